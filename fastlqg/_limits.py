@@ -1,0 +1,43 @@
+"""Size limits, checked before anything is allocated."""
+
+import os
+
+from .errors import LimitError
+
+MAX_WIDTH = 8192
+"""Numbers in one stacked window, mT + (n + p)(T + 1). Its Gram matrix then takes 0.5 GB."""
+
+MAX_TRAJECTORIES = 10**15
+"""Counts stay exact in a double."""
+
+MAX_HORIZON = 10**8
+
+
+def memory_limit() -> int:
+    """Bytes that one result may take: half of the physical memory."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    except (AttributeError, OSError, ValueError):
+        return 8 << 30
+
+
+def check_memory(what: str, doubles: int, advice: str) -> None:
+    if 8 * doubles > memory_limit():
+        raise LimitError(
+            f"{what} would take {8 * doubles / 1e9:,.1f} GB, past the limit of half this "
+            f"machine's memory ({memory_limit() / 1e9:.1f} GB). {advice}"
+        )
+
+
+def stacked_width(T: int, m: int, n: int, p: int) -> int:
+    return m * T + (n + p) * (T + 1)
+
+
+def check_width(T: int, m: int, n: int, p: int) -> None:
+    width = stacked_width(T, m, n, p)
+    if width > MAX_WIDTH:
+        raise LimitError(
+            f"A horizon of T = {T} stacks {width:,} numbers per trajectory, past the limit of "
+            f"{MAX_WIDTH}. Use T <= {(MAX_WIDTH - n - p) // (m + n + p)}; design() with its "
+            "default method takes trajectories of any length."
+        )

@@ -1,0 +1,14 @@
+"""Plain-text tables."""
+
+from collections.abc import Sequence
+
+
+def printable(text: str) -> str:
+    """With control characters escaped, so that a channel name cannot steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

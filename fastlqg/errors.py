@@ -1,0 +1,25 @@
+"""What fastlqg raises and warns. Every error is a `ValueError`."""
+
+
+class FastLQGError(ValueError):
+    """Base of every error that fastlqg raises for bad input."""
+
+
+class InputError(FastLQGError):
+    """An argument has the wrong type, shape or value."""
+
+
+class DataError(FastLQGError):
+    """The data, or the plant behind it, does not determine what was asked for."""
+
+
+class LimitError(FastLQGError):
+    """A size is past a stated limit."""
+
+
+class FileFormatError(FastLQGError):
+    """A file cannot be read, or cannot be read without guessing."""
+
+
+class DesignWarning(UserWarning):
+    """A controller was returned, but there is a reason not to trust it."""
