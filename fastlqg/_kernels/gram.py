@@ -1,0 +1,220 @@
+"""Gram matrices of stacked windows [u | x | y | 1], by a register-blocked symmetric update.
+
+`TILE` windows at a time are packed into panels of `WIDTH` columns, stored [panel][window][column].
+A block is the product of one panel with up to three neighbouring panels; the caller lists the
+blocks that it needs, so nothing is spent on moments that an estimator never reads.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import prange, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .._types import Array, Indices
+from .jit import inlined, kernel, parallel_kernel
+from .simd import (
+    WIDTH,
+    emit_address,
+    emit_data,
+    emit_math,
+    emit_splat,
+    get,
+    lane_numbers,
+    load,
+    load_where,
+    prefetch,
+    put,
+    store,
+)
+
+TILE = 128
+PANEL = TILE * WIDTH + 8
+"""Doubles from one panel to the next. The spare cache line keeps panels in different cache sets."""
+
+STARTS = 3 * TILE
+"""A tile begins with room for the positions of its windows in u, x and y."""
+
+BLOCK_PANELS = 3
+BLOCK = BLOCK_PANELS * WIDTH * WIDTH
+
+
+class Layout(NamedTuple):
+    """Which products to form."""
+
+    u_end: int  # where the columns of u end
+    x_end: int
+    y_end: int
+    shift: Array  # subtracted from every window; -1 in the column of ones
+    blocks: Indices  # rows of (left panel, first right panel, number of right panels)
+
+
+class Runs(NamedTuple):
+    """Flat signals and the unbroken runs in them. Consecutive windows are one sample apart."""
+
+    u: Array
+    x: Array
+    y: Array
+    m: int
+    n: int
+    p: int
+    first_window: Indices  # of each run, then the total
+    u_start: Indices  # first sample of each run in u
+    x_start: Indices  # and in x and y
+
+
+@intrinsic(prefer_literal=True)
+def _multiply(
+    _: Any, sums: Any, at: Any, tile: Any, left: Any, right: Any, rows: Any, panels: Any
+) -> Any:
+    """sums[at:][panel, i, j] += sum over rows of left[row, i] * right[panel][row, j]."""
+    count = panels.literal_value
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), WIDTH)
+        index = values[1].type
+        out = builder.gep(emit_data(context, builder, sums, values[0]), [values[1]])
+        data = emit_data(context, builder, tile, values[2])
+        zero = ir.Constant(vector, None)
+        totals = [cgutils.alloca_once_value(builder, zero) for _ in range(count * WIDTH)]
+        with cgutils.for_range(builder, values[5]) as loop:
+            row = builder.gep(data, [builder.mul(loop.index, index(WIDTH))])
+            lefts, rights = builder.gep(row, [values[3]]), builder.gep(row, [values[4]])
+            factors = [
+                builder.load(emit_address(builder, rights, index(k * PANEL), vector), align=8)
+                for k in range(count)
+            ]
+            for i in range(WIDTH):
+                scalar = emit_splat(builder, builder.load(builder.gep(lefts, [index(i)])), WIDTH)
+                for k, factor in enumerate(factors):
+                    total = totals[k * WIDTH + i]
+                    product = emit_math(builder, "fmuladd", scalar, factor, builder.load(total))
+                    builder.store(product, total)
+        for k, total in enumerate(totals):
+            address = emit_address(builder, out, index(k * WIDTH), vector)
+            updated = builder.fadd(builder.load(address, align=8), builder.load(total))
+            builder.store(updated, address, align=8)
+
+    return types.void(sums, types.intp, tile, types.intp, types.intp, types.intp, panels), emit
+
+
+@inlined
+def add_block(blocks: Indices, block: int, tile: Array, rows: int, sums: Array) -> None:
+    left, right = get(blocks, 3 * block) * PANEL, get(blocks, 3 * block + 1) * PANEL
+    panels = get(blocks, 3 * block + 2)
+    if panels == 3:
+        _multiply(sums, block * BLOCK, tile, left, right, rows, 3)
+    elif panels == 2:
+        _multiply(sums, block * BLOCK, tile, left, right, rows, 2)
+    else:
+        _multiply(sums, block * BLOCK, tile, left, right, rows, 1)
+
+
+@inlined
+def _lanes_between(column: int, start: int, stop: int) -> Any:
+    """Top bit set in the lanes whose column lies in start:stop."""
+    lanes = lane_numbers(WIDTH)
+    return (lanes + (column - stop)) & ((start - 1 - column) - lanes)
+
+
+@inlined
+def _pack(runs: Runs, layout: Layout, starts: Indices, rows: int, tile: Array) -> None:
+    u_end, x_end, y_end = layout.u_end, layout.x_end, layout.y_end
+    u, x, y = runs.u, runs.x, runs.y
+    for column in range(0, len(layout.shift), WIDTH):
+        shift, panel = load(layout.shift, column, WIDTH), column // WIDTH * PANEL
+        in_u = _lanes_between(column, 0, u_end)
+        in_x = _lanes_between(column, u_end, x_end)
+        in_y = _lanes_between(column, x_end, y_end)
+        source, signal, offset = -1, u, column
+        if column + WIDTH <= u_end:
+            source = 0
+        elif column >= u_end and column + WIDTH <= x_end:
+            source, signal, offset = 1, x, column - u_end
+        elif column >= x_end and column + WIDTH <= y_end:
+            source, signal, offset = 2, y, column - x_end
+        if source >= 0:
+            for k in range(rows):
+                values = load(signal, get(starts, 3 * k + source) + offset, WIDTH)
+                store(tile, panel + k * WIDTH, values - shift)
+        else:
+            for k in range(rows):
+                values = (
+                    load_where(u, get(starts, 3 * k) + column, in_u)
+                    + load_where(x, get(starts, 3 * k + 1) + column - u_end, in_x)
+                    + load_where(y, get(starts, 3 * k + 2) + column - x_end, in_y)
+                )
+                store(tile, panel + k * WIDTH, values - shift)
+
+
+@inlined
+def clear(sums: Array) -> None:
+    for k in range(len(sums)):
+        sums[k] = 0.0
+
+
+@kernel
+def gram_part(
+    part: int, layout: Layout, edges: Indices, tiles: Array, part_sums: Array, runs: Runs
+) -> None:
+    """Set part_sums[part] to the blocks of windows edges[part]:edges[part+1]."""
+    start, stop, sums = edges[part], edges[part + 1], part_sums[part]
+    clear(sums)
+    m, n, p = runs.m, runs.n, runs.p
+    first_window, blocks = runs.first_window, layout.blocks
+    starts, tile = tiles[part, :STARTS].view(np.int64), tiles[part, STARTS:]
+    run, after = 0, len(first_window) - 1
+    while after - run > 1:
+        middle = (run + after) // 2
+        run, after = (middle, after) if first_window[middle] <= start else (run, middle)
+
+    for window in range(start, stop, TILE):
+        rows, filled = min(TILE, stop - window), 0
+        while filled < rows:
+            end = min(rows, first_window[run + 1] - window)
+            u_start = runs.u_start[run] + window - first_window[run]
+            x_start = runs.x_start[run] + window - first_window[run]
+            for k in range(filled, end):
+                put(starts, 3 * k, (u_start + k) * m)
+                put(starts, 3 * k + 1, (x_start + k) * n)
+                put(starts, 3 * k + 2, (x_start + k) * p)
+            run += first_window[run + 1] - window <= rows
+            filled = end
+        _pack(runs, layout, starts, rows, tile)
+
+        # The next tile follows this one in memory: fetch it a little with every block.
+        u_next, x_next, y_next = starts[3 * rows - 3], starts[3 * rows - 2], starts[3 * rows - 1]
+        u_share = min(u_next - starts[0] + layout.u_end, 1 << 15) // len(blocks) + 1
+        x_share = min(x_next - starts[1] + layout.x_end, 1 << 15) // len(blocks) + 1
+        y_share = min(y_next - starts[2] + layout.y_end, 1 << 15) // len(blocks) + 1
+        for block in range(len(blocks)):
+            for k in range(block * u_share, (block + 1) * u_share, 8):
+                prefetch(runs.u, u_next + k)
+            for k in range(block * x_share, (block + 1) * x_share, 8):
+                prefetch(runs.x, x_next + k)
+            for k in range(block * y_share, (block + 1) * y_share, 8):
+                prefetch(runs.y, y_next + k)
+            add_block(blocks, block, tile, rows, sums)
+
+
+@parallel_kernel
+def gram_parts(
+    parts: int, layout: Layout, edges: Indices, tiles: Array, sums: Array, runs: Runs
+) -> None:
+    for part in prange(parts):
+        gram_part(np.int64(part), layout, edges, tiles, sums, runs)
+
+
+@kernel
+def unpack_blocks(blocks: Indices, sums: Array, gram: Array) -> None:
+    """Write the blocks, and their mirror images, into a square matrix of whole panels."""
+    for block in range(len(blocks)):
+        for panel in range(blocks[block, 2]):
+            top, left = blocks[block, 0] * WIDTH, (blocks[block, 1] + panel) * WIDTH
+            for i in range(WIDTH):
+                for j in range(WIDTH):
+                    value = sums[block * BLOCK + (panel * WIDTH + i) * WIDTH + j]
+                    gram[top + i, left + j] = value
+                    gram[left + j, top + i] = value

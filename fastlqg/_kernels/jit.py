@@ -1,0 +1,101 @@
+"""How kernels are compiled, cached and spread over threads."""
+
+import hashlib
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+
+from .._types import Array
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_IMPORTING_PROCESS = os.getpid()
+
+# Numba's cache misses edits to callees in other files, so every name carries a digest of them all.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:8]
+
+
+def _cached(function: Callable[..., Any], **options: bool) -> Any:
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError:  # no writable folder for the cache
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A serial kernel, callable from Python on any thread.
+
+    It cannot allocate. In return it counts no references, which threads would contend for.
+    """
+    return _cached(function, _nrt=False)
+
+
+def parallel_kernel(function: Callable[..., Any]) -> Any:
+    """A `prange` driver. Call it through `run_parts` only."""
+    return _cached(function, parallel=True)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that exists only inside other kernels."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def available_threads() -> int:
+    """Threads that a kernel may use here.
+
+    One, away from the main thread of the main process: the workqueue layer aborts on concurrent
+    entry, GNU OpenMP kills a forked child, and pools and Dask workers already fill the cores.
+    """
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or os.getpid() != _IMPORTING_PROCESS
+        or multiprocessing.parent_process() is not None
+    ):
+        return 1
+    return int(numba.get_num_threads())
+
+
+def run_parts(serial: Any, parallel: Any, parts: int, *arguments: Any) -> None:
+    """Run `serial(part, *arguments)` for every part, through its `prange` driver if that helps."""
+    if parts > 1 and available_threads() > 1:
+        parallel(parts, *arguments)
+    else:
+        for part in range(parts):
+            serial(part, *arguments)
+
+
+def aligned_rows(rows: int, length: int) -> Array:
+    """Uninitialised scratch, one row to a part, with every row starting on a cache line."""
+    length = -(-length // 8) * 8
+    memory = np.empty(rows * length + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + rows * length].reshape(rows, length)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause of the first run, once."""
+
+    shown = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith(__package__) and not self.shown:
+            self.shown = True
+            if sys.stderr is not None:
+                print("fastlqg: compiling kernels for this machine (first use)...", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,179 @@
+"""Counter-based standard normals: Philox4x32-10 and Box-Muller, one trajectory to a lane.
+
+A Philox block, keyed by the seed and counted by (block, stream, trajectory), gives four normals.
+Each pair takes 64 bits: 40 for the radius (so |z| < 7.54) and 24 for the angle.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._types import Array, Indices
+from .jit import inlined, kernel
+from .simd import WIDTH, fma, get, lane_numbers, load, reinterpret, select, splat, sqrt, store
+
+LANES = 8 * WIDTH
+"""Trajectories simulated side by side."""
+
+_NARROW = 2 * WIDTH
+_WIDE = 4 * WIDTH
+_BATCH_DRAWS = 16
+_BATCH = _BATCH_DRAWS // 2 * LANES
+SCRATCH = 3 * _BATCH
+
+_LOW_WORD = 0xFFFFFFFF
+_KEY_STEP = np.array([0x9E3779B9, 0xBB67AE85])
+_MANTISSA = (1 << 52) - 1
+_SIGN = np.uint64(1 << 63)
+_BITS_OF_ONE = 0x3FF0000000000000
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_BITS_OF_2_POW_52 = 0x4330000000000000
+_LOG_2 = math.log(2.0)
+
+# Chebyshev fits, highest power of z first, of (2 atanh(s) / s - 2) / z for |s| <= 3 - 2 sqrt(2),
+# and of (sin(s) / s - 1) / z and (cos(s) - 1) / z for |s| <= pi / 4, where z = s^2.
+_LOG_SERIES = (
+    0.14616449685043406,
+    0.15331721600556042,
+    0.18182889125261723,
+    0.2222221113479508,
+    0.28571428625975487,
+    0.39999999999899505,
+    0.666666666666667,
+)
+_SINE_SERIES = (
+    1.5918129294866608e-10,
+    -2.5051131845003624e-08,
+    2.755731610255244e-06,
+    -0.00019841269836758574,
+    0.008333333333330948,
+    -0.16666666666666666,
+)
+_COSINE_SERIES = (
+    -1.1367998654022494e-11,
+    2.0875886738047052e-09,
+    -2.7557315566341895e-07,
+    2.480158729369346e-05,
+    -0.0013888888888880775,
+    0.04166666666666664,
+    -0.5,
+)
+
+SERIES = np.concatenate(
+    [
+        np.array([*_SINE_SERIES, 1.0]) * (0.5 * math.pi) ** np.arange(13, 0, -2),
+        np.array([*_COSINE_SERIES, 1.0]) * (0.5 * math.pi) ** np.arange(14, -1, -2),
+        np.array([*_LOG_SERIES, 2.0]) * -2.0,
+    ]
+)
+"""The fits with their constant factors folded in. Passed as data, they keep LLVM from unrolling
+the logarithm's loop into one serial chain after another."""
+
+
+def round_keys(seed: int) -> Indices:
+    """The two key words of each of Philox's ten rounds."""
+    key = np.array([seed & _LOW_WORD, seed >> 32])
+    return ((key + np.arange(10)[:, None] * _KEY_STEP) & _LOW_WORD).ravel()
+
+
+@inlined
+def _round(c: Any, keys: Indices, k: int) -> Any:
+    first = (c[0] & _LOW_WORD) * 0xD2511F53
+    second = (c[2] & _LOW_WORD) * 0xCD9E8D57
+    return (
+        (second >> 32) ^ (c[1] ^ get(keys, k)),
+        second,
+        (first >> 32) ^ (c[3] ^ get(keys, k + 1)),
+        first,
+    )
+
+
+@inlined
+def philox(counter: Any, keys: Indices) -> tuple[Any, Any]:
+    """Output words (0, 1) and (2, 3) as two 64-bit values. Inputs count by their low 32 bits."""
+    c = _round(_round(counter, keys, 0), keys, 2)  # written out: LLVM does not unroll the loop
+    c = _round(_round(c, keys, 4), keys, 6)
+    c = _round(_round(c, keys, 8), keys, 10)
+    c = _round(_round(c, keys, 12), keys, 14)
+    c = _round(_round(c, keys, 16), keys, 18)
+    return (c[0] << 32) | (c[1] & _LOW_WORD), (c[2] << 32) | (c[3] & _LOW_WORD)
+
+
+@inlined
+def _polynomial(z: Any, series: Array, start: int, stop: int) -> Any:
+    total = fma(z, get(series, start), get(series, start + 1))
+    for k in range(start + 2, stop):
+        total = fma(total, z, get(series, k))
+    return total
+
+
+@inlined
+def split_for_log(value: Any) -> tuple[Any, Any]:
+    """(e, s) such that log(value) = e log(2) + 2 atanh(s), for positive normal doubles."""
+    bits = reinterpret(value) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    exponent = reinterpret((bits >> 52) | _BITS_OF_2_POW_52) - (2.0**52 + 1023.0)
+    mantissa = reinterpret((bits & _MANTISSA) + _BITS_OF_ROOT_HALF)
+    return exponent, (mantissa - 1.0) / (mantissa + 1.0)
+
+
+@inlined
+def minus_two_log(exponent: Any, s: Any, series: Array) -> Any:
+    return fma(s, _polynomial(s * s, series, 15, len(series)), exponent * (-2.0 * _LOG_2))
+
+
+@inlined
+def sine_cosine(quarter_turns: Any, series: Array) -> tuple[Any, Any]:
+    """Sine and cosine of quarter_turns * pi / 2, for |quarter_turns| <= 1/2."""
+    z = quarter_turns * quarter_turns
+    return quarter_turns * _polynomial(z, series, 0, 7), _polynomial(z, series, 7, 15)
+
+
+@kernel
+def fill_normals(
+    out: Array,
+    places: Indices,
+    keys: Indices,
+    series: Array,
+    stream: int,
+    trajectory: int,
+    first_block: int,
+) -> None:
+    """Write draw j of `LANES` consecutive trajectories to out[places[j]:][:LANES].
+
+    Draws are counted from 4 * first_block; `places` holds a multiple of four. The last `SCRATCH`
+    doubles of `out` are overwritten.
+    """
+    # Four short loops over a batch in cache beat one long one, which waits on its own results.
+    bits = len(out) - SCRATCH
+    exponents, radii = bits + _BATCH, bits + 2 * _BATCH
+    for first in range(0, len(places), _BATCH_DRAWS):
+        pairs = min(_BATCH_DRAWS, len(places) - first) // 2
+        for lane in range(0, LANES, _NARROW):
+            number = lane_numbers(_NARROW) + (trajectory + lane)
+            for pair in range(0, pairs, 2):
+                block = splat(first_block + first // 4 + (pair >> 1), _NARROW)
+                a, b = philox((block, splat(stream, _NARROW), number, number >> 32), keys)
+                store(out, bits + pair * LANES + lane, reinterpret(a))
+                store(out, bits + (pair + 1) * LANES + lane, reinterpret(b))
+        # Both uniforms are mid-points of their grids: never zero, and symmetric.
+        for k in range(0, pairs * LANES, _WIDE):
+            word = reinterpret(load(out, bits + k, _WIDE))
+            uniform = reinterpret(((word >> 24) << 12) | (_BITS_OF_ONE | 1 << 11)) - 1.0
+            exponent, s = split_for_log(uniform)
+            store(out, exponents + k, exponent)
+            store(out, radii + k, s)
+        for k in range(0, pairs * LANES, _WIDE):
+            exponent, s = load(out, exponents + k, _WIDE), load(out, radii + k, _WIDE)
+            store(out, radii + k, minus_two_log(exponent, s, series))
+        for pair in range(pairs):
+            even, odd = get(places, first + 2 * pair), get(places, first + 2 * pair + 1)
+            for lane in range(0, LANES, _NARROW):
+                low = reinterpret(load(out, bits + pair * LANES + lane, _NARROW)) << 40
+                radius = sqrt(load(out, radii + pair * LANES + lane, _NARROW))
+                turn = reinterpret(((low << 2) >> 12) | (_BITS_OF_ONE | 1 << 29)) - 1.5
+                sine, cosine = sine_cosine(turn, series)
+                # A sign (bit 23) and a swap (bit 22) spread that quarter over the whole circle.
+                radius, swap = reinterpret(reinterpret(radius) ^ (low & _SIGN)), low + low
+                store(out, even + lane, radius * select(swap, sine, cosine))
+                store(out, odd + lane, radius * select(swap, cosine, sine))

@@ -1,0 +1,273 @@
+"""Portable SIMD values for Numba.
+
+A `Vector` is an LLVM vector, which LLVM maps onto whatever registers the processor has. Vectors
+wider than a register become several independent instructions, which hides their latency.
+Loads and stores take a C-contiguous array and a flat index, and check no bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+
+def _register_width() -> int:
+    features = config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    return 8 if "+avx512f" in features else 4
+
+
+WIDTH = _register_width()
+"""Doubles in one register. It tunes speed; either value is correct on any processor."""
+
+INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, element: Any, lanes: int) -> None:
+        self.element = element
+        self.lanes = lanes
+        super().__init__(name=f"Vector({element}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.element).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def emit_shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INT32, len(lanes)), lanes))
+
+
+def emit_splat(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    return emit_shuffle(
+        builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * lanes
+    )
+
+
+def emit_math(builder: Any, name: str, *operands: Any) -> Any:
+    kind = operands[0].type
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    full_name = f"llvm.{name}.v{kind.count}f64"
+    function = cgutils.get_or_insert_function(builder.module, signature, full_name)
+    return builder.call(function, operands)
+
+
+def emit_data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    return context.make_array(array_type)(context, builder, array).data
+
+
+def emit_address(builder: Any, data: Any, index: Any, vector_type: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), vector_type.as_pointer())
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    return emit_splat(builder, context.cast(builder, value, kind, vector.element), vector.lanes)
+
+
+def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    return [
+        _widen(context, builder, value, kind, signature.return_type)
+        for value, kind in zip(values, signature.args, strict=True)
+    ]
+
+
+def _first_vector(*kinds: Any) -> Vector | None:
+    return next((kind for kind in kinds if isinstance(kind, Vector)), None)
+
+
+def _define_operator(function: Any, on_floats: str, on_integers: str) -> None:
+    type_callable(function)(lambda _: lambda a, b: _first_vector(a, b))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        name = on_floats if signature.return_type.element == types.float64 else on_integers
+        return getattr(builder, name)(*_operands(context, builder, signature, values))
+
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(function, *kinds)(emit)
+
+
+_define_operator(operator.add, "fadd", "add")
+_define_operator(operator.sub, "fsub", "sub")
+_define_operator(operator.mul, "fmul", "mul")
+_define_operator(operator.truediv, "fdiv", "")
+_define_operator(operator.and_, "", "and_")
+_define_operator(operator.or_, "", "or_")
+_define_operator(operator.xor, "", "xor")
+_define_operator(operator.lshift, "", "shl")
+_define_operator(operator.rshift, "", "lshr")
+
+
+@intrinsic(prefer_literal=True)
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """`lanes` copies of a float or of an unsigned integer."""
+    element = types.float64 if isinstance(value, types.Float) else types.uint64
+    vector = Vector(element, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widen(context, builder, values[0], signature.args[0], vector)
+
+    return vector(value, lanes), emit
+
+
+@intrinsic(prefer_literal=True)
+def lane_numbers(_: Any, lanes: Any) -> Any:
+    """The unsigned integers 0, 1, ..., lanes - 1."""
+    vector = Vector(types.uint64, lanes.literal_value)
+
+    def emit(context: Any, *_: Any) -> Any:
+        return ir.Constant(context.get_value_type(vector), list(range(vector.lanes)))
+
+    return vector(lanes), emit
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = emit_data(context, builder, array, values[0])
+        address = emit_address(builder, data, values[1], context.get_value_type(vector))
+        return builder.load(address, align=8)
+
+    return vector(array, types.intp, lanes), emit
+
+
+@intrinsic
+def load_where(_: Any, array: Any, index: Any, selector: Any) -> Any:
+    """Doubles in the lanes where `selector` has its top bit set, zero elsewhere.
+
+    The other lanes are not read, so they may lie outside the array.
+    """
+    vector = Vector(types.float64, selector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(vector)
+        address = emit_address(
+            builder, emit_data(context, builder, array, values[0]), values[1], kind
+        )
+        operands = [address, INT32(8), _top_bit(builder, values[2]), ir.Constant(kind, None)]
+        function = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(kind, [operand.type for operand in operands]),
+            f"llvm.masked.load.v{vector.lanes}f64.p0",
+        )
+        return builder.call(function, operands)
+
+    return vector(array, types.intp, selector), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = emit_data(context, builder, array, values[0])
+        builder.store(values[2], emit_address(builder, data, values[1], values[2].type), align=8)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def get(_: Any, array: Any, index: Any) -> Any:
+    """array[index], without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(builder.gep(emit_data(context, builder, array, values[0]), [values[1]]))
+
+    return array.dtype(array, types.intp), emit
+
+
+@intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """array[index] = value, likewise."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = emit_data(context, builder, array, values[0])
+        builder.store(values[2], builder.gep(data, [values[1]]))
+
+    return types.void(array, types.intp, array.dtype), emit
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit_math(builder, "fmuladd", *_operands(context, builder, signature, values))
+
+    vector: Any = _first_vector(a, b, c)
+    return vector(a, b, c), emit
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    return vector(vector), lambda _, builder, __, values: emit_math(builder, "sqrt", *values)
+
+
+@intrinsic
+def reinterpret(_: Any, vector: Any) -> Any:
+    """The same bits as unsigned integers if they were doubles, and the other way round."""
+    other = Vector(types.uint64 if vector.element == types.float64 else types.float64, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(other))
+
+    return other(vector), emit
+
+
+def _top_bit(builder: Any, integers: Any) -> Any:
+    return builder.icmp_signed("<", integers, ir.Constant(integers.type, None))
+
+
+@intrinsic
+def select(_: Any, selector: Any, a: Any, b: Any) -> Any:
+    """a in the lanes where `selector` has its top bit set, b elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(_top_bit(builder, values[0]), values[1], values[2])
+
+    return a(selector, a, b), emit
+
+
+@intrinsic
+def transpose4(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The columns of the 4 x 4 matrix with rows a, b, c, d."""
+    result = types.UniTuple(a, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
+        even, odd = [0, 4, 2, 6], [1, 5, 3, 7]
+        top = [emit_shuffle(builder, rows[0], rows[1], lanes) for lanes in (even, odd)]
+        bottom = [emit_shuffle(builder, rows[2], rows[3], lanes) for lanes in (even, odd)]
+        columns = [
+            emit_shuffle(builder, top[k], bottom[k], half)
+            for half in ([0, 1, 4, 5], [2, 3, 6, 7])
+            for k in (0, 1)
+        ]
+        return context.make_tuple(builder, result, columns)
+
+    return result(a, b, c, d), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching an element into the outer caches. Harmless outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = emit_data(context, builder, array, values[0])
+        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, INT32(0), INT32(2), INT32(1)])
+
+    return types.void(array, types.intp), emit

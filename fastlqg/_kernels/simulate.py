@@ -1,0 +1,157 @@
+"""Open- and closed-loop simulation, `LANES` trajectories at a time.
+
+One time step of a plant and its controller is a `Program`: a list of sparse linear combinations
+over a frame of slots, each slot holding one value for every lane. Frames of consecutive steps lie
+side by side, so a step writes the next state into the next frame and can read earlier frames.
+Noise is drawn straight into the slots of the signals that it disturbs.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+
+from .._types import Array, Indices
+from .jit import inlined, kernel, parallel_kernel
+from .random import LANES, fill_normals
+from .simd import fma, get, load, put, splat, store, transpose4
+
+OVERFLOW = 1e150
+"""States past this size cannot be squared safely."""
+
+
+class Program(NamedTuple):
+    """Slots are given as flat offsets, relative to the frame of the current step."""
+
+    # Row r sets slot targets[r] to the sum of weights * slots[sources] over bounds[r]:bounds[r+1].
+    targets: Indices
+    bounds: Indices
+    sources: Indices
+    weights: Array
+    # Rows stages[0]:stages[1] draw the initial state; stage t + 1 is step t; the last one repeats.
+    stages: Indices
+    # Slots of the draws and of the recorded signals over one chunk of steps, in time order.
+    start_slots: Indices
+    draw_slots: Indices
+    u_slots: Indices
+    x_slots: Indices
+    y_slots: Indices
+    keys: Indices
+    series: Array
+    stream: int
+    T: int
+    chunk: (
+        int  # steps held at once; a multiple of eight, so that no Philox block or panel straddles
+    )
+    frame: int
+    carried: int  # leading part of a frame that holds the states of plant and controller
+
+
+@inlined
+def _run_stage(program: Program, stage: int, slots: Array, frame: int) -> None:
+    bounds, sources, weights = program.bounds, program.sources, program.weights
+    for row in range(program.stages[stage], program.stages[stage + 1]):
+        total = splat(0.0, LANES)
+        for term in range(get(bounds, row), get(bounds, row + 1)):
+            total = fma(load(slots, frame + get(sources, term), LANES), get(weights, term), total)
+        store(slots, frame + get(program.targets, row), total)
+
+
+@kernel
+def advance(program: Program, slots: Array, trajectory: int, t0: int) -> bool:
+    """Run the chunk of steps from t0, and tell whether the states stayed below `OVERFLOW`."""
+    keys, series, stream, frame = program.keys, program.series, program.stream, program.frame
+    if t0 == 0:
+        fill_normals(slots, program.start_slots, keys, series, stream + 1, trajectory, t0)
+        _run_stage(program, t0, slots, t0)
+    else:
+        for k in range(0, program.carried, LANES):
+            store(slots, k, load(slots, program.chunk * frame + k, LANES))
+    steps = min(program.chunk, program.T + 1 - t0)
+    draws, last_stage = len(program.draw_slots) // program.chunk, len(program.stages) - 2
+    for t in range(steps):
+        if t & 3 == 0:  # few enough draws to be used while they are in the first-level cache
+            stop = (min(t + 4, steps) * draws + 3) // 4 * 4
+            places, block = program.draw_slots[t * draws : stop], (t0 + t) * draws // 4
+            fill_normals(slots, places, keys, series, stream, trajectory, block)
+        _run_stage(program, min(t0 + t + 1, last_stage), slots, t * frame)
+    overflows = 0
+    for k in range(program.carried):
+        overflows += not abs(get(slots, (steps - 1) * frame + k)) < OVERFLOW
+    return overflows == 0
+
+
+@inlined
+def four_lanes(slots: Array, places: Indices, column: int, lane: int) -> Any:
+    """For each of four lanes, its values in four consecutive places."""
+    return transpose4(
+        load(slots, get(places, column) + lane, 4),
+        load(slots, get(places, column + 1) + lane, 4),
+        load(slots, get(places, column + 2) + lane, 4),
+        load(slots, get(places, column + 3) + lane, 4),
+    )
+
+
+@kernel
+def _record(
+    slots: Array, places: Indices, count: int, lanes: int, out: Array, start: int, stride: int
+) -> None:
+    """Transpose the first `count` places into rows of `out`, one row for each lane."""
+    whole = lanes // 4 * 4 if count >= 4 else 0
+    for lane in range(0, whole, 4):
+        for block in range((count + 3) // 4):
+            column = min(4 * block, count - 4)  # the last block overlaps the one before
+            a, b, c, d = four_lanes(slots, places, column, lane)
+            corner = start + lane * stride + column
+            store(out, corner, a)
+            store(out, corner + stride, b)
+            store(out, corner + 2 * stride, c)
+            store(out, corner + 3 * stride, d)
+    for lane in range(whole, lanes):
+        for column in range(count):
+            put(out, start + lane * stride + column, get(slots, get(places, column) + lane))
+
+
+@kernel
+def simulate_part(
+    part: int,
+    program: Program,
+    slots: Array,
+    first: int,
+    edges: Indices,
+    u: Array,
+    x: Array,
+    y: Array,
+    bounded: Indices,
+) -> None:
+    """Fill rows edges[part]:edges[part+1] of outputs whose row 0 is trajectory `first`."""
+    T, chunk, own = program.T, program.chunk, slots[part]
+    m, n = len(program.u_slots) // chunk, len(program.x_slots) // chunk
+    p = len(program.y_slots) // chunk
+    for row in range(edges[part], edges[part + 1], LANES):
+        lanes = min(LANES, edges[part + 1] - row)
+        for t0 in range(0, T + 1, chunk):
+            if not advance(program, own, first + row, t0):
+                bounded[part] = 0
+            steps, sample = min(chunk, T + 1 - t0), row * (T + 1) + t0
+            _record(
+                own, program.u_slots, min(steps, T - t0) * m, lanes, u, (sample - row) * m, T * m
+            )
+            _record(own, program.x_slots, steps * n, lanes, x, sample * n, (T + 1) * n)
+            _record(own, program.y_slots, steps * p, lanes, y, sample * p, (T + 1) * p)
+
+
+@parallel_kernel
+def simulate_parts(
+    parts: int,
+    program: Program,
+    slots: Array,
+    first: int,
+    edges: Indices,
+    u: Array,
+    x: Array,
+    y: Array,
+    bounded: Indices,
+) -> None:
+    for part in prange(parts):
+        simulate_part(np.int64(part), program, slots, first, edges, u, x, y, bounded)
