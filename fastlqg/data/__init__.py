@@ -1,0 +1,1 @@
+"""Recorded data, and its reduction to moments."""

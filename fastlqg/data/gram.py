@@ -1,0 +1,90 @@
+"""Drives the Gram kernels: which blocks, in which parts, added in which order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels.gram import BLOCK, BLOCK_PANELS, PANEL, STARTS, TILE, Layout, unpack_blocks
+from .._kernels.jit import aligned_rows, available_threads, run_parts
+from .._kernels.simd import WIDTH
+from .._types import Array, Indices, Mask
+
+_PARTS = 32
+_SLICE_WORK = 4 * 10**9  # multiply-adds for one thread between chances to see Ctrl-C
+_SMALLEST_PART_WORK = 10**6
+_BUFFER_DOUBLES = 1 << 21
+
+
+def panel_count(width: int) -> int:
+    """Panels that hold `width` columns and the column of ones."""
+    return width // WIDTH + 1
+
+
+def blocks_for(wanted: Mask) -> Indices:
+    """Blocks that cover a symmetric mask over panels. Neighbours share their right panels."""
+    found = []
+    wanted = np.triu(wanted | wanted.T)
+    # Groups are cut from the right, so that the one short group is the cheapest.
+    for stop in range(len(wanted), 0, -BLOCK_PANELS):
+        start = max(stop - BLOCK_PANELS, 0)
+        group = wanted[:, start:stop]
+        left = np.flatnonzero(group.any(axis=1))
+        first = start + group[left].argmax(axis=1)
+        last = stop - group[left, ::-1].argmax(axis=1)
+        found.append(np.column_stack([left, first, last - first]))
+    return np.concatenate(found)
+
+
+@functools.lru_cache(maxsize=16)
+def all_blocks(width: int) -> Indices:
+    return blocks_for(np.ones((panel_count(width),) * 2, bool))
+
+
+def make_layout(ends: tuple[int, int, int], shift: Array, blocks: Indices) -> Layout:
+    padded = np.zeros(panel_count(ends[2]) * WIDTH)
+    padded[: ends[2]] = shift
+    padded[ends[2]] = -1.0
+    return Layout(*ends, padded, blocks)
+
+
+def add_in_parts(
+    kernels: tuple[Any, Any],
+    layout: Layout,
+    start: int,
+    stop: int,
+    total: Array,
+    source: Callable[[int], tuple[Any, ...]],
+) -> None:
+    """Add the blocks of windows start:stop to `total`.
+
+    `source(parts)` gives the kernel's last arguments. The parts, and the order in which they are
+    added, do not depend on the number of threads, so neither does any bit of the result.
+    """
+    work = len(layout.blocks) * BLOCK + 200
+    size = min((stop - start) // _PARTS, _SLICE_WORK // work)
+    size = -(-max(size, 4 * TILE, _SMALLEST_PART_WORK // work) // TILE) * TILE
+    edges = np.append(np.arange(start, stop, size), stop)
+    each = max(1, min(_SLICE_WORK // (size * work), _BUFFER_DOUBLES // len(total), 4))
+    at_once = min(available_threads() * each, len(edges) - 1)
+    tiles = aligned_rows(at_once, STARTS + len(layout.shift) // WIDTH * PANEL)
+    sums = aligned_rows(at_once, len(total))
+    arguments = source(at_once)
+    for first in range(0, len(edges) - 1, at_once):
+        parts = min(at_once, len(edges) - 1 - first)
+        run_parts(*kernels, parts, layout, edges[first:], tiles, sums, *arguments)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part in sums[:parts]:
+                total += part[: len(total)]
+
+
+def empty_total(layout: Layout) -> Array:
+    return np.zeros(len(layout.blocks) * BLOCK)
+
+
+def unpack(layout: Layout, total: Array) -> Array:
+    """The Gram matrix of [window - shift | 1], with zeros outside the chosen blocks."""
+    gram = np.zeros((len(layout.shift),) * 2)
+    unpack_blocks(layout.blocks, total, gram)
+    return gram[: layout.y_end + 1, : layout.y_end + 1]

@@ -1,0 +1,158 @@
+"""Records of any lengths, joined end to end and cut at every missing value."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._limits import check_memory
+from .._types import Array, Indices
+from ..errors import DataError, InputError
+from .columns import signal_ends
+from .windows import RecordedWindows, make_runs
+
+DEFAULT_HORIZON = 20
+
+
+class Logs(NamedTuple):
+    signals: list[Array]  # u, x and y, each (samples, channels)
+    starts: Indices  # of the unbroken runs
+    lengths: Indices  # samples of x in each of them
+    record_lengths: Indices
+    blanks: int
+
+    @property
+    def channels(self) -> tuple[int, int, int]:
+        u, x, y = self.signals
+        return u.shape[1], x.shape[1], y.shape[1]
+
+    def horizon(self, T: int | None) -> int:
+        longest = int(self.lengths.max(initial=0))
+        if T is None:
+            # Many short runs of one length are trajectories already.
+            whole = (
+                len(self.lengths) >= 10 and longest <= 201 and np.median(self.lengths) == longest
+            )
+            T = max(1, longest - 1 if whole else min(DEFAULT_HORIZON, longest - 1))
+        T = _checks.whole_number("T", T)
+        if longest <= T:
+            cause = f", because of {self.blanks:,} missing value(s)" if self.blanks else ""
+            raise DataError(
+                f"A window of T = {T} steps needs {T + 1} samples in a row, but the longest "
+                f"unbroken run has {longest}{cause}. Use a smaller T, or decimate less."
+            )
+        return T
+
+    def windows(self, steps: int) -> RecordedWindows:
+        usable = self.lengths > steps
+        first_window = np.append(0, np.cumsum(self.lengths[usable] - steps))
+        starts = self.starts[usable]
+        runs = make_runs(self.signals, self.channels, first_window, starts, starts)
+        return RecordedWindows(
+            int(first_window[-1]),
+            signal_ends(steps, *self.channels),
+            lambda start, stop: iter([(runs, start, stop)]),
+            lambda: None,
+        )
+
+    def split(self, share: float) -> tuple["Logs", "Logs"]:
+        """The first `share` of the usable samples, and the rest."""
+        before = np.cumsum(self.lengths) - self.lengths
+        kept = np.clip(int(share * self.lengths.sum()) - before, 0, self.lengths)
+        rest = self._replace(starts=self.starts + kept, lengths=self.lengths - kept)
+        return self._replace(lengths=kept), rest
+
+    def copy_out(self, name: str, T: int) -> Array | None:
+        signal = self.signals["uxy".index(name)]
+        if not signal.shape[1]:
+            return None
+        runs = zip(self.starts, self.lengths, strict=True)
+        first = np.concatenate([np.arange(start, start + length - T) for start, length in runs])
+        doubles = len(first) * (T + 1) * (signal.shape[1] + 1)
+        check_memory(
+            f"A copy of every window of {name}", doubles, "Pass the Trajectories on whole."
+        )
+        return signal[first[:, None] + np.arange(T + (name != "u"))]
+
+    def notes(self, T: int) -> tuple[str, ...]:
+        notes = []
+        if self.blanks:
+            possible = int(np.maximum(self.record_lengths - T, 0).sum())
+            lost = possible - self.windows(T).count
+            notes.append(f"{self.blanks:,} blank value(s) cost {lost:,} of {possible:,} windows.")
+        if short := int((self.record_lengths <= T).sum()):
+            notes.append(f"{short:,} run(s) are shorter than one window of T = {T} steps.")
+        return tuple(notes)
+
+
+def clean_logs(logs: Iterable[Sequence[Any]], decimate: int) -> Logs:
+    if not isinstance(logs, Iterable):
+        raise InputError(f"logs must be a list of (u, x, y) records; found {type(logs).__name__}.")
+    records = [_record(f"logs[{k}]", record) for k, record in enumerate(logs)]
+    if not records:
+        raise InputError("logs is empty; it needs at least one (u, x, y) record.")
+    channels = [tuple(signal.shape[1] for signal in record) for record in records]
+    for k, found in enumerate(channels):
+        if found != channels[0]:
+            raise InputError(
+                f"logs[{k}] has (u, x, y) channel counts {found}, but logs[0] has {channels[0]}."
+            )
+    blanks = sum(int(np.isnan(s).sum()) for u, x, y in records for s in (u[:-1], x, y))
+    if decimate > 1:
+        records = [_decimate(record, decimate) for record in records]
+    record_lengths = np.array([len(x) for _, x, _ in records])
+    u, x, y = (np.concatenate(signal) for signal in zip(*records, strict=True))
+
+    sampled = ~(np.isnan(x).any(axis=1) | np.isnan(y).any(axis=1))
+    # Step t is usable if u(t) and both of its samples are known. A record's last input is NaN.
+    usable = sampled[:-1] & sampled[1:] & ~np.isnan(u[:-1]).any(axis=1)
+    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False))
+    return Logs([u, x, y], edges[::2].copy(), edges[1::2] - edges[::2] + 1, record_lengths, blanks)
+
+
+def _record(label: str, record: Sequence[Any]) -> list[Array]:
+    if not isinstance(record, tuple | list) or len(record) not in (2, 3):
+        raise InputError(
+            f"{label} must be a tuple (u, x) or (u, x, y). For one record pass [(u, x, y)]."
+        )
+    given = dict(zip("uxy", record, strict=False))
+    signals = {
+        name: _samples(f"{name} of {label}", value)
+        for name, value in given.items()
+        if value is not None or name == "u"
+    }
+    if len(signals) == 1:
+        raise InputError(f"{label} has neither x nor y.")
+    u, samples = signals["u"], len(signals["x" if "x" in signals else "y"])
+    x, y = (signals.get(name, np.empty((samples, 0))) for name in "xy")
+    if len(y) != samples or len(u) not in (samples, samples - 1):
+        shapes = ", ".join(f"{name} {signal.shape}" for name, signal in signals.items())
+        raise InputError(
+            f"{label} has shapes {shapes}. Each must be (samples, channels), with equal numbers "
+            "of samples; u may have one fewer."
+        )
+    return [np.vstack([u[: samples - 1], np.full(u.shape[1], np.nan)]), x, y]
+
+
+def _samples(label: str, value: Any) -> Array:
+    array = _checks.real_array(label, value)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise InputError(f"{label} must have shape (samples, channels); found {array.shape}.")
+    if np.isinf(array).any():
+        _checks.check_finite(label, np.where(np.isnan(array), 0.0, array))
+    return array.reshape(len(array), -1)
+
+
+def _decimate(record: list[Array], factor: int) -> list[Array]:
+    """Block means of x and y, and the input that moves one block mean to the next.
+
+    That input is the triangular mean over two blocks. The plain block mean of u would run half a
+    block ahead of the state, and bias every gain.
+    """
+    count = len(record[1]) // factor
+    u, x, y = (s[: count * factor].reshape(count, factor, s.shape[1]) for s in record)
+    rising = np.arange(1, factor + 1)[:, None] / factor**2
+    inputs = np.full((count, u.shape[2]), np.nan)
+    inputs[:-1] = (u[:-1] * rising).sum(axis=1) + (u[1:, :-1] * rising[-2::-1]).sum(axis=1)
+    return [inputs, x.mean(axis=1), y.mean(axis=1)]

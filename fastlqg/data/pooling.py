@@ -1,0 +1,70 @@
+"""Moments of short windows, pooled over every run and every starting time."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._limits import check_width
+from .._linalg import column_norms
+from .._types import Array, Indices, Mask
+from .columns import Columns
+from .moments import Moments, merge, reduce_windows
+from .names import Names
+from .summary import Summary
+from .trajectories import Trajectories
+
+
+class Pooled(NamedTuple):
+    """Least squares on the rows of `factor` equals least squares, with an intercept, on windows."""
+
+    factor: Array
+    mean: Array
+    count: float  # distinct windows behind it
+    columns: Columns
+    names: Names
+
+    @classmethod
+    def of(cls, moments: Moments, steps: int, names: Names, distinct: float = 1.0) -> "Pooled":
+        columns = Columns.of(steps, *map(len, names))
+        factor = moments.factor if distinct == 1 else moments.factor * np.sqrt(distinct)
+        return cls(factor, moments.mean, moments.size * distinct, columns, names)
+
+    def take(self, *groups: Indices) -> Array:
+        return self.factor[:, np.concatenate([group.ravel() for group in groups])]
+
+    def spread(self) -> Array:
+        """Standard deviation of every column."""
+        return column_norms(self.factor) / np.sqrt(self.count)
+
+    def constant(self) -> Mask:
+        return self.spread() <= 1e-14 * np.abs(self.mean)
+
+    def past(self, t: int) -> Array:
+        """Everything recorded before time t."""
+        return self.take(*(signal[:t] for signal in self.columns))
+
+
+Pool: TypeAlias = Callable[[int], Pooled]
+"""Gives the pooled windows of a number of steps."""
+
+
+def pool(data: Trajectories | Summary, steps: int) -> Pooled:
+    check_width(steps, data.m, data.n, data.p)
+    if isinstance(data, Trajectories):
+        return Pooled.of(reduce_windows(data._windows(steps)), steps, data.names)
+    if steps == data.T:
+        return Pooled.of(data._moments, steps, data.names)
+    columns = Columns.of(data.T, data.m, data.n, data.p)
+    windows = (columns.window(start, steps) for start in range(data.T + 1 - steps))
+    parts = [Moments(data.N, data.mean[window], data.factor[:, window]) for window in windows]
+    # A summary of overlapping windows holds each short window several times.
+    distinct = min(1.0, data.effective_N * data.T / (data.N * len(parts)))
+    return Pooled.of(merge(parts), steps, data.names, distinct)
+
+
+def transitions(data: Trajectories | Summary) -> int:
+    """Distinct steps from one sample to the next."""
+    if isinstance(data, Trajectories):
+        return data._windows(1).count
+    return round(data.effective_N * data.T)

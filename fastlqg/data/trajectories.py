@@ -1,0 +1,293 @@
+"""The container for recorded trajectories."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._limits import stacked_width
+from .._types import Array
+from ..errors import InputError
+from .columns import signal_ends
+from .logs import Logs, clean_logs
+from .names import NamesLike, channel_names
+from .windows import Batches, RecordedWindows, make_runs
+
+_CHECK_AT_ONCE = 1 << 21
+_BATCH_DOUBLES = 1 << 22
+_BATCH_TRAJECTORIES = 1 << 18
+
+
+class Trajectories:
+    """N recorded runs of T steps.
+
+    The arrays are neither copied nor changed. Memory maps, HDF5 datasets and Dask arrays are read
+    in pieces. Small arrays are searched for NaN and inf at once, large ones as they are read.
+
+    Parameters
+    ----------
+    u : (N, T, m) array
+        Inputs u(0), ..., u(T-1).
+    x : (N, T+1, n) array or None
+        States x(0), ..., x(T). Only `lqg_gain` can do without them.
+    y : (N, T+1, p) array, optional
+        Outputs y(0), ..., y(T). State feedback does not need them.
+    dt : float, optional
+        Sample time.
+    names : mapping, optional
+        Lists of channel names under "u", "x" and "y".
+
+    Attributes
+    ----------
+    N, T, m, n, p : int
+        Sizes; n or p is 0 for a signal that is absent.
+    notes : tuple of str
+        What was skipped or decided while reading a log.
+    """
+
+    def __init__(
+        self,
+        u: ArrayLike,
+        x: ArrayLike | None,
+        y: ArrayLike | None = None,
+        *,
+        dt: float | None = None,
+        names: NamesLike = None,
+    ) -> None:
+        if x is None and y is None:
+            raise InputError("x and y are both None; trajectories need at least one of them.")
+        self._signals = {"u": _signal("u", u, "(N, T, m)")}
+        self.N, self.T, self.m = map(int, self._signals["u"].shape)
+        self.n = self._add_sampled("x", x, "(N, T+1, n)")
+        self.p = self._add_sampled("y", y, "(N, T+1, p)")
+        self.dt = _checks.sample_time(dt)
+        self.names = channel_names(names, self.m, self.n, self.p)
+        self.notes: tuple[str, ...] = ()
+        if self._in_memory() and self.N * self._width() <= _CHECK_AT_ONCE:
+            self._check_finite()
+
+    def _add_sampled(self, name: str, value: ArrayLike | None, axes: str) -> int:
+        if value is None:
+            return 0
+        signal = self._signals[name] = _signal(name, value, axes)
+        if signal.shape[:2] != (self.N, self.T + 1):
+            advice = ""
+            if signal.shape[:2] == (self.N, self.T):
+                advice = " The last input has no effect on record, so pass u[:, :-1]."
+            raise InputError(
+                f"{name} must have shape {axes} = ({self.N}, {self.T + 1}, ...) to match u of "
+                f"shape {self._signals['u'].shape}; found {signal.shape}.{advice}"
+            )
+        return int(signal.shape[2])
+
+    @classmethod
+    def from_stacked(
+        cls,
+        U: ArrayLike,
+        X: ArrayLike | None,
+        Y: ArrayLike | None = None,
+        *,
+        T: int,
+        dt: float | None = None,
+        names: NamesLike = None,
+    ) -> "Trajectories":
+        """From the paper's matrices, one trajectory to a column.
+
+        Parameters
+        ----------
+        U : (mT, N) array
+        X : (n(T+1), N) array or None
+        Y : (p(T+1), N) array, optional
+        T : int
+            Steps in each trajectory.
+        dt, names
+            As in `Trajectories`.
+        """
+        T = _checks.whole_number("T", T)
+        x = None if X is None else _unstack("X", X, T + 1)
+        y = None if Y is None else _unstack("Y", Y, T + 1)
+        return Trajectories(_unstack("U", U, T), x, y, dt=dt, names=names)
+
+    @classmethod
+    def from_logs(
+        cls,
+        logs: Iterable[Sequence[Any]],
+        T: int | None = None,
+        *,
+        decimate: int = 1,
+        dt: float | None = None,
+        names: NamesLike = None,
+    ) -> "Trajectories":
+        """Every window of T steps in records of any lengths. Windows overlap and share memory.
+
+        Parameters
+        ----------
+        logs : iterable of (u, x) or (u, x, y)
+            Arrays of shape (samples, channels); a 1-D array is one channel. u has as many samples
+            as x, or one fewer. A NaN costs only the windows that touch it.
+        T : int, optional
+            Steps in a window, after decimation. By default 20, or the whole of each record
+            if they are shorter, or are ten or more of one length up to 201 samples.
+        decimate : int
+            Average and keep one sample in this many.
+        dt : float, optional
+            Sample time of the records, before decimation.
+        names
+            As in `Trajectories`.
+        """
+        decimate = _checks.whole_number("decimate", decimate)
+        dt = _checks.sample_time(dt)
+        return LogWindows(clean_logs(logs, decimate), T, dt and dt * decimate, names)
+
+    @property
+    def u(self) -> Array:
+        """Inputs, (N, T, m)."""
+        return self._array("u")
+
+    @property
+    def x(self) -> Array:
+        """States, (N, T+1, n), or None."""
+        return self._array("x")
+
+    @property
+    def y(self) -> Array:
+        """Outputs, (N, T+1, p), or None."""
+        return self._array("y")
+
+    @property
+    def effective_N(self) -> float:
+        """How many independent trajectories the data is worth: N, unless windows overlap."""
+        return float(self.N)
+
+    def __len__(self) -> int:
+        return self.N
+
+    def __getitem__(self, which: slice) -> "Trajectories":
+        _checks.instance("An index into Trajectories", which, slice)
+        u, x, y = (self._array(name) for name in "uxy")
+        x, y = (None if signal is None else signal[which] for signal in (x, y))
+        return Trajectories(u[which], x, y, dt=self.dt, names=self.names)
+
+    def __repr__(self) -> str:
+        return f"Trajectories({describe_sizes(self)})"
+
+    def _array(self, name: str) -> Any:
+        return self._signals.get(name)
+
+    def _width(self) -> int:
+        return stacked_width(self.T, self.m, self.n, self.p)
+
+    def _in_memory(self) -> bool:
+        return all(type(signal) is np.ndarray for signal in self._signals.values())
+
+    def _has_dask_arrays(self) -> bool:
+        return any(hasattr(signal, "dask") for signal in self._signals.values())
+
+    def _check_finite(self) -> None:
+        step = max(1, _BATCH_DOUBLES // self._width())
+        for name, signal in self._signals.items():
+            for first in range(0, self.N, step):
+                _checks.check_finite(name, np.asarray(signal[first : first + step]), first)
+
+    def _windows(self, steps: int) -> RecordedWindows:
+        """Every window of `steps` steps, in order of run and then of time."""
+        return RecordedWindows(
+            self.N * (self.T + 1 - steps),
+            signal_ends(steps, self.m, self.n, self.p),
+            functools.partial(self._batches, self.T + 1 - steps),
+            self._check_finite,
+        )
+
+    def _split(self, share: float) -> tuple["Trajectories", "Trajectories"]:
+        """The first `share` of the data and the rest, with no sample in both."""
+        if self.N < 4:
+            signals = [self._array(name) for name in "uxy"]
+            logs = [tuple(s if s is None else s[k] for s in signals) for k in range(self.N)]
+            return Trajectories.from_logs(logs, dt=self.dt, names=self.names)._split(share)
+        cut = int(share * self.N)
+        return self[:cut], self[cut:]
+
+    def _batches(self, per_run: int, start: int, stop: int) -> Batches:
+        in_place = self._in_memory() and all(s.flags.c_contiguous for s in self._signals.values())
+        size = _BATCH_TRAJECTORIES if in_place else max(1, _BATCH_DOUBLES // self._width())
+        end = -(-stop // per_run)
+        for first in range(start // per_run, end, size):
+            last = min(first + size, end)
+            signals = [
+                self._signals[name][first:last] if name in self._signals else np.empty(0)
+                for name in "uxy"
+            ]
+            k = np.arange(last - first + 1)
+            channels = (self.m, self.n, self.p)
+            runs = make_runs(signals, channels, k * per_run, k * self.T, k * (self.T + 1))
+            skipped = first * per_run
+            yield runs, max(start - skipped, 0), min(stop, last * per_run) - skipped
+
+
+class LogWindows(Trajectories):
+    """Overlapping windows of logs. Only reading `u`, `x` or `y` copies them out."""
+
+    def __init__(self, logs: Logs, T: int | None, dt: float | None, names: NamesLike) -> None:
+        self._logs, self._signals = logs, {}
+        self.T = logs.horizon(T)
+        self.N = logs.windows(self.T).count
+        self.m, self.n, self.p = logs.channels
+        self.dt = dt
+        self.names = channel_names(names, self.m, self.n, self.p)
+        self.notes = logs.notes(self.T)
+
+    @property
+    def effective_N(self) -> float:
+        lengths = self._logs.lengths
+        return float((lengths[lengths > self.T] - 1).sum() / self.T)
+
+    def __getitem__(self, which: slice) -> Trajectories:
+        raise InputError(
+            "Windows of a log overlap, so a slice of them would pass for more independent data "
+            "than it is. Slice the log before from_logs()."
+        )
+
+    def _array(self, name: str) -> Any:
+        return self._logs.copy_out(name, self.T)
+
+    def _windows(self, steps: int) -> RecordedWindows:
+        return self._logs.windows(steps)
+
+    def _split(self, share: float) -> tuple[Trajectories, Trajectories]:
+        first, rest = (
+            LogWindows(part, min(self.T, part.horizon(None)), self.dt, self.names)
+            for part in self._logs.split(share)
+        )
+        return first, rest
+
+
+def describe_sizes(data: Any) -> str:
+    sizes = f"N={data.N:,}, T={data.T}, m={data.m}, n={data.n}, p={data.p}"
+    return sizes if data.dt is None else f"{sizes}, dt={data.dt:g}"
+
+
+def _signal(name: str, value: Any, axes: str) -> Any:
+    read_in_pieces = isinstance(value, np.memmap) or (
+        hasattr(value, "chunks") and not hasattr(value, "dims")
+    )
+    if not (read_in_pieces and value.dtype.kind in "biuf"):
+        value = _checks.real_array(name, value)
+    if len(value.shape) != 3 or 0 in value.shape:
+        raise InputError(
+            f"{name} must be a non-empty array of shape {axes}; found shape {value.shape}. Add a "
+            "last axis for a single channel, or use Trajectories.from_logs for one long record."
+        )
+    return value
+
+
+def _unstack(name: str, value: ArrayLike, samples: int) -> Array:
+    stacked = _checks.real_array(name, value)
+    if stacked.ndim != 2 or stacked.size == 0 or len(stacked) % samples:
+        raise InputError(
+            f"{name} must have one trajectory to a column, and {samples} rows for each channel; "
+            f"found shape {stacked.shape}. Check T."
+        )
+    return stacked.T.reshape(stacked.shape[1], samples, -1)
