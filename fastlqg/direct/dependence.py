@@ -1,0 +1,39 @@
+"""A test of whether some signals say anything more about others."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._linalg import column_norms, nonzero, orthonormal_basis, remove_span
+from .._types import Array
+
+
+class Dependence(NamedTuple):
+    p_value: float
+    strength: float  # sum of squared partial canonical correlations, less what chance gives
+
+
+def dependence(
+    targets: Array, extra: Array, given: Array, count: float, inflation: float = 1.0
+) -> Dependence:
+    """Pillai's test of `extra` as regressors beyond `given`, on columns of one pooled factor.
+
+    `inflation` bounds how much serial correlation can raise the statistic.
+    """
+    known = orthonormal_basis(given)
+    left, right = (
+        orthonormal_basis(remove_span(signals, known), column_norms(signals))
+        for signals in (targets, extra)
+    )
+    pairs, degrees = left.shape[1] * right.shape[1], count - known.shape[1] - 1
+    if not pairs or degrees <= right.shape[1]:
+        return Dependence(1.0, 0.0)
+    trace = float(np.sum((left.T @ right) ** 2))
+    return Dependence(float(chdtrc(pairs, degrees * trace / inflation)), trace - pairs / degrees)
+
+
+def unexplained_share(signals: Array, given: Array) -> Array:
+    """For each column, the part of its standard deviation that `given` does not predict."""
+    rest = remove_span(signals, orthonormal_basis(given))
+    return column_norms(rest) / nonzero(column_norms(signals))

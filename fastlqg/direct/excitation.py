@@ -1,0 +1,111 @@
+"""Refuse pooled data that cannot determine a controller, and say why."""
+
+import numpy as np
+
+from .._limits import stacked_width
+from .._linalg import column_norms, nonzero, triangular
+from ..data.moments import reduce_windows
+from ..data.pooling import Pooled, pool, transitions
+from ..data.summary import Summary
+from ..data.trajectories import Trajectories
+from ..errors import DataError
+from .dependence import dependence, unexplained_share
+from .regression import EXCITATION_TOLERANCE, RANK_TOLERANCE
+
+_PILOT_WIDTH = 600
+
+
+def _unexcited_feedback(name: str) -> DataError:
+    return DataError(
+        f"The input {name!r} is feedback with no added excitation: it follows exactly from the "
+        "recorded states and outputs, so its effect cannot be told from theirs. Add an "
+        "independent random signal to it and record again."
+    )
+
+
+def check_excitation(pooled: Pooled, t: int) -> None:
+    """The states and inputs at time t of the window must vary independently."""
+    u, x, y = (signal[t] for signal in pooled.columns)
+    names, constant = pooled.names, pooled.constant()
+    if constant[u].any():
+        raise DataError(
+            f"The input {names.u[constant[u].argmax()]!r} is constant, so it does not excite the "
+            "plant. Vary it, or leave it out."
+        )
+    for kind, group, columns in (("state", names.x, x), ("output", names.y, y)):
+        if constant[columns].any():
+            raise DataError(
+                f"The {kind} {group[constant[columns].argmax()]!r} is constant: its sensor is "
+                "stuck, or nothing drives it. Repair the sensor, or leave the channel out."
+            )
+
+    rows = pooled.take(x, u, y)
+    fresh = np.diag(triangular(rows)) / nonzero(column_norms(rows))
+    if (dependent := fresh[: len(x)] < RANK_TOLERANCE).any():
+        raise DataError(
+            f"The state {names.x[dependent.argmax()]!r} follows exactly from the other states: it "
+            "is redundant and should be left out, or an unstable plant has grown until round-off "
+            "hides the rest, and T should be shorter."
+        )
+    if fresh[len(x) :].min() >= EXCITATION_TOLERANCE:
+        return
+    for k, name in enumerate(names.u):
+        own, others = pooled.take(u[k : k + 1]), np.delete(u, k)
+        if unexplained_share(own, pooled.take(others))[0] < EXCITATION_TOLERANCE:
+            raise DataError(
+                f"The input {name!r} moves in step with the other inputs, so they do not excite "
+                "the plant separately. Give each its own random signal."
+            )
+        if unexplained_share(own, pooled.take(others, x, y))[0] < EXCITATION_TOLERANCE:
+            raise _unexcited_feedback(name)
+
+
+def check_dynamic_feedback(data: Trajectories | Summary, pooled: Pooled, t: int) -> None:
+    """Refuse inputs that a controller with memory computed, with nothing added."""
+    u, x, y = (signal[t] for signal in pooled.columns)
+    # Such inputs correlate with what is measured now; open-loop noise does not, and leaves here.
+    sensed, inputs = pooled.take(x, y), pooled.take(u)
+    products = (sensed / column_norms(sensed)).T @ (inputs / column_norms(inputs))
+    if np.abs(products).max() ** 2 * pooled.count < 16:
+        return
+    per_step = data.m + data.n + data.p
+    budget = min(_PILOT_WIDTH, transitions(data) // 8) // per_step
+    lags = min(data.T - 1, 2 * data.n + 2, budget - 1)
+    if lags < 1:
+        return
+    width = stacked_width(lags + 1, data.m, data.n, data.p)
+    if isinstance(data, Trajectories):
+        windows = data._windows(lags + 1)
+        pilot = reduce_windows(windows, 0, min(windows.count, 16 * width))
+        if _computed_input(Pooled.of(pilot, lags + 1, data.names), lags) is None:
+            return
+    if (name := _computed_input(pool(data, lags + 1), lags)) is not None:
+        raise _unexcited_feedback(name)
+
+
+def _computed_input(pooled: Pooled, t: int) -> str | None:
+    if pooled.count < 2 * len(pooled.mean):
+        return None
+    u, x, y = pooled.columns
+    inputs = pooled.take(u[t])
+    given_all = unexplained_share(inputs, pooled.take(u[:t], x[: t + 1], y[: t + 1]))
+    # A sinusoid follows from its own past; that is poor excitation, but it is not feedback.
+    given_own_past = unexplained_share(inputs, pooled.take(u[:t]))
+    computed = (given_all < EXCITATION_TOLERANCE) & (given_own_past > 100 * EXCITATION_TOLERANCE)
+    return pooled.names.u[computed.argmax()] if computed.any() else None
+
+
+def check_open_loop(data: Trajectories | Summary, lags: int, what: str) -> None:
+    """A regression over several steps is biased if later inputs react to earlier noise."""
+    steps = min(data.T, lags + 4)
+    if steps < lags + 2:
+        return
+    pooled = pool(data, steps)
+    u, x, _ = pooled.columns
+    given = np.hstack([pooled.past(lags), pooled.take(x[lags], u[lags])])
+    test = dependence(pooled.take(x[lags + 1]), pooled.take(u[lags + 1 :]), given, pooled.count)
+    if test.p_value < 1e-6:
+        raise DataError(
+            f"The data was recorded under feedback: later inputs depend on earlier noise, which "
+            f"biases {what}. Use method='direct' with window=1."
+        )

@@ -1,0 +1,119 @@
+"""Theorem 3.2: the Kalman filter from open-loop trajectories."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._linalg import frozen
+from .._types import Array, Indices
+from ..data.columns import Columns
+from ..data.summary import Summary, check_data
+from ..data.trajectories import Trajectories
+from ..errors import InputError
+from .regression import check_enough, regress
+
+
+def causal_order(T: int, m: int, p: int) -> Indices:
+    """Positions in [u(0..T-1), y(0..T)] of y(0), u(0), y(1), ..., u(T-1), y(T)."""
+    u, _, y = Columns.of(T, m, 0, p)
+    return np.concatenate([y[0], np.hstack([u, y[1:]]).ravel()])
+
+
+class KalmanFilter:
+    """The filters x(t|t) = L_t [u(0..t-1); y(0..t)] for t = 0..T.
+
+    Make one with `kalman_filter` or `model.kalman_filter`.
+
+    Attributes
+    ----------
+    T, m, n, p : int
+    """
+
+    def __init__(self, gains: Array, covariances: Array, m: int, p: int) -> None:
+        # gains is (T+1, n, mT + p(T+1)) on [all u, all y], with zeros on the future.
+        self._gains = frozen(gains)
+        self._covariances = frozen(covariances)
+        self.T, self.n = len(gains) - 1, gains.shape[1]
+        self.m, self.p = m, p
+
+    def __repr__(self) -> str:
+        return f"KalmanFilter(T={self.T}, m={self.m}, n={self.n}, p={self.p})"
+
+    def _time(self, t: int) -> int:
+        t = _checks.whole_number("t", t, 0)
+        if t > self.T:
+            raise InputError(f"t = {t} is past the filter's horizon T = {self.T}.")
+        return t
+
+    def _past(self, t: int) -> Indices:
+        return np.r_[: self.m * t, self.m * self.T : self.m * self.T + self.p * (t + 1)]
+
+    def gain(self, t: int) -> Array:
+        """L_t, of shape (n, mt + p(t+1)), on u(0), ..., u(t-1) and then y(0), ..., y(t).
+
+        Parameters
+        ----------
+        t : int
+        """
+        t = self._time(t)
+        inputs = self.m * self.T
+        gain = self._gains[t]
+        return np.concatenate(
+            [gain[:, : self.m * t], gain[:, inputs : inputs + self.p * (t + 1)]], axis=1
+        )
+
+    def covariance(self, t: int) -> Array:
+        """Covariance of the error x(t) - x(t|t).
+
+        Parameters
+        ----------
+        t : int
+        """
+        return self._covariances[self._time(t)].copy()
+
+    def estimate(self, u: ArrayLike, y: ArrayLike) -> Array:
+        """The estimates x(0|0), ..., x(t|t), of shape (N, t+1, n) or, for one run, (t+1, n).
+
+        Parameters
+        ----------
+        u : (N, t, m) or (t, m) array
+        y : (N, t+1, p) or (t+1, p) array
+            For any t <= T.
+        """
+        inputs, outputs = _checks.finite_array("u", u), _checks.finite_array("y", y)
+        if outputs.ndim not in (2, 3) or outputs.shape[-1] != self.p or outputs.size == 0:
+            raise InputError(
+                f"y must have shape (N, t+1, {self.p}) or (t+1, {self.p}); found {outputs.shape}."
+            )
+        *batch, samples, _ = outputs.shape
+        t = self._time(samples - 1)
+        if inputs.shape != (*batch, t, self.m):
+            raise InputError(
+                f"u must have shape {(*batch, t, self.m)} to match y; found {inputs.shape}."
+            )
+        history = np.concatenate(
+            [inputs.reshape(*batch, t * self.m), outputs.reshape(*batch, -1)], axis=-1
+        )
+        gains = self._gains[:samples][:, :, self._past(t)].reshape(samples * self.n, -1)
+        return (history @ gains.T).reshape(*batch, samples, self.n)
+
+
+def kalman_filter(data: Trajectories | Summary) -> KalmanFilter:
+    """Every L_t = X_t [U_(t-1); Y_t]^+ of Theorem 3.2, from one factorisation.
+
+    Error covariances are the residuals' sums of squares over their degrees of freedom.
+
+    Parameters
+    ----------
+    data : Trajectories or Summary
+        Open-loop runs with outputs; N >= mT + p(T+1).
+    """
+    check_data(data, "The Kalman filter", needs_y=True)
+    T, m, p = data.T, data.m, data.p
+    check_enough(data, m * T + p * (T + 1), "Theorem 3.2", "mT + p(T+1)")
+    columns, order = Columns.of(T, m, data.n, p), causal_order(T, m, p)
+    regressors = np.concatenate([columns.u.ravel(), columns.y.ravel()])[order]
+    depths = p + (m + p) * np.arange(T + 1)
+    fit = regress(data, regressors, columns.x, depths, accurate_residuals=True)
+    covariances = fit.residual_grams / np.maximum(data.N - depths, 1)[:, None, None]
+    return KalmanFilter(fit.coefficients.take(np.argsort(order), axis=2), covariances, m, p)

@@ -1,0 +1,83 @@
+"""Theorem 3.3: the static LQG gain from closed-loop runs."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._linalg import column_norms, nonzero, serial_blas
+from .._types import Array
+from ..data.trajectories import Trajectories
+from ..errors import DataError, DesignWarning, InputError
+from .kalman import KalmanFilter
+
+_COMFORTABLE_MULTIPLE = 10
+
+
+def lqg_gain(
+    K: ArrayLike, kf: KalmanFilter, runs: Trajectories | tuple[ArrayLike, ArrayLike]
+) -> Array:
+    """The gain of u(t+n) = -K_lqg [u(t..t+n-1); y(t+1..t+n)], by Theorem 3.3.
+
+    K_lqg = K L_T [U; Y] [U^n; Y^n]^+. With m > 1 it is not unique: compare such gains by their
+    action on closed-loop data, or by cost.
+
+    Parameters
+    ----------
+    K : (m, n) array
+        The LQR gain.
+    kf : KalmanFilter
+    runs : Trajectories or (u, y)
+        At least n + nm + np simulated or measured runs under `HistoryController(K, kf)`, with the
+        filter's T. States are not read. Hundreds of runs are far safer than the minimum.
+
+    Returns
+    -------
+    (m, n(m+p)) array
+    """
+    _checks.instance("kf", kf, KalmanFilter)
+    if isinstance(runs, tuple) and len(runs) == 2:
+        runs = Trajectories(runs[0], None, runs[1])
+    _checks.instance("runs", runs, Trajectories)
+    assert isinstance(runs, Trajectories)
+    T, m, n, p = kf.T, kf.m, kf.n, kf.p
+    gain = _checks.matrix("K", K, m, n)
+    if (runs.T, runs.m, runs.p) != (T, m, p):
+        raise InputError(
+            f"runs must have the filter's (T, m, p) = {(T, m, p)}; found "
+            f"{(runs.T, runs.m, runs.p)}."
+        )
+    if n > T:
+        raise DataError(f"The static gain looks back n = {n} steps, more than the horizon T = {T}.")
+    _check_run_count(runs.N, n + n * m + n * p)
+
+    u, y = _checks.finite_array("u", runs.u), _checks.finite_array("y", runs.y)
+    u, y = u.reshape(runs.N, -1), y.reshape(runs.N, -1)
+    recent = np.hstack([u[:, -n * m :], y[:, -n * p :]])
+    scale = nonzero(column_norms(recent))
+    with serial_blas(recent.shape[1]):
+        law = gain @ kf.gain(T)
+        action = u @ law[:, : m * T].T + y @ law[:, m * T :].T
+        solution, _, rank, _ = np.linalg.lstsq(recent / scale, action, rcond=1e-12)
+    if rank <= n * p:
+        raise DataError(
+            f"The closed-loop runs span only {rank} of {recent.shape[1]} directions, so they do "
+            "not determine the gain: they are all alike, or they diverge."
+        )
+    return solution.T / scale
+
+
+def _check_run_count(count: int, minimum: int) -> None:
+    if count < minimum:
+        raise DataError(
+            f"Too few closed-loop runs: Theorem 3.3 needs at least n + nm + np = {minimum}; "
+            f"found {count}."
+        )
+    if count < _COMFORTABLE_MULTIPLE * minimum:
+        warnings.warn(
+            f"{count} closed-loop runs is near the minimum of {minimum}, where the static gain "
+            f"often destabilises the plant. Use at least {_COMFORTABLE_MULTIPLE * minimum}.",
+            DesignWarning,
+            stacklevel=3,
+        )

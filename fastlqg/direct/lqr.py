@@ -1,0 +1,117 @@
+"""Theorem 3.1: the LQR gain from open-loop trajectories."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Weights
+from .._linalg import column_norms, least_squares, nonzero, serial_blas, square_root
+from .._types import Array
+from ..data.columns import Columns
+from ..data.summary import Summary, check_data
+from ..data.trajectories import Trajectories
+from ..errors import DataError
+from .regression import check_enough, regress
+
+
+def lqr_trajectories(
+    data: Trajectories | Summary, Q: ArrayLike, R: ArrayLike, x0: ArrayLike
+) -> tuple[Array, Array]:
+    """The optimal finite-horizon input and state from x0, by Theorem 3.1.
+
+    With M = X [X_0; U]^+, they minimise sum x'Qx + u'Ru subject to x = M [x0; u].
+
+    Parameters
+    ----------
+    data : Trajectories or Summary
+        Open-loop runs from varied initial states; N >= n + mT.
+    Q, R : scalar, diagonal or matrix
+        State weight (positive semidefinite) and input weight (positive definite).
+    x0 : (n,) array
+
+    Returns
+    -------
+    u : (T, m) array
+    x : (T+1, n) array
+    """
+    check_data(data, "Theorem 3.1")
+    weights = _checks.weights(Q, R, None, data.n, data.m)
+    start = _checks.vector("x0", x0, data.n)
+    u, x = optimal_responses(response_map(data), weights)
+    return u @ start, x @ start
+
+
+def lqr_gain(
+    data: Trajectories | Summary, Q: ArrayLike, R: ArrayLike, x0: ArrayLike | None = None
+) -> Array:
+    """The gain K of u = -Kx, by Theorem 3.1: -u_m x_m^+ along the optimal trajectories.
+
+    T must be far beyond the settling time of the closed loop, and nothing here checks that K
+    stabilises the plant. `design` is more accurate, and does check.
+
+    Parameters
+    ----------
+    data : Trajectories or Summary
+        Open-loop runs from varied initial states; N >= n + mT.
+    Q, R : scalar, diagonal or matrix
+        State weight (positive semidefinite) and input weight (positive definite).
+    x0 : (n,) array, optional
+        Start of the optimal trajectory. By default all n unit vectors, side by side.
+
+    Returns
+    -------
+    (m, n) array
+    """
+    check_data(data, "Theorem 3.1")
+    weights = _checks.weights(Q, R, None, data.n, data.m)
+    start = None if x0 is None else _checks.vector("x0", x0, data.n)
+    return gain_along(*optimal_responses(response_map(data), weights), start)
+
+
+def response_map(data: Trajectories | Summary) -> Array:
+    """The paper's M, as (T+1, n, n + mT)."""
+    count = data.n + data.m * data.T
+    check_enough(data, count, "Theorem 3.1", "n + mT")
+    columns = Columns.of(data.T, data.m, data.n, data.p)
+    regressors = np.concatenate([columns.x[0], columns.u.ravel()])
+    fit = regress(data, regressors, columns.x[1:], np.full(data.T, count), accurate_residuals=False)
+    return with_initial_state(fit.coefficients)
+
+
+def with_initial_state(later: Array) -> Array:
+    return np.concatenate([np.eye(*later.shape[1:])[None], later])
+
+
+def cost_root(M: Array, weights: Weights) -> Array:
+    """G such that |G [x0; u]|^2 is the cost of steps 0..T-1."""
+    T, n, m = len(M) - 1, *weights.S.shape
+    inputs = np.eye(m * T, n + m * T, n).reshape(T, m, -1)
+    stages = square_root(weights.joint()).T @ np.concatenate([M[:-1], inputs], axis=1)
+    return stages.reshape(-1, n + m * T)
+
+
+def optimal_responses(M: Array, weights: Weights) -> tuple[Array, Array]:
+    """Optimal u (T, m, n) and x (T+1, n, n), as linear maps of the initial state.
+
+    Least squares on a square root of the paper's P. Forming P itself loses unstable plants.
+    """
+    n, m = weights.S.shape
+    with serial_blas(M.shape[2]):
+        root = np.vstack([square_root(weights.Q).T @ M[-1], cost_root(M, weights)])
+        u = -least_squares(root[:, n:], root[:, :n]).T
+        return u.reshape(-1, m, n), M @ np.vstack([np.eye(n), u])
+
+
+def gain_along(u: Array, x: Array, x0: Array | None) -> Array:
+    n = x.shape[1]
+    starts = np.eye(n) if x0 is None else x0[:, None]
+    inputs, states = ((s @ starts).transpose(0, 2, 1).reshape(-1, s.shape[1]) for s in (u, x[:-1]))
+    with serial_blas(n):
+        if x0 is not None:
+            spread = np.linalg.svd(states / nonzero(column_norms(states)), compute_uv=False)
+            if (rank := int(np.sum(spread > 1e-9))) < n:
+                raise DataError(
+                    f"The optimal trajectory from this x0 has rank {rank}, less than n = {n}, so "
+                    "it does not determine the gain. Choose another x0, or leave it out."
+                )
+        return -least_squares(states, inputs)

@@ -1,0 +1,154 @@
+"""Regressions of what comes next on the present state and the inputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Weights
+from .._linalg import (
+    column_norms,
+    least_squares,
+    nonzero,
+    orthonormal_basis,
+    remove_span,
+    solve_upper,
+    triangular,
+)
+from .._riccati import NO_FILTER, NO_REGULATOR, riccati
+from .._types import Array
+from ..data.pooling import Pooled
+from ..errors import DataError
+from .dependence import dependence
+from .lqr import cost_root, with_initial_state
+
+FITTED = "the fit to this data"
+
+
+class OneStep(NamedTuple):
+    """[x(t+1); y(t+1)] = coefficients [x(t); u(t)] + white noise of the given covariance."""
+
+    coefficients: Array
+    covariance: Array
+    n: int
+
+    @property
+    def A(self) -> Array:
+        return self.coefficients[: self.n, : self.n]
+
+    @property
+    def B(self) -> Array:
+        return self.coefficients[: self.n, self.n :]
+
+    @classmethod
+    def of_plant(cls, A: Array, B: Array, C: Array, Qw: Array, Rv: Array) -> "OneStep":
+        n = len(A)
+        sensed = np.vstack([np.eye(n), C])
+        covariance = sensed @ Qw @ sensed.T
+        covariance[n:, n:] += Rv
+        return cls(sensed @ np.hstack([A, B]), covariance, n)
+
+    def measuring_state(self) -> "OneStep":
+        n = self.n
+        return OneStep.of_plant(
+            self.A, self.B, np.eye(n), self.covariance[:n, :n], np.zeros((n, n))
+        )
+
+
+def filter_recursion(model: OneStep, subject: str = FITTED) -> tuple[Array, Array]:
+    """Gain on y(t+1), and innovation covariance, when x(t+1) is regressed on [xhat, u, y(t+1)].
+
+    The filter's horizon is closed too: xhat(t) is given the error covariance that this very
+    regression leaves on x(t+1). So the filter need not have settled within the data.
+    """
+    n, noise = model.n, model.covariance
+    seen = model.coefficients[n:, :n]
+    failure = NO_FILTER.format(subject)
+    gain, P = riccati(model.A.T, seen.T, noise[:n, :n], noise[n:, n:], noise[:n, n:], failure)
+    return gain.T, seen @ P @ seen.T + noise[n:, n:]
+
+
+def closed_horizon_gain(M: Array, weights: Weights) -> Array:
+    """The first move over a window whose terminal cost is its own optimal cost-to-go."""
+    n, m = weights.S.shape
+    root = cost_root(M, weights)
+    P = root.T @ root
+    failure = NO_REGULATOR.format(FITTED)
+    return riccati(M[-1, :, :n], M[-1, :, n:], P[:n, :n], P[n:, n:], P[:n, n:], failure)[0][:m]
+
+
+def multi_step(pooled: Pooled, start: int, noisy: bool) -> Array:
+    """Theorem 3.1's M over the window from `start` on, with instruments if the state is noisy."""
+    u, x, _ = pooled.columns
+    inputs, state = pooled.take(u[start:]), pooled.take(x[start])
+    if noisy:
+        instruments = orthonormal_basis(np.hstack([pooled.past(start), inputs]))
+        state = state - remove_span(state, instruments)
+    regressors = np.hstack([state, inputs])
+    basis, R = np.linalg.qr(regressors)
+    if pooled.count <= len(R) or not _independent(R):
+        raise DataError(
+            f"The data does not determine a regression over {len(u) - start} steps: that needs "
+            f"more than n + mT = {regressors.shape[1]} windows (found {pooled.count:,.0f}), with "
+            "varied states and inputs that excite the plant at every step. Use method='direct' "
+            "with window=1."
+        )
+    later = solve_upper(R, basis.T @ pooled.take(x[start + 1 :])).T
+    return with_initial_state(later.reshape(-1, x.shape[1], len(R)))
+
+
+def _independent(R: Array) -> bool:
+    return bool(np.all(np.abs(np.diag(R)) > 1e-11 * column_norms(R)))
+
+
+def one_step(pooled: Pooled) -> OneStep:
+    """By least squares on windows of one step."""
+    u, x, y = pooled.columns
+    R = triangular(pooled.take(x[0], u[0], x[1], y[1]))
+    k = x.shape[1] + u.shape[1]
+    covariance = R[k:, k:].T @ R[k:, k:] / max(pooled.count - k - 1, 1)
+    return OneStep(solve_upper(R[:k, :k], R[:k, k:]).T, covariance, x.shape[1])
+
+
+class Instrumented(NamedTuple):
+    model: OneStep  # of the best estimate of the state, from everything recorded
+    predicted_state: Array  # columns of the pooled factor
+    hidden_covariance: Array  # of the state about that estimate
+
+
+def instrumented_one_step(pooled: Pooled) -> Instrumented:
+    """The last step of the window, when the recorded state has white sensor noise.
+
+    The earlier samples predict the state but not its noise, so that prediction stands in for it.
+    The innovation, what the samples at t add, is a regressor too: under feedback u(t) carries
+    sensor noise, and would otherwise pick up the innovation's effect.
+    """
+    u, x, y = pooled.columns
+    t, n, k = len(u) - 1, x.shape[1], x.shape[1] + u.shape[1]
+    past, inputs, sensed = pooled.past(t), pooled.take(u[t]), pooled.take(x[t], y[t])
+    under_feedback = dependence(inputs, sensed, past, pooled.count).p_value < 1e-4
+    instruments = orthonormal_basis(past if under_feedback else np.hstack([past, inputs]))
+    innovations = remove_span(sensed, instruments)
+    predicted = (sensed - innovations)[:, :n]
+    basis = orthonormal_basis(innovations, column_norms(sensed))
+    regressors = np.hstack([predicted, inputs, basis])
+    if not _independent(triangular(regressors)):
+        raise DataError(
+            "With noisy_state=True earlier samples must predict every state, and here they do "
+            "not: the inputs excite too little, or there is too little data. Try more lags."
+        )
+    solution = least_squares(regressors, pooled.take(x[t + 1], y[t + 1]))
+    A, carried = solution[:n, :n], solution[:n, k:]
+
+    # The next state shows A times the true state's share of the innovation. Where A hides that
+    # share, the ridge falls back on trusting the sensor; the control law does not see it either.
+    seen = innovations.T @ basis
+    scale = nonzero(column_norms(sensed[:, :n]))[:, None]
+    scaled = A / scale * scale.T
+    ridge = np.vstack([scaled, 3 / np.sqrt(pooled.count) * np.eye(n)])
+    mismatch = np.vstack([(carried - A @ seen[:n]) / scale, np.zeros_like(carried)])
+    share = seen[:n] + scale * np.linalg.lstsq(ridge, mismatch)[0]
+
+    degrees = max(pooled.count - instruments.shape[1] - 1, 1)
+    root, hidden = np.vstack([share, seen[n:]]), share @ (seen[:n] - share).T / degrees
+    model = OneStep(solution[:, :k], root @ root.T / degrees, n)
+    return Instrumented(model, predicted, 0.5 * (hidden + hidden.T))
