@@ -1,0 +1,1 @@
+"""Controllers that can be stepped, stored and exported."""

@@ -1,0 +1,99 @@
+"""The stored form of a controller: the same fields in .npz, .json and .mat files."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._files import atomic_write, check_format, open_archive, reading, save_archive, write_text
+from .._types import FilePath
+from ..data.names import Names
+from ..errors import InputError
+from .law import ControlLaw
+from .report import OperatingPoint, Report, plain, report_from_dict
+
+_KIND = "controller"
+_FORMAT_VERSION = 1
+
+
+class Record(NamedTuple):
+    law: ControlLaw
+    measures_state: bool
+    operating_point: OperatingPoint
+    method: str
+    dt: float | None
+    names: Names
+    report: Report | None
+
+
+def write_record(record: Record, path: FilePath) -> None:
+    header = {
+        key: plain(getattr(record, key)) for key in ("method", "measures_state", "dt", "names")
+    }
+    header["report"] = record.report and record.report.to_dict()
+    arrays: dict[str, Any] = record.law._asdict()
+    arrays |= {f"{key}0": value for key, value in record.operating_point._asdict().items()}
+    # For programs in other languages; fastlqg derives these again.
+    matrices = record.law.state_space(record.measures_state)
+    arrays |= dict(zip(("Ac", "Bc", "Cc", "Dc"), matrices, strict=True))
+    tagged = {"format": f"fastlqg.{_KIND}", "version": _FORMAT_VERSION, **header}
+
+    suffix = Path(path).suffix.lower()
+    if suffix == ".json":
+        write_text(path, json.dumps(tagged | plain(arrays), indent=1, allow_nan=False) + "\n")
+    elif suffix == ".mat":
+        from scipy.io import savemat
+
+        arrays |= {"header": json.dumps(tagged), "dt": record.dt or -1.0}  # MATLAB's "unspecified"
+        for signal, names in record.names._asdict().items():
+            arrays[f"{signal}_names"] = np.array(names, object)
+        with atomic_write(path) as file:
+            savemat(file, arrays, oned_as="column")
+    elif suffix in (".h", ".c"):
+        raise InputError(f"save() does not write C; use export_c() for {path}.")
+    else:
+        save_archive(path, _KIND, _FORMAT_VERSION, header, arrays)
+
+
+def read_record(path: FilePath) -> Record:
+    with open(path, "rb") as file:
+        start = file.read(6)
+    if start.startswith(b"PK"):
+        with open_archive(path, _KIND, _FORMAT_VERSION) as (header, arrays):
+            return _from_fields(header, arrays)
+    with reading(path, "a fastlqg controller"):
+        if start == b"MATLAB":
+            from scipy.io import loadmat
+
+            arrays = loadmat(path, appendmat=False)
+            header = json.loads(arrays["header"].item())
+        else:
+            arrays = header = json.loads(Path(path).read_bytes())
+        check_format(path, header, _KIND, _FORMAT_VERSION)
+        return _from_fields(header, arrays)
+
+
+def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
+    names = Names(*(tuple(map(str, header["names"][signal])) for signal in Names._fields))
+    m, n, p = sizes = tuple(map(len, names))
+    shapes = [(m, n), (n, p), (n, n + m), (p, n + m), (p, p)]
+    law = (
+        _checks.matrix(key, arrays[key], *shape)
+        for key, shape in zip(ControlLaw._fields, shapes, strict=True)
+    )
+    point = (
+        _checks.vector(f"{key}0", arrays[f"{key}0"], size)
+        for key, size in zip("uxy", sizes, strict=True)
+    )
+    return Record(
+        ControlLaw(*law),
+        bool(header["measures_state"]),
+        OperatingPoint(*point),
+        str(header["method"]),
+        _checks.sample_time(header["dt"]),
+        names,
+        header["report"] and report_from_dict(header["report"]),
+    )
