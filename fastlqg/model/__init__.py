@@ -1,0 +1,18 @@
+"""Ground truth for a known plant, with the shapes and signs of the data-driven functions."""
+
+from .cramer_rao import cramer_rao
+from .loop import cost
+from .theory import Bounds, bounds
+from .truth import design, kalman_filter, lqg_gain, lqr_gain, lqr_trajectories
+
+__all__ = [
+    "Bounds",
+    "bounds",
+    "cost",
+    "cramer_rao",
+    "design",
+    "kalman_filter",
+    "lqg_gain",
+    "lqr_gain",
+    "lqr_trajectories",
+]

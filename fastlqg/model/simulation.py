@@ -1,0 +1,209 @@
+"""Simulated trajectories, stored or reduced on the fly."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._kernels.fused import fused_part, fused_parts
+from .._kernels.gram import Layout
+from .._kernels.jit import aligned_rows, available_threads, run_parts
+from .._kernels.random import LANES, SCRATCH
+from .._kernels.simulate import simulate_part, simulate_parts
+from .._limits import MAX_HORIZON, MAX_TRAJECTORIES, check_memory
+from .._types import Array, Indices
+from ..controllers.history import HistoryController
+from ..data.columns import Columns, signal_ends
+from ..data.gram import add_in_parts
+from ..data.moments import Windows
+from ..data.trajectories import Trajectories
+from ..errors import DataError, InputError
+from .growth import overflow_error
+from .loop import Feedback, as_feedback, closed_loop_matrix
+from .plant import Plant
+from .program import build_program
+
+_SLICE_WORK = 1 << 29  # multiply-adds for one thread between chances to see Ctrl-C
+_PARALLEL_WORK = 1 << 20
+_DRAW_WORK = 20
+
+
+class Simulator(Windows):
+    """Trajectories first, first + 1, ... of one seed, generated whenever they are read."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        controller: Feedback | HistoryController | None,
+        Sigma_u: Array | None,
+        T: int,
+        seed: int,
+    ) -> None:
+        self.plant, self.controller, self.T = plant, controller, T
+        self.program = build_program(plant, controller, Sigma_u, T, seed)
+        self.count = MAX_TRAJECTORIES
+        self.ends = signal_ends(T, plant.m, plant.n, plant.p)
+
+    def _slots(self, parts: int) -> Array:
+        """For each part: the frames, a slot of zeros, and the generator's scratch."""
+        frames = (self.program.chunk + 1) * self.program.frame
+        slots = aligned_rows(parts, frames + LANES + SCRATCH)
+        slots[:, frames:] = 0.0
+        return slots
+
+    def _work(self) -> int:
+        """Multiply-adds for one trajectory, roughly."""
+        repeats = 1 if isinstance(self.controller, HistoryController) else self.T + 1
+        return len(self.program.weights) * repeats + _DRAW_WORK * self.ends[2]
+
+    def arrays(self, start: int, stop: int) -> tuple[Array, Array, Array]:
+        N, T, plant = stop - start, self.T, self.plant
+        u = np.empty((N, T, plant.m))
+        x, y = np.empty((N, T + 1, plant.n)), np.empty((N, T + 1, plant.p))
+        threads = available_threads() if N * self._work() > _PARALLEL_WORK else 1
+        slices = -(-N * self._work() // (_SLICE_WORK * threads))
+        size = -(-N // (threads * slices * LANES)) * LANES
+        edges = np.append(np.arange(0, N, size), N)
+        slots, bounded = self._slots(threads), np.ones(threads, np.int64)
+        for first in range(0, len(edges) - 1, threads):
+            parts = min(threads, len(edges) - 1 - first)
+            arguments = (slots, start, edges[first:], u.ravel(), x.ravel(), y.ravel(), bounded)
+            run_parts(simulate_part, simulate_parts, parts, self.program, *arguments)
+            if not bounded.all():
+                raise self._overflow()
+        return u, x, y
+
+    def trajectories(self, start: int, N: int) -> Trajectories:
+        u, x, y = self.arrays(start, start + N)
+        return Trajectories(u, x, y, dt=self.plant.dt, names=self.plant.names)
+
+    def rows(self, start: int, stop: int) -> Array:
+        return np.hstack([signal.reshape(stop - start, -1) for signal in self.arrays(start, stop)])
+
+    def gram(self, shift: Array, blocks: Indices, start: int, stop: int) -> Array:
+        # The kernel packs columns as they are generated, in time order.
+        in_time = np.append(self._time_order(), len(shift))
+        back = np.argsort(in_time)
+        return super().gram(shift[in_time[:-1]], blocks, start, stop)[back][:, back]
+
+    def _time_order(self) -> Indices:
+        u, x, y = Columns.of(self.T, self.plant.m, self.plant.n, self.plant.p)
+        return np.concatenate([np.hstack([x[:-1], y[:-1], u]).ravel(), x[-1], y[-1]])
+
+    def add_blocks(self, layout: Layout, start: int, stop: int, total: Array) -> None:
+        program = self.program
+        signals = (program.x_slots, program.y_slots, program.u_slots)
+        one_chunk = np.hstack([slots.reshape(program.chunk, -1) for slots in signals]).ravel()
+        places = np.resize(one_chunk, len(layout.shift))
+        places[layout.y_end :] = (program.chunk + 1) * program.frame
+
+        def source(parts: int) -> tuple[Any, ...]:
+            return program, self._slots(parts), places
+
+        add_in_parts((fused_part, fused_parts), layout, start, stop, total, source)
+
+    def check_finite(self) -> None:
+        raise self._overflow()
+
+    def _overflow(self) -> DataError:
+        if isinstance(self.controller, Feedback):
+            matrix = closed_loop_matrix(self.plant, self.controller)
+            return overflow_error(matrix, self.T, "closed loop")
+        if self.controller is None:
+            return overflow_error(self.plant.A, self.T)
+        return overflow_error(None, self.T, "closed loop")
+
+
+def check_experiment(plant: Plant, N: Any, T: Any, name: str = "N") -> tuple[int, int]:
+    _checks.instance("plant", plant, Plant)
+    return (
+        _checks.whole_number(name, N, 1, MAX_TRAJECTORIES),
+        _checks.whole_number("T", T, 1, MAX_HORIZON),
+    )
+
+
+def input_covariance(plant: Plant, Sigma_u: ArrayLike | None) -> Array:
+    return _checks.semidefinite("Sigma_u", 1.0 if Sigma_u is None else Sigma_u, plant.m)
+
+
+def _check_storage(plant: Plant, N: int, T: int, advice: str) -> None:
+    doubles = N * signal_ends(T, plant.m, plant.n, plant.p)[2]
+    check_memory(f"{N:,} trajectories of T = {T:,} steps", doubles, advice)
+
+
+def simulate(
+    plant: Plant,
+    N: int,
+    T: int,
+    Sigma_u: ArrayLike | None = None,
+    seed: int = 0,
+    *,
+    start: int = 0,
+) -> Trajectories:
+    """Open-loop trajectories under independent Gaussian inputs.
+
+    Trajectory i depends on the seed and on i alone: not on N, the thread count or `start`.
+
+    Parameters
+    ----------
+    plant : Plant
+    N, T : int
+        Number of trajectories, and steps in each.
+    Sigma_u : scalar, diagonal or matrix, optional
+        Covariance of the inputs; the identity by default.
+    seed : int
+    start : int
+        Number of the first trajectory, for generating a large run in chunks.
+    """
+    N, T = check_experiment(plant, N, T)
+    start = _checks.whole_number("start", start, 0, MAX_TRAJECTORIES)
+    _check_storage(plant, N, T, "simulate_summary() needs no memory for them.")
+    covariance = input_covariance(plant, Sigma_u)
+    return Simulator(plant, None, covariance, T, _checks.random_seed(seed)).trajectories(start, N)
+
+
+def rollout(
+    plant: Plant,
+    controller: Any,
+    M: int,
+    T: int,
+    seed: int = 0,
+    *,
+    Sigma_u: ArrayLike | None = None,
+) -> Trajectories:
+    """Closed-loop runs. Under one seed every controller meets the same noise.
+
+    That noise is independent of what `simulate` draws from the same seed. Each run starts from a
+    freshly reset controller, and the one passed in is not changed.
+
+    Parameters
+    ----------
+    plant : Plant
+    controller : HistoryController, StaticController, Controller, (Ac, Bc, Cc, Dc) or array
+        An (m, n) array is the gain of u = -Kx. Signals are deviations from the operating point.
+    M, T : int
+        Number of runs, and steps in each.
+    seed : int
+    Sigma_u : scalar, diagonal or matrix, optional
+        Covariance of an excitation added to the controller's input; none by default.
+    """
+    M, T = check_experiment(plant, M, T, "M")
+    _check_storage(plant, M, T, "Use fewer or shorter runs.")
+    if isinstance(controller, HistoryController):
+        _check_history(plant, controller, T)
+    else:
+        controller = as_feedback(plant, controller)
+    covariance = None if Sigma_u is None else input_covariance(plant, Sigma_u)
+    return Simulator(plant, controller, covariance, T, _checks.random_seed(seed)).trajectories(0, M)
+
+
+def _check_history(plant: Plant, controller: HistoryController, T: int) -> None:
+    kf = controller.kf
+    if (kf.m, kf.p) != (plant.m, plant.p):
+        raise InputError(f"The controller has m = {kf.m} and p = {kf.p}, but the plant is {plant}.")
+    if T > kf.T:
+        raise InputError(
+            f"T = {T} is past the history controller's horizon of {kf.T}. Use StaticController "
+            "or design() to run for longer."
+        )

@@ -1,0 +1,147 @@
+"""What each estimator converges to, computed from the plant."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._limits import check_width
+from .._linalg import serial_blas
+from .._riccati import NO_REGULATOR, riccati
+from .._types import Array
+from ..controllers.controller import Controller, control_law
+from ..controllers.record import Record
+from ..controllers.report import OperatingPoint
+from ..controllers.static import StaticController
+from ..data.columns import Columns
+from ..direct.kalman import KalmanFilter
+from ..direct.predictors import OneStep
+from ..errors import DataError
+from .growth import overflow_error
+from .loop import cost
+from .plant import Plant
+
+
+def lqr_gain(plant: Plant, Q: ArrayLike, R: ArrayLike, *, S: ArrayLike | None = None) -> Array:
+    """The infinite-horizon gain K of u = -Kx.
+
+    Parameters
+    ----------
+    plant : Plant
+    Q, R : scalar, diagonal or matrix
+    S : (n, m) array, optional
+        Cross weight, in the cost x'Qx + u'Ru + 2x'Su.
+    """
+    _checks.instance("plant", plant, Plant)
+    weights = _checks.weights(Q, R, S, plant.n, plant.m)
+    return riccati(plant.A, plant.B, *weights, NO_REGULATOR.format("this plant"))[0]
+
+
+def lqr_trajectories(
+    plant: Plant, Q: ArrayLike, R: ArrayLike, x0: ArrayLike, T: int
+) -> tuple[Array, Array]:
+    """The optimal u (T, m) and x (T+1, n) over a finite horizon, without noise.
+
+    Parameters
+    ----------
+    plant : Plant
+    Q, R : scalar, diagonal or matrix
+    x0 : (n,) array
+    T : int
+    """
+    _checks.instance("plant", plant, Plant)
+    weights = _checks.weights(Q, R, None, plant.n, plant.m)
+    start, T = _checks.vector("x0", x0, plant.n), _checks.whole_number("T", T)
+    check_width(T, plant.m, plant.n, 0)
+    A, B, P, gains = plant.A, plant.B, weights.Q, []
+    for _ in range(T):
+        K = np.linalg.solve(weights.R + B.T @ P @ B, B.T @ P @ A)
+        P = weights.Q + K.T @ weights.R @ K + (A - B @ K).T @ P @ (A - B @ K)
+        gains.append(K)
+    u, x = np.empty((T, plant.m)), np.tile(start, (T + 1, 1))
+    for t, K in enumerate(reversed(gains)):
+        u[t] = -K @ x[t]
+        x[t + 1] = A @ x[t] + B @ u[t]
+    return u, x
+
+
+def kalman_filter(plant: Plant, T: int) -> KalmanFilter:
+    """The time-varying filter from x(0) ~ N(0, Sigma0), as the gains L_t for t = 0..T.
+
+    Parameters
+    ----------
+    plant : Plant
+    T : int
+    """
+    _checks.instance("plant", plant, Plant)
+    T, m, n, p = _checks.whole_number("T", T), plant.m, plant.n, plant.p
+    check_width(T, m, n, p)
+    u, _, y = Columns.of(T, m, 0, p)
+    A, C, P = plant.A, plant.C, plant.Sigma0
+    gains, covariances = np.empty((T + 1, n, u.size + y.size)), np.empty((T + 1, n, n))
+    prediction = np.zeros_like(gains[0])
+    with serial_blas(n), np.errstate(over="ignore", invalid="ignore"):
+        for t in range(T + 1):
+            innovations = C @ P @ C.T + plant.Rv
+            if not np.isfinite(innovations).all():
+                raise overflow_error(A, T)
+            if not _checks.is_definite(innovations):
+                raise DataError(
+                    f"The Kalman filter is not determined at t = {t}: some combination of outputs "
+                    "has no noise and no uncertainty. Make Rv positive definite."
+                )
+            L = np.linalg.solve(innovations, C @ P).T
+            keep = np.eye(n) - L @ C
+            gains[t], covariances[t] = keep @ prediction, keep @ P @ keep.T + L @ plant.Rv @ L.T
+            gains[t][:, y[t]] = L
+            prediction, P = A @ gains[t], A @ covariances[t] @ A.T + plant.Qw
+            if t < T:
+                prediction[:, u[t]] = plant.B
+    return KalmanFilter(gains, covariances, m, p)
+
+
+def design(plant: Plant, Q: ArrayLike, R: ArrayLike, *, S: ArrayLike | None = None) -> Controller:
+    """The optimal steady-state LQG controller.
+
+    Parameters
+    ----------
+    plant : Plant
+    Q, R : scalar, diagonal or matrix
+    S : (n, m) array, optional
+    """
+    K = lqr_gain(plant, Q, R, S=S)
+    model = OneStep.of_plant(plant.A, plant.B, plant.C, plant.Qw, plant.Rv)
+    law = control_law(K, model, "this plant", measures_state=False)
+    origin = OperatingPoint(np.zeros(plant.m), np.zeros(plant.n), np.zeros(plant.p))
+    return Controller(Record(law, False, origin, "model", plant.dt, plant.names, None))
+
+
+def lqg_gain(plant: Plant, Q: ArrayLike, R: ArrayLike) -> Array:
+    """The static gain of u(t+n) = -K_lqg [u(t..t+n-1); y(t+1..t+n)], in closed form.
+
+    The characteristic polynomial of the filter's recursion removes the estimate from n + 1
+    successive inputs. With m > 1 other gains act alike; this one adds only the filter's own poles.
+
+    Parameters
+    ----------
+    plant : Plant
+    Q, R : scalar, diagonal or matrix
+    """
+    optimal, n, m = design(plant, Q, R), plant.n, plant.m
+    K, L = optimal.K, optimal.filter_gain
+    keep = np.eye(n) - L @ plant.C
+    F, G = keep @ plant.A, keep @ plant.B
+    on_u, on_y, row = [], [], K
+    for coefficient in np.poly(F)[1:].real:  # from the newest samples back
+        on_u.append(row @ G + coefficient * np.eye(m))
+        on_y.append(row @ L)
+        row = row @ F + coefficient * K
+    gain = np.hstack(on_u[::-1] + on_y[::-1])
+
+    if n > 4:  # polynomial coefficients lose digits quickly with n
+        static = cost(plant, StaticController(gain, m, plant.p), Q, R)
+        if not np.isclose(static, cost(plant, optimal, Q, R), rtol=1e-4, atol=0):
+            raise DataError(
+                f"With n = {n} the static LQG gain is too ill-conditioned for double precision. "
+                "model.design() gives the same controller in state-space form."
+            )
+    return gain
