@@ -1,0 +1,88 @@
+"""Choose the operating point that a controller regulates to."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._linalg import column_norms, nonzero, solve_upper, triangular
+from .._types import Array
+from ..controllers.report import OperatingPoint
+from ..data.pooling import Pooled
+from ..direct.predictors import OneStep
+from ..errors import InputError
+
+_SIGMAS = 5.0
+
+
+def requested_point(given: Any, m: int, n: int, p: int) -> dict[str, Array]:
+    if isinstance(given, OperatingPoint):
+        given = given._asdict()
+    sizes = {"u": m, "x": n, "y": p or n}
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not set(given) <= set(sizes):
+        raise InputError(f"operating_point must map 'u', 'x' or 'y' to values; found {given!r}.")
+    return {
+        key: _checks.vector(f"operating_point[{key!r}]", value, sizes[key])
+        for key, value in given.items()
+    }
+
+
+class Equilibria:
+    """The fitted affine map from [x(t); u(t)] to [x(t+1); y(t+1)], and its fixed points."""
+
+    def __init__(self, pooled: Pooled, model: OneStep) -> None:
+        u, x, y = pooled.columns
+        self.pooled, self.model, self.n = pooled, model, model.n
+        self.now = np.concatenate([x[-2], u[-1]])
+        self.next = np.concatenate([x[-1], y[-1] if y.size else x[-1]])
+        self.spread = nonzero(pooled.spread())
+
+    def predict(self, point: Array) -> Array:
+        mean = self.pooled.mean
+        return mean[self.next] + self.model.coefficients @ (point - mean[self.now])
+
+    def centred_on_origin(self, runs: float, T: int) -> bool:
+        """Whether the origin is an equilibrium, and the data gives no sign of another one."""
+        pooled, n = self.pooled, self.n
+        mean, spread = pooled.mean[self.now], self.spread[self.now]
+        off_centre = np.abs(mean) > _SIGMAS * spread / np.sqrt(runs)
+        # Runs that all start from one place have a mean state that is a transient, not a level.
+        drift = T * np.abs(pooled.mean[self.next[:n]] - mean[:n])
+        transient = np.any(drift > 2 * _SIGMAS * spread[:n] / np.sqrt(runs))
+        if off_centre[n:].any() or (off_centre[:n].any() and not transient):
+            return False
+        regressors = pooled.take(self.now)
+        errors = column_norms(pooled.take(self.next) - regressors @ self.model.coefficients.T)
+        leverage = np.sum(solve_upper(triangular(regressors), mean[:, None], transposed=True) ** 2)
+        stderr = errors * np.sqrt((1 / pooled.count + leverage) / pooled.count)
+        offset = np.abs(self.predict(np.zeros_like(mean)))
+        return bool(np.all(offset <= _SIGMAS * stderr + 1e-12 * self.spread[self.next]))
+
+    def origin(self) -> OperatingPoint:
+        n = self.n
+        return OperatingPoint(
+            np.zeros(len(self.now) - n), np.zeros(n), np.zeros(len(self.next) - n)
+        )
+
+    def nearest(self, fixed: Mapping[str, Array]) -> tuple[OperatingPoint, bool]:
+        """The equilibrium nearest the data's mean with the given parts, and whether one exists."""
+        n, point = self.n, self.pooled.mean[self.now]
+        free = np.ones(len(point), bool)
+        for key, part in (("x", slice(n)), ("u", slice(n, None))):
+            if key in fixed:
+                point[part], free[part] = fixed[key], False
+        target = np.concatenate([point[:n], fixed.get("y", np.empty(0))])
+        rows = len(target)
+        scale, units = self.spread[self.next][:rows], self.spread[self.now][free]
+        slope = self.model.coefficients[:rows].copy()
+        slope[:n, :n] -= np.eye(n)
+        slope = slope[:, free] * units / scale[:, None]
+        gap = (target - self.predict(point)[:rows]) / scale
+        move = np.linalg.lstsq(slope, gap)[0]
+        point[free] += units * move
+        y = fixed.get("y", self.predict(point)[n:]) if self.pooled.columns.y.size else point[:n]
+        exists = bool(np.abs(gap - slope @ move).max() < 0.02)
+        return OperatingPoint(point[n:], point[:n], y.copy()), exists
