@@ -1,0 +1,225 @@
+"""Numbers, dates and blanks as people write them in the cells of a table."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+
+from .._types import Array
+from .variables import Variable
+
+_BLANKS = {
+    "",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "<na>",
+    "nat",
+    "null",
+    "none",
+    "-",
+    "--",
+    "?",
+}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_EXPONENT = r"(?:[ed][+-]?\d+)?"
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{re.escape(other)} ']\d{{3}})+|\d+|(?={re.escape(mark)}\d))"
+        rf"(?:{re.escape(mark)}\d*)?{_EXPONENT}",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_STAMP = re.compile(
+    r"(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}"
+    r"|[a-z]{3,9} \d{1,2},? \d{4})(?:,? +|[t_]|$))?"
+    r"(?:(?P<hour>\d{1,3}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,:]\d+)?))? *(?P<half>[ap]m)?"
+    r" *(?:z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?)?",
+    re.ASCII,
+)
+_MINUTES_SECONDS = re.compile(r"(\d{1,3}):(\d\d[.,]\d+)", re.ASCII)
+_DATE_FORMS = (
+    "%Y %m %d",
+    "%d %m %Y",
+    "%m %d %Y",
+    "%d %m %y",
+    "%m %d %y",
+    "%d %b %Y",
+    "%d %b %y",
+    "%d %B %Y",
+    "%b %d %Y",
+    "%B %d %Y",
+)
+_DAY = 86400.0
+
+
+def tidy(cell: str) -> str:
+    return cell.translate(_TIDY).strip().lstrip("'").lower()
+
+
+def kind_of(cell: str) -> str:
+    """One of "blank", "number", "stamp" and "text"."""
+    text = tidy(cell)
+    if text in _BLANKS:
+        return "blank"
+    if text in _TRUTH or text.lstrip("+-") == "inf" or _possible_marks(text):
+        return "number"
+    return "stamp" if _STAMP.fullmatch(text) or _MINUTES_SECONDS.fullmatch(text) else "text"
+
+
+def _possible_marks(text: str) -> list[str]:
+    return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+
+
+def decimal_marks(cells: Sequence[str]) -> set[str]:
+    """The marks that some cell can only be using as its decimal mark."""
+    possible = (_possible_marks(tidy(cell)) for cell in cells)
+    return {marks[0] for marks in possible if len(marks) == 1}
+
+
+def _number(text: str, mark: str) -> float:
+    if text in _BLANKS:
+        return np.nan
+    if text in _TRUTH:
+        return _TRUTH[text]
+    if text.lstrip("+-") != "inf" and not _NUMBER[mark].fullmatch(text):
+        raise ValueError
+    digits = re.sub(r"[ ',]" if mark == "." else r"[ '.]", "", text)
+    return float(digits.replace(",", ".").replace("d", "e"))
+
+
+class ColumnParser:
+    """Converts one column a piece at a time, so that its text is never held whole.
+
+    A fault is kept as the column's problem, and matters only if the column is used.
+    """
+
+    def __init__(
+        self, name: str, sample: Sequence[str], decimal: str | None, file_marks: set[str]
+    ) -> None:
+        kinds = [kind for kind in map(kind_of, sample) if kind != "blank"]
+        self.name, self.problem = name, ""
+        self.kind = max(("number", "stamp", "text"), key=kinds.count)
+        marks = {decimal} if decimal else decimal_marks(sample) or file_marks
+        self.mark = "," if marks == {","} else "."
+        # A column of nothing but "1,234" or "1.234" could be in thousands, whatever else says.
+        if self.kind == "number" and not decimal and not decimal_marks(sample):
+            doubtful = "." if self.mark == "," else ","
+            doubtful += "." if len(file_marks) == 2 else ""
+            if cell := next((c for c in sample if set(c) & set(doubtful)), None):
+                self.problem = (
+                    f"{cell.strip()!r} could have a decimal mark or a thousands separator; say "
+                    "which the file uses with decimal=',' or decimal='.' (--decimal)"
+                )
+        self._pieces: list[Array] = []
+        self._codes: dict[str, int] = {}
+        self._rows = 0
+
+    def add(self, cells: Sequence[str], locate: Callable[[int], str]) -> None:
+        self._rows += len(cells)
+        if self.kind == "text":
+            self._pieces.append(np.array([self._code(tidy(cell)) for cell in cells], float))
+        elif not self.problem:
+            self._add_values(cells, locate)
+
+    def _code(self, text: str) -> int:
+        return self._codes.setdefault(text, len(self._codes)) if text else -1
+
+    def _add_values(self, cells: Sequence[str], locate: Callable[[int], str]) -> None:
+        if self.kind == "number" and (plain := self._plain_numbers(cells)) is not None:
+            self._pieces.append(plain)
+            return
+        values = []
+        for k, cell in enumerate(cells):
+            try:
+                text = tidy(cell)
+                values.append(
+                    self._stamp(text) if self.kind == "stamp" else _number(text, self.mark)
+                )
+            except ValueError:
+                wanted = (
+                    "a time"
+                    if self.kind == "stamp"
+                    else f"a number with {self.mark!r} as decimal mark"
+                )
+                self.problem = (
+                    f"{locate(k)} has {cell.strip()!r}, which is not {wanted}; correct or blank it"
+                )
+                return
+        self._pieces.append(np.array(values))
+
+    def _plain_numbers(self, cells: Sequence[str]) -> Array | None:
+        joined = "\n".join(cells)
+        if "_" in joined or (self.mark == "," and "." in joined):
+            return None
+        plain = joined.replace(",", ".").split("\n") if self.mark == "," else cells
+        try:
+            return np.array(plain, float) if len(plain) == len(cells) else None
+        except ValueError:
+            return None
+
+    def _stamp(self, text: str) -> tuple[float, float]:
+        """The date's code, and the seconds since its midnight."""
+        if text in _BLANKS:
+            return -1, np.nan
+        if short := _MINUTES_SECONDS.fullmatch(text):
+            return -2, 60 * int(short[1]) + float(short[2].replace(",", "."))
+        if not (parts := _STAMP.fullmatch(text)):
+            raise ValueError
+        hour = int(parts["hour"] or 0)
+        if parts["half"]:
+            hour = hour % 12 + 12 * (parts["half"] == "pm")
+        seconds = 3600 * hour + 60 * int(parts["minute"] or 0)
+        if zone := parts["zone"]:
+            seconds -= 3600 * int(zone) + 60 * int(zone[0] + (parts["zone_minutes"] or "0"))
+        fine = float(re.sub("[,:]", ".", parts["second"] or "0"))
+        return self._code(parts["date"] or ""), seconds + fine
+
+    def finish(self) -> Variable:
+        variable = Variable(self.name, (self._rows,), problem=self.problem)
+        variable.is_timestamp = self.kind == "stamp"
+        if self.problem:
+            return variable
+        values = np.concatenate(self._pieces)
+        if self.kind == "text":
+            variable.labels = values
+            variable.problem = (
+                f"it holds text, such as {next(iter(self._codes), '')!r}, not numbers"
+            )
+        elif self.kind == "stamp":
+            variable.values, variable.problem = _elapsed(list(self._codes), *values.T)
+        else:
+            variable.values = values
+        return variable
+
+
+def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, str]:
+    known = np.isfinite(seconds)
+    if not dates:  # a clock that wraps at midnight, or on the hour
+        period = 3600.0 if np.any(codes == -2) else _DAY
+        seconds[known] = np.unwrap(seconds[known], period=period)
+        return seconds, ""
+    readings = []
+    for form in _DATE_FORMS:
+        try:
+            days = [datetime.strptime(re.sub(r"[-/., ]+", " ", date), form) for date in dates]
+        except ValueError:
+            continue
+        readings.append(np.array([day.replace(tzinfo=UTC).timestamp() for day in days]))
+    if not readings:
+        return seconds, f"its dates, such as {dates[0]!r}, are in no known form; use YYYY-MM-DD"
+    # Only differences matter. Of day-first and month-first, a log follows the one that spans less.
+    midnights = min(readings, key=np.ptp)
+    return seconds + (midnights - midnights[0])[np.maximum(codes, 0).astype(int)], ""
+
+
+def parse_column(name: str, cells: Sequence[str]) -> Variable:
+    parser = ColumnParser(name, cells[:1000], None, set())
+    parser.add(cells, lambda k: f"row {k}")
+    return parser.finish()

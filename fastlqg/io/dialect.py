@@ -1,0 +1,134 @@
+"""Work out how a text table is written: encoding, separator, header and first row of data."""
+
+import codecs
+import csv
+import re
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..errors import FileFormatError
+from .cells import kind_of
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+COMMENT = re.compile(r"\s*(?:#(?![Nn]/?[AaVv])|%|//)+\s?")
+_UNIT = re.compile(r"[(\[].*[)\]]|.{0,4}")
+
+
+class Dialect(NamedTuple):
+    separator: str
+    names: list[str] | None
+    units: list[str]
+    width: int
+    data_columns: list[int]  # those that hold numbers or times
+    first_line: int  # index of the first line of data
+
+
+def encodings_to_try(start: bytes) -> list[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return [encoding]
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.8 * len(high_bytes) > 0:
+            return [encoding]
+    return ["utf-8", "cp1252", "latin-1"]
+
+
+def split(line: str, separator: str) -> list[str]:
+    line = line.rstrip("\r\n")
+    if '"' not in line:
+        return line.split() if separator == " " else line.split(separator)
+    try:
+        if separator == " ":
+            return shlex.split(line)
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except (ValueError, csv.Error):
+        return line.split(separator)
+
+
+def is_data(cells: Sequence[str], data_columns: Sequence[int]) -> bool:
+    """Mostly numbers where numbers belong. One bad cell does not make a row a title."""
+    kinds = [kind_of(cells[k]) for k in data_columns if k < len(cells)]
+    return kinds.count("number") + kinds.count("stamp") > kinds.count("text")
+
+
+def find_dialect(lines: Sequence[str], label: str) -> Dialect:
+    """From the first lines of a file."""
+    content = [line for line in lines if line.strip() and not COMMENT.match(line)]
+    sample = content[len(content) // 2 :][-200:]
+    separator = max(_SEPARATORS, key=lambda separator: _score(sample, separator))
+    if not _score(sample, separator):
+        raise FileFormatError(
+            f"{label} holds no table of numbers with two or more columns: it is empty, truncated "
+            "or of another type. Use .csv, .tsv, .txt, .npz, .mat or HDF5."
+        )
+    rows = [cells for line in sample if any(cells := split(line, separator))]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    kinds = [[kind_of(cell) for cell in row] for row in rows if len(row) == width]
+    columns = list(zip(*kinds, strict=True))
+    data_columns = [k for k, column in enumerate(columns) if 2 * column.count("text") < len(column)]
+    filled = [k for k, column in enumerate(columns) if 2 * column.count("blank") < len(column)]
+
+    above: list[list[str]] = []
+    for first_line, line in enumerate(lines):  # noqa: B007
+        comment = COMMENT.match(line)
+        cells = split(line[comment.end() :] if comment else line, separator)
+        present = sum(kind_of(cell) != "blank" for cell in cells)
+        numbering = not above and width > 2 and cells[-width:] in _column_numbers(width)
+        whole = len(cells) > filled[-1] and (present > 1 or bool(above and above[-1]))
+        if not comment and not numbering and whole and is_data(cells, data_columns):
+            break
+        if separator == " " and len(cells) != width:  # names with spaces in them
+            cells = re.split(r"\s{2,}|\t", line[comment.end() if comment else 0 :].strip())
+        if present:
+            covers = 2 * present > len(filled) and len(cells) >= filled[-1]
+            above.append([cell.strip() for cell in cells] if covers else [])
+    names, units = _header([row for row in above if row], width, filled[-1] + 1)
+    return Dialect(separator, names, units, width, data_columns, first_line)
+
+
+def _column_numbers(width: int) -> list[list[str]]:
+    """The headers that pandas writes for unnamed columns, without and with its index."""
+    numbers = [str(k) for k in range(width)]
+    return [numbers, ["", *numbers[:-1]]]
+
+
+def _score(lines: Sequence[str], separator: str) -> float:
+    """The share of filled cells that are numbers or times, over the lines that split at all."""
+    good = total = 0
+    for line in lines:
+        kinds = [kind for kind in map(kind_of, split(line, separator)) if kind != "blank"]
+        total += len(kinds)
+        good += (len(kinds) - kinds.count("text")) * (len(kinds) > 1)
+    share = good / max(total, 1)
+    # Numbers never hold a tab, a semicolon or a bar, so a fair split by one of these is the split.
+    return 0.0 if share < 0.2 else share + (separator in "\t;|")
+
+
+def _header(rows: list[list[str]], width: int, used: int) -> tuple[list[str] | None, list[str]]:
+    """Names and units, from the rows above the data that span the table."""
+    padded = [
+        # R leaves out the name of its column of row labels.
+        ([""] * (len(row) == used - 1) + row + [""] * width)[:width]
+        for row in rows
+        if not any(row[width:])
+    ]
+    if not padded:
+        return None, [""] * width
+
+    def merit(k: int) -> tuple[int, bool, int]:
+        words = [cell for cell in padded[k] if kind_of(cell) == "text"]
+        unit_like = sum(bool(_UNIT.fullmatch(cell)) for cell in words) == len(words)
+        last = k == len(padded) - 1
+        return len(set(words)), not (last and unit_like), k
+
+    best = max(range(len(padded)), key=merit)
+    return padded[best], padded[best + 1] if best + 1 < len(padded) else [""] * width

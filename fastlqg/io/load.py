@@ -1,0 +1,137 @@
+"""From files, DataFrames and time responses to `Trajectories`."""
+
+import os
+import zipfile
+from typing import Any
+
+from .. import _checks
+from .._types import Array
+from ..data.summary import Summary, load_summary
+from ..data.trajectories import Trajectories
+from ..errors import FileFormatError, InputError
+from .arrange import parse_axes
+from .channels import find, fold
+from .recording import Options, Recording, read_recording, records_of
+from .sources import open_source
+from .variables import Contents
+
+
+def load(
+    source: Any,
+    u: Any = None,
+    x: Any = None,
+    y: Any = None,
+    *,
+    T: int | None = None,
+    decimate: int = 1,
+    dt: float | None = None,
+    time: Any = None,
+    run: Any = None,
+    axes: str | None = None,
+    stacked: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Trajectories:
+    """Read trajectories or logs. What was skipped or decided is in the result's `notes`.
+
+    Parameters
+    ----------
+    source : path, DataFrame, TimeResponseData, mapping of arrays, or a list of these
+        .npz, .npy, .mat (v4 to v7.3), HDF5, or a CSV, TSV or whitespace table. A list is one or
+        more runs to an entry.
+    u, x, y : str, int or list of these, optional
+        Channels by name ("Heater 1,Heater 2"), by index from 0 ("0:2"), or as columns of a matrix
+        ("data[2:4]"). By default the variables u, x and y, or the channels u1, u2, ... y is left
+        out if u and x are both given and it is not.
+    T : int, optional
+        Steps in a window of a log, or in the paper's stacked matrices.
+    decimate : int
+        Average and keep one sample in this many.
+    dt : float, optional
+        Sample time before decimation; by default from the time column, or a variable dt or Ts.
+    time, run : str, int or False, optional
+        The time column and the run column. By default found by name; False for none.
+    axes : str, optional
+        The arrays' axis order, if not "run,time,channel" or "time,channel".
+    stacked : bool, optional
+        Whether the arrays are the paper's matrices. By default if they are named U and X, and T
+        is given here or in the file.
+    decimal : {".", ","}, optional
+        The decimal mark of a text table, where the table does not show it.
+    encoding : str, optional
+        Of a text table; by default from its byte-order mark, else UTF-8, else Windows-1252.
+    """
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise InputError("source is an empty list.")
+    T = None if T is None else _checks.whole_number("T", T)
+    options = Options({"u": u, "x": x, "y": y}, T, time, run, parse_axes(axes), stacked)
+    recordings = [read_recording(_open_data(one, encoding, decimal), options) for one in sources]
+    first = recordings[0]
+    for one, recording in zip(sources, recordings, strict=True):
+        _check_alike(first, recording, one if isinstance(one, str | os.PathLike) else "a source")
+    dt = first.dt if dt is None else dt
+
+    batch = first.batch if len(recordings) == 1 and decimate == 1 else None
+    if batch is not None and T in (None, batch[0].shape[1]):
+        data = Trajectories(*batch, dt=dt, names=first.names)
+    else:
+        records = [record for recording in recordings for record in records_of(recording)]
+        data = Trajectories.from_logs(records, T, decimate=decimate, dt=dt, names=first.names)
+    notes = [note for recording in recordings for note in recording.notes]
+    data.notes = (*dict.fromkeys(notes), *data.notes)
+    return data
+
+
+def read_variables(source: Any) -> dict[str, Array]:
+    """Every numeric array or column of a source, in float64, with the shape that it was saved in.
+
+    Fields are named "s.field", elements of MATLAB cells "c{1}", and of struct arrays "s(1).field".
+
+    Parameters
+    ----------
+    source : path, DataFrame or TimeResponseData
+    """
+    return {v.name: v.read() for v in open_source(source).variables if not v.problem}
+
+
+def is_stored_object(source: Any) -> bool:
+    """Whether this is one of fastlqg's own .npz files."""
+    if not (isinstance(source, str | os.PathLike) and zipfile.is_zipfile(source)):
+        return False
+    header = find(open_source(source), "header")
+    return bool(header) and str(header[0].values).startswith('{"format": "fastlqg.')
+
+
+def load_data(source: Any, **options: Any) -> Trajectories | Summary:
+    return load_summary(source) if is_stored_object(source) else load(source, **options)
+
+
+def _open_data(source: Any, encoding: str | None, decimal: str | None) -> Contents:
+    if is_stored_object(source):
+        raise FileFormatError(
+            f"{source} was saved by fastlqg and holds no trajectories. Read it with load_summary, "
+            "load_controller or load_study."
+        )
+    return open_source(source, encoding, decimal)
+
+
+def _check_alike(first: Recording, other: Recording, label: Any) -> None:
+    counts = [{signal: len(names) for signal, names in one.names.items()} for one in (first, other)]
+    if counts[0] != counts[1]:
+        raise InputError(
+            f"{label} has the channels {other.names}, but the first has {first.names}."
+        )
+    for signal, names in first.names.items():
+        ours, theirs = list(map(fold, names)), list(map(fold, other.names[signal]))
+        if any(name in ours and name != own for name, own in zip(theirs, ours, strict=True)) or (
+            ours != theirs and not any("[" in name or "column" in name for name in ours + theirs)
+        ):
+            raise InputError(
+                f"{signal} is {other.names[signal]} in {label}, but {names} in the first source. "
+                "Choose channels by name."
+            )
+    if first.dt and other.dt and abs(other.dt / first.dt - 1) > 0.05:
+        raise InputError(
+            f"{label} has the sample time {other.dt:g}, but the first has {first.dt:g}."
+        )
