@@ -1,0 +1,1 @@
+"""Long work: summaries of large data, and sweeps over N and T."""

@@ -1,0 +1,142 @@
+"""Run a list of tasks here or on a Dask cluster, with progress and checkpoints."""
+
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from .._files import open_archive, save_archive
+from .._linalg import serial_blas
+from .._types import FilePath
+from ..controllers.report import plain
+from ..errors import InputError
+
+_QUIET_SECONDS = 2.0
+_CHECKPOINT_SECONDS = 2.0
+_CHECKPOINT_VERSION = 1
+_TASKS_PER_THREAD = 4
+_LOCAL_BATCH = 32
+
+
+def check_client(client: Any) -> None:
+    if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+        raise InputError(
+            f"client must be a dask.distributed.Client; found {type(client).__name__}."
+        )
+
+
+def in_order(
+    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], client: Any
+) -> Generator[Any, None, None]:
+    """Results in the order of the tasks, so that no sum depends on which worker finished first."""
+    if client is None:
+        yield from (function(*task) for task in tasks)
+        return
+    pending: deque[Any] = deque()
+    ahead, checked = 0, -1.0
+    try:
+        for task in tasks:
+            if time.monotonic() - checked > 5:  # workers of a batch system arrive over time
+                ahead = _TASKS_PER_THREAD * max(4, sum(client.nthreads().values()))
+                checked = time.monotonic()
+            pending.append(client.submit(on_worker, function, _Opaque(task), pure=False))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        if pending:
+            client.cancel(list(pending))
+
+
+def computed_in_order(delayed: list[Any], client: Any) -> Generator[Any, None, None]:
+    """The same for Dask's own delayed values."""
+    if client is None:
+        import dask
+
+        for first in range(0, len(delayed), _LOCAL_BATCH):
+            yield from dask.compute(*delayed[first : first + _LOCAL_BATCH])
+        return
+    pending = deque(client.compute(delayed))
+    try:
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        if pending:
+            client.cancel(list(pending))
+
+
+class _Opaque:
+    """Keeps Dask from searching the arguments for tasks and keys of its own."""
+
+    def __init__(self, arguments: tuple[Any, ...]) -> None:
+        self.arguments = arguments
+
+
+def on_worker(function: Callable[..., Any], task: _Opaque) -> Any:
+    """One core to a task. Kernels are serial away from the main thread; this holds BLAS too."""
+    with serial_blas():
+        return function(*task.arguments)
+
+
+@contextmanager
+def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Callable[[float], None]]:
+    """Gives a function to report work done. The bar appears only once the job proves long."""
+    started, bar, reached = time.monotonic(), None, 0.0
+
+    def advance(amount: float) -> None:
+        nonlocal bar, reached
+        reached += amount
+        if bar is not None:
+            bar.update(amount)
+        elif show and time.monotonic() - started > _QUIET_SECONDS and reached != total:
+            from tqdm import tqdm
+
+            layout = "{l_bar}{bar}| {elapsed} gone, {remaining} left" if total else None
+            interval = 0.2 if sys.stderr.isatty() else 2.0
+            bar = tqdm(
+                desc=label,
+                total=total and total * (1 + 1e-9),  # sums of floats may overshoot
+                initial=reached,
+                bar_format=layout,
+                mininterval=interval,
+                smoothing=0,
+            )
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+class Checkpoint:
+    """The state of a long job in a file, tied to the settings that produced it."""
+
+    def __init__(self, path: FilePath | None, settings: Mapping[str, Any]) -> None:
+        self.path, self.settings = path, plain(dict(settings))
+        self._due = 0.0
+
+    def load(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        if self.path is None or not os.path.exists(self.path):
+            return None
+        with open_archive(self.path, "checkpoint", _CHECKPOINT_VERSION) as (header, arrays):
+            stored, state = header["settings"], (header["state"], dict(arrays))
+        if changed := [key for key, value in self.settings.items() if stored.get(key) != value]:
+            raise InputError(
+                f"The checkpoint {self.path} comes from other settings ({', '.join(changed)}). "
+                "Use the same settings to resume, or another checkpoint file."
+            )
+        return state
+
+    def save(self, fields: Callable[[], tuple[Any, Any]], *, now: bool = False) -> None:
+        started = time.monotonic()
+        if self.path is None or not (now or started >= self._due):
+            return
+        state, arrays = fields()
+        header = {"settings": self.settings, "state": state}
+        save_archive(self.path, "checkpoint", _CHECKPOINT_VERSION, header, arrays)
+        self._due = started + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - started))
