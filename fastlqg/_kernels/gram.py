@@ -11,7 +11,6 @@ import numpy as np
 from llvmlite import ir
 from numba import prange, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .._types import Array, Indices
 from .jit import inlined, kernel, parallel_kernel
@@ -22,6 +21,7 @@ from .simd import (
     emit_math,
     emit_splat,
     get,
+    intrinsic,
     lane_numbers,
     load,
     load_where,

@@ -9,9 +9,9 @@ import operator
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 
 def _register_width() -> int:
@@ -28,6 +28,8 @@ WIDTH = _register_width()
 """Doubles in one register. It tunes speed; either value is correct on any processor."""
 
 INT32 = ir.IntType(32)
+
+intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument
 
 
 class Vector(types.Type):

@@ -129,11 +129,12 @@ class Report:
         slowest = sorted((p for p in self.poles if p.imag >= 0), key=abs, reverse=True)
         poles = [f"{p.real:.4g}" + (f"+/-{p.imag:.3g}j" if p.imag else "") for p in slowest[:4]]
         data = f"N = {self.N:,}, T = {self.T}, {self.transitions:,} transitions"
+        needed = self.trajectories_for(0.01)
         figures = {
             "data": data + (f", dt = {self.dt:.4g}" if self.dt else ""),
             "excitation": ", ".join(f"{share:.2g}" for share in self.excitation),
             "condition number": f"{self.condition_number:.3g}",
-            "gain error": f"{self.relative_error:.2%}; 1% takes N = {self.trajectories_for(0.01):,}",
+            "gain error": f"{self.relative_error:.2%}; 1% takes N = {needed:,}",
             "predicted cost": f"{self.predicted_cost:.6g}",
             "slowest poles": ", ".join(poles),
             "gain margin": "x {:.3g} to x {:.3g}".format(*self.gain_margin),

@@ -20,7 +20,7 @@ class Pooled(NamedTuple):
 
     factor: Array
     mean: Array
-    count: float  # distinct windows behind it
+    samples: float  # distinct windows behind it
     columns: Columns
     names: Names
 
@@ -35,7 +35,7 @@ class Pooled(NamedTuple):
 
     def spread(self) -> Array:
         """Standard deviation of every column."""
-        return column_norms(self.factor) / np.sqrt(self.count)
+        return column_norms(self.factor) / np.sqrt(self.samples)
 
     def constant(self) -> Mask:
         return self.spread() <= 1e-14 * np.abs(self.mean)

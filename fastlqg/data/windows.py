@@ -24,7 +24,9 @@ def make_runs(
     x_start: Indices,
 ) -> Runs:
     """Normalise to the one array type that the kernels are compiled for."""
-    u, x, y = (frozen(np.require(signal, np.float64, "CAE").reshape(-1)) for signal in signals)
+    u, x, y = (
+        frozen(np.require(signal, np.float64, ["C", "A", "E"]).reshape(-1)) for signal in signals
+    )
     return Runs(u, x, y, *channels, first_window, u_start, x_start)
 
 

@@ -66,7 +66,7 @@ def check_dynamic_feedback(data: Trajectories | Summary, pooled: Pooled, t: int)
     # Such inputs correlate with what is measured now; open-loop noise does not, and leaves here.
     sensed, inputs = pooled.take(x, y), pooled.take(u)
     products = (sensed / column_norms(sensed)).T @ (inputs / column_norms(inputs))
-    if np.abs(products).max() ** 2 * pooled.count < 16:
+    if np.abs(products).max() ** 2 * pooled.samples < 16:
         return
     per_step = data.m + data.n + data.p
     budget = min(_PILOT_WIDTH, transitions(data) // 8) // per_step
@@ -84,7 +84,7 @@ def check_dynamic_feedback(data: Trajectories | Summary, pooled: Pooled, t: int)
 
 
 def _computed_input(pooled: Pooled, t: int) -> str | None:
-    if pooled.count < 2 * len(pooled.mean):
+    if pooled.samples < 2 * len(pooled.mean):
         return None
     u, x, y = pooled.columns
     inputs = pooled.take(u[t])
@@ -103,7 +103,7 @@ def check_open_loop(data: Trajectories | Summary, lags: int, what: str) -> None:
     pooled = pool(data, steps)
     u, x, _ = pooled.columns
     given = np.hstack([pooled.past(lags), pooled.take(x[lags], u[lags])])
-    test = dependence(pooled.take(x[lags + 1]), pooled.take(u[lags + 1 :]), given, pooled.count)
+    test = dependence(pooled.take(x[lags + 1]), pooled.take(u[lags + 1 :]), given, pooled.samples)
     if test.p_value < 1e-6:
         raise DataError(
             f"The data was recorded under feedback: later inputs depend on earlier noise, which "

@@ -85,10 +85,10 @@ def multi_step(pooled: Pooled, start: int, noisy: bool) -> Array:
         state = state - remove_span(state, instruments)
     regressors = np.hstack([state, inputs])
     basis, R = np.linalg.qr(regressors)
-    if pooled.count <= len(R) or not _independent(R):
+    if pooled.samples <= len(R) or not _independent(R):
         raise DataError(
             f"The data does not determine a regression over {len(u) - start} steps: that needs "
-            f"more than n + mT = {regressors.shape[1]} windows (found {pooled.count:,.0f}), with "
+            f"more than n + mT = {regressors.shape[1]} windows (found {pooled.samples:,.0f}), with "
             "varied states and inputs that excite the plant at every step. Use method='direct' "
             "with window=1."
         )
@@ -105,7 +105,7 @@ def one_step(pooled: Pooled) -> OneStep:
     u, x, y = pooled.columns
     R = triangular(pooled.take(x[0], u[0], x[1], y[1]))
     k = x.shape[1] + u.shape[1]
-    covariance = R[k:, k:].T @ R[k:, k:] / max(pooled.count - k - 1, 1)
+    covariance = R[k:, k:].T @ R[k:, k:] / max(pooled.samples - k - 1, 1)
     return OneStep(solve_upper(R[:k, :k], R[:k, k:]).T, covariance, x.shape[1])
 
 
@@ -125,7 +125,7 @@ def instrumented_one_step(pooled: Pooled) -> Instrumented:
     u, x, y = pooled.columns
     t, n, k = len(u) - 1, x.shape[1], x.shape[1] + u.shape[1]
     past, inputs, sensed = pooled.past(t), pooled.take(u[t]), pooled.take(x[t], y[t])
-    under_feedback = dependence(inputs, sensed, past, pooled.count).p_value < 1e-4
+    under_feedback = dependence(inputs, sensed, past, pooled.samples).p_value < 1e-4
     instruments = orthonormal_basis(past if under_feedback else np.hstack([past, inputs]))
     innovations = remove_span(sensed, instruments)
     predicted = (sensed - innovations)[:, :n]
@@ -144,11 +144,11 @@ def instrumented_one_step(pooled: Pooled) -> Instrumented:
     seen = innovations.T @ basis
     scale = nonzero(column_norms(sensed[:, :n]))[:, None]
     scaled = A / scale * scale.T
-    ridge = np.vstack([scaled, 3 / np.sqrt(pooled.count) * np.eye(n)])
+    ridge = np.vstack([scaled, 3 / np.sqrt(pooled.samples) * np.eye(n)])
     mismatch = np.vstack([(carried - A @ seen[:n]) / scale, np.zeros_like(carried)])
     share = seen[:n] + scale * np.linalg.lstsq(ridge, mismatch)[0]
 
-    degrees = max(pooled.count - instruments.shape[1] - 1, 1)
+    degrees = max(pooled.samples - instruments.shape[1] - 1, 1)
     root, hidden = np.vstack([share, seen[n:]]), share @ (seen[:n] - share).T / degrees
     model = OneStep(solution[:, :k], root @ root.T / degrees, n)
     return Instrumented(model, predicted, 0.5 * (hidden + hidden.T))

@@ -54,8 +54,9 @@ def _gram_blocks(
     """Regressors by regressors, regressors by targets, and each group of targets by itself."""
     if isinstance(data, Summary):
         rows = data._moments.uncentred().T
-        left, right = rows[regressors], rows[targets]
-        return left @ left.T, left @ rows[targets.ravel()].T, right @ right.transpose(0, 2, 1)
+        given, groups = rows[regressors], rows[targets]
+        cross = given @ groups.reshape(targets.size, -1).T
+        return given @ given.T, cross, groups @ groups.transpose(0, 2, 1)
 
     check_width(data.T, data.m, data.n, data.p)
     width = stacked_width(data.T, data.m, data.n, data.p)

@@ -174,8 +174,8 @@ def bounds(
     )
 
 
-def _norm(array: Array) -> float:
-    return float(np.linalg.norm(array, 2))
+def _norm(array: ArrayLike) -> float:
+    return float(np.linalg.norm(np.asarray(array), 2))
 
 
 def _jacobian_norm(F: Array, weights: Weights, z: Array) -> float:

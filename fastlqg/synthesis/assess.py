@@ -22,7 +22,7 @@ from .resample import Variation, variation
 
 _PLANTS = 500
 _UNCERTAIN_GAIN = 0.25
-_LOW_EXCITATION, _NO_EXCITATION = 0.15, 0.01
+_LOW_EXCITATION, _NO_EXCITATION = 0.15, 0.02
 _CLEAR_EFFECT = 10.0  # standard errors
 _UNSETTLED = 0.05
 _WORSE_THAN_HOLDING = 1.25
@@ -115,14 +115,14 @@ def _excitation_warnings(pooled: Pooled, excitation: Array, relative_error: floa
     warnings, costly = [], relative_error > _UNCERTAIN_GAIN / 2
     for k, name in enumerate(pooled.names.u):
         others = pooled.take(x[-2], np.delete(u[-1], k))
-        effect = dependence(pooled.take(x[-1]), pooled.take(u[-1, [k]]), others, pooled.count)
+        effect = dependence(pooled.take(x[-1]), pooled.take(u[-1, [k]]), others, pooled.samples)
         if excitation[k] < (_LOW_EXCITATION if costly else _NO_EXCITATION):
             warnings.append(
                 f"Weak excitation: only {excitation[k]:.2%} of the input {name!r} is new at each "
                 "step; the rest follows from earlier samples. Add a faster random signal to it, "
                 "or decimate an oversampled log."
             )
-        elif costly and effect.strength * pooled.count < _CLEAR_EFFECT**2:
+        elif costly and effect.strength * pooled.samples < _CLEAR_EFFECT**2:
             warnings.append(
                 f"Weak excitation: the effect of the input {name!r} barely stands out of the "
                 "noise. Use a larger signal, or record more."

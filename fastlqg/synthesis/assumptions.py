@@ -62,8 +62,8 @@ def check_assumptions(data: Trajectories | Summary, recipe: Recipe) -> Findings:
 
     # Under output feedback u(t) and y(t) are linked too, but then so are u(t) and x(t).
     state = pooled.take(x[lags])
-    linked = dependence(pooled.take(y[lags]), inputs, np.hstack([past, state]), pooled.count)
-    reacts = dependence(inputs, state, past, pooled.count).p_value < 0.01
+    linked = dependence(pooled.take(y[lags]), inputs, np.hstack([past, state]), pooled.samples)
+    reacts = dependence(inputs, state, past, pooled.samples).p_value < 0.01
     if linked.p_value < _SIGNIFICANT and linked.strength > _INCOMPLETE_STRENGTH and not reacts:
         warnings.append(_FEEDTHROUGH)
     return Findings(excitation, warnings)
@@ -73,7 +73,7 @@ def _state_warnings(pooled: Pooled, noise_allowed: bool) -> list[str]:
     u, x, _ = pooled.columns
     t, n = len(u) - 1, x.shape[1]
     past, now, following = pooled.past(t), pooled.take(x[t], u[t]), pooled.take(x[t + 1])
-    memory = dependence(following, past, now, pooled.count)
+    memory = dependence(following, past, now, pooled.samples)
     if memory.p_value > _SIGNIFICANT or memory.strength < _NOISE_STRENGTH:
         return []
     # The past matters. If white sensor noise is all the reason, the errors of the instrumented fit
@@ -83,7 +83,7 @@ def _state_warnings(pooled: Pooled, noise_allowed: bool) -> list[str]:
     except DataError:
         return [_INCOMPLETE.format(min(memory.strength, 1.0))]
     errors = following - now @ coefficients.T
-    left = dependence(errors, past, past[:, :0], pooled.count, inflation=2.0)
+    left = dependence(errors, past, past[:, :0], pooled.samples, inflation=2.0)
     if left.p_value < _SIGNIFICANT and left.strength > _INCOMPLETE_STRENGTH:
         return [_INCOMPLETE.format(min(left.strength, 1.0))]
     negligible = np.all(unexplained_share(following, now) < 1e-5)  # as from rounding in a file

@@ -57,7 +57,7 @@ class Equilibria:
         regressors = pooled.take(self.now)
         errors = column_norms(pooled.take(self.next) - regressors @ self.model.coefficients.T)
         leverage = np.sum(solve_upper(triangular(regressors), mean[:, None], transposed=True) ** 2)
-        stderr = errors * np.sqrt((1 / pooled.count + leverage) / pooled.count)
+        stderr = errors * np.sqrt((1 / pooled.samples + leverage) / pooled.samples)
         offset = np.abs(self.predict(np.zeros_like(mean)))
         return bool(np.all(offset <= _SIGMAS * stderr + 1e-12 * self.spread[self.next]))
 

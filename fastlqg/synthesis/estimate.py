@@ -45,14 +45,14 @@ def check_sample_count(pooled: Pooled, lags: int) -> None:
     m, n, p = map(len, pooled.names)
     unknowns = n + m + 1 + lags * (m + n + p)
     needed = _SAMPLES_PER_COEFFICIENT * (n + m + 1) + p + lags * (m + n + p)
-    if pooled.count >= needed:
+    if pooled.samples >= needed:
         return
     u, x, y = pooled.columns
     rank = orthonormal_basis(pooled.take(x[-2], u[-1], x[-1], y[-1])).shape[1]
-    if pooled.count <= unknowns or rank > n + m:
+    if pooled.samples <= unknowns or rank > n + m:
         raise DataError(
             f"Too few samples: with n = {n}, m = {m} and p = {p}, design() needs at least {needed} "
-            f"transitions (trajectories times steps); found {pooled.count:.0f}. Record more "
+            f"transitions (trajectories times steps); found {pooled.samples:.0f}. Record more "
             "trajectories, or longer ones."
         )
 
@@ -74,7 +74,7 @@ def fit_model(pooled: Pooled, recipe: Recipe) -> Fit:
             states, outputs = (np.vstack([pooled.take(s[0]), pooled.take(s[1])]) for s in (x, y))
             C = least_squares(states, outputs)
             errors = outputs - states @ C.T
-            Rv = errors.T @ errors / (2 * pooled.count)
+            Rv = errors.T @ errors / (2 * pooled.samples)
             model = OneStep.of_plant(model.A, model.B, C, model.covariance[:n, :n], Rv)
 
     norms = pooled.spread()
@@ -115,6 +115,6 @@ def _paper_map(pooled: Pooled, recipe: Recipe) -> Array:
     if not start and (alike.any() or orthonormal_basis(pooled.take(x[0])).shape[1] < n):
         start = min(n, recipe.window // 2)  # runs from rest have spread out by then
     if recipe.about_origin:
-        rows = np.vstack([np.sqrt(pooled.count) * pooled.mean, pooled.factor])
-        pooled = pooled._replace(factor=rows, count=pooled.count + 1)
+        rows = np.vstack([np.sqrt(pooled.samples) * pooled.mean, pooled.factor])
+        pooled = pooled._replace(factor=rows, samples=pooled.samples + 1)
     return multi_step(pooled, start, noisy=recipe.lags > 0)

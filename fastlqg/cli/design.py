@@ -1,0 +1,127 @@
+"""Design a controller from recorded data, and report how far to trust it."""
+
+import argparse
+import sys
+
+from .._figures import check_figure_path
+from .._files import write_text
+from .._text import table
+from ..controllers.controller import Controller
+from ..data.summary import Summary, check_data
+from ..data.trajectories import Trajectories
+from ..errors import InputError
+from ..io.load import is_stored_object, load
+from ..studies.reduction import summarize
+from ..synthesis.design import follow_recipe, make_recipe
+from ..synthesis.equilibrium import requested_point
+from ..synthesis.estimate import METHODS
+from ..synthesis.held_out import held_out_predictions
+from ..synthesis.plot import plot_design
+from .options import MATRIX_HELP, add_text_options, check_outputs, count, matrix
+
+EXAMPLE = (
+    'fastlqg design log.csv --u "Heater 1,Heater 2" --x "T1,T2" --y "T1,T2" \\\n'
+    "      --Q 5 --R 1 --noisy-state --out controller.json"
+)
+_READING = (
+    "u",
+    "x",
+    "y",
+    "T",
+    "decimate",
+    "dt",
+    "time",
+    "run",
+    "axes",
+    "stacked",
+    "decimal",
+    "encoding",
+)
+_NOT_TRUSTED = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="logs, arrays or saved summaries")
+
+    add = (data := parser.add_argument_group("data")).add_argument
+    add("--u", metavar="CHANNELS", help="inputs: names, indices from 0, or name[0:2]")
+    add("--x", metavar="CHANNELS", help="states")
+    add("--y", metavar="CHANNELS", help="outputs; without them the result is state feedback")
+    add("--T", type=count, help="steps in a window of a log, or in stacked matrices")
+    add("--decimate", type=count, metavar="K", help="average and keep one sample in K")
+    add("--dt", type=float, help="sample time, before decimation")
+    for column in ("time", "run"):
+        add(f"--{column}", metavar="COLUMN", help=f"the {column} column (default: found by name)")
+        add(f"--no-{column}", dest=column, action="store_const", const=False, help="use none")
+    add("--axes", help="axis order of arrays, such as time,channel,run")
+    add("--stacked", action="store_const", const=True, help="arrays are the paper's matrices")
+    add_text_options(data)
+
+    add = parser.add_argument_group("design").add_argument
+    add("--Q", type=matrix, default=1.0, help=f"state weight: {MATRIX_HELP} (default: 1)")
+    add("--R", type=matrix, default=1.0, help="input weight (default: 1)")
+    add("--S", type=matrix, help="cross weight, n x m")
+    add("--method", choices=METHODS, default="direct", help="(default: direct)")
+    add("--noisy-state", action="store_true", help="the recorded state has sensor noise")
+    add("--window", type=count, help="steps in the direct method's regression (default: 1)")
+    add("--lags", type=count, help="earlier samples that --noisy-state uses")
+    for signal in "uxy":
+        add(f"--{signal}0", type=matrix, metavar="VALUES", help=f"{signal} at the operating point")
+
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--out", metavar="FILE", help="save the controller as .json, .mat or .npz")
+    add("--json", nargs="?", const="-", metavar="FILE", help="the report as JSON, here or to FILE")
+    add("--plot", metavar="FILE", help="held-out fit, poles, response and gains")
+    add("--strict", action="store_true", help=f"exit with {_NOT_TRUSTED} if the report warns")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    json_file = None if arguments.json == "-" else arguments.json
+    check_outputs([arguments.out, json_file, arguments.plot], arguments.files)
+    if arguments.plot:
+        check_figure_path(arguments.plot)
+    data = _read(arguments)
+    check_data(data, "A design")
+    keys = ("Q", "R", "method", "noisy_state", "S", "window", "lags")
+    recipe = make_recipe(data, **{key: getattr(arguments, key) for key in keys})
+    point = {s: value for s in "uxy" if (value := getattr(arguments, f"{s}0")) is not None}
+    fixed = requested_point(point, data.m, data.n, data.p)
+    controller, warnings = follow_recipe(data, recipe, fixed, report=True)
+    assert controller.report is not None
+
+    if arguments.json == "-":
+        print(controller.report.to_json())
+        for warning in warnings:
+            print(f"fastlqg: warning: {warning}", file=sys.stderr)
+    else:
+        print(controller.report, *_filter_table(controller), sep="\n")
+    if arguments.out:
+        controller.save(arguments.out)
+    if json_file:
+        write_text(json_file, controller.report.to_json() + "\n")
+    if arguments.plot:
+        predictions = held_out_predictions(data, recipe) if isinstance(data, Trajectories) else None
+        plot_design(controller, predictions, arguments.plot)
+    return _NOT_TRUSTED if arguments.strict and warnings else 0
+
+
+def _read(arguments: argparse.Namespace) -> Trajectories | Summary:
+    options = {key: value for key in _READING if (value := getattr(arguments, key)) is not None}
+    if not all(map(is_stored_object, arguments.files)):
+        return load(arguments.files, **options)
+    if options:
+        raise InputError(f"--{next(iter(options))} does not apply to a saved summary.")
+    return summarize(arguments.files)
+
+
+def _filter_table(controller: Controller) -> list[str]:
+    if controller.measures_state:
+        return ["", "No outputs were given, so this is state feedback, without a filter."]
+    names = controller.names
+    labelled = zip(
+        [*names.x, "operating point"],
+        [*controller.filter_gain, controller.operating_point.y],
+        strict=True,
+    )
+    rows = [[name, *(f"{value:.5g}" for value in values)] for name, values in labelled]
+    return ["", *table([["filter gain", *names.y], *rows])]

@@ -1,0 +1,153 @@
+"""Arguments that several commands share."""
+
+import argparse
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .. import plants
+from .._extras import require
+from ..errors import InputError
+from ..io.plant_file import read_plant_fields
+from ..model.plant import Plant
+
+_DEFAULT_NOISE = 0.01
+MATRIX_HELP = "a scalar, a diagonal '1,2' or a matrix '2,1;1,2'"
+
+
+def matrix(text: str) -> Any:
+    """As 5, as 1,2, as 2,1;1,2, or in JSON or MATLAB brackets."""
+    try:
+        if text.lstrip().startswith("[["):
+            return json.loads(text)
+        rows = [
+            [float(v) for v in row.replace(",", " ").split()]
+            for row in text.strip("[] ").split(";")
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not {MATRIX_HELP}") from None
+    return rows if len(rows) > 1 else rows[0]
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    try:
+        return int(text)
+    except ValueError:
+        pass
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def counts(text: str) -> list[int]:
+    """As 1e3,2e3 or, by decades, as 1e3:1e6."""
+    if ":" not in text:
+        return [count(part) for part in text.split(",")]
+    low, high = map(count, text.split(":", 1))
+    if not 0 < low <= high:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a rising range")
+    return [low * 10**k for k in range(int(math.log10(high / low) + 1e-9) + 1)]
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def flatten(groups: Iterable[Iterable[Any]]) -> list[Any]:
+    return [item for group in groups for item in group]
+
+
+def add_plant(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plant",
+        default="example",
+        help="'example' (the paper's, and the default), or a .json, .npz or .mat file with A, B, C",
+    )
+    for name, what in (("Qw", "process noise"), ("Rv", "sensor noise"), ("Sigma0", "x(0)")):
+        parser.add_argument(
+            f"--{name}", type=matrix, help=f"covariance of {what}; overrides the plant's"
+        )
+    parser.add_argument("--Sigma-u", type=matrix, help="covariance of the inputs (default: 1)")
+    parser.add_argument("--seed", type=count, default=0)
+
+
+def chosen_plant(arguments: argparse.Namespace) -> tuple[Plant, Any, Any]:
+    """The plant, with its weights Q and R."""
+    fields: dict[str, Any]
+    if arguments.plant == "example":
+        example = plants.example()
+        fields = {key: getattr(example, key) for key in ("A", "B", "C", "Qw", "Rv")} | {"Q": 5.0}
+    else:
+        fields = read_plant_fields(arguments.plant)
+    for key in ("Qw", "Rv", "Sigma0", "Q", "R"):
+        if (value := getattr(arguments, key, None)) is not None:
+            fields[key] = value
+        elif key in ("Qw", "Rv") and key not in fields:
+            fields[key] = _DEFAULT_NOISE
+            print(
+                f"fastlqg: the plant has no {key}; using {_DEFAULT_NOISE} (--{key})",
+                file=sys.stderr,
+            )
+    Q, R = fields.pop("Q", 1.0), fields.pop("R", 1.0)
+    return Plant(**fields), Q, R
+
+
+def add_text_options(parser: Any) -> None:
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, if unclear"
+    )
+    parser.add_argument("--encoding", help="of a text table, such as cp1251")
+
+
+def add_long_work(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a Dask scheduler's address or file, or 'local'"
+    )
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="resume from this file, and save to it"
+    )
+
+
+@contextmanager
+def dask_client(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    distributed = require("distributed", "dask", "--scheduler")
+    if scheduler == "local":
+        options: dict[str, Any] = {
+            "threads_per_worker": 1,
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+        }
+    else:
+        options = {"scheduler_file" if os.path.isfile(scheduler) else "address": scheduler}
+    try:
+        client = distributed.Client(timeout=10, **options)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from None
+    with client:
+        yield client
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str] = ()) -> None:
+    """Before any work: every output has a folder, and overwrites no input and no other output."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for output in filter(None, outputs):
+        path = Path(os.path.realpath(output))
+        if str(path) in taken:
+            raise InputError(f"Writing {output} would overwrite another file of this command.")
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"Cannot write {output}: it is a folder, or its folder does not exist."
+            )
+        taken.add(str(path))
