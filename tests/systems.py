@@ -1,0 +1,55 @@
+"""Plants and small helpers for the tests."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+
+import fastlqg as fl
+
+
+def random_plant(n, m, p, radius=0.8, seed=0, **changes):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((n, n))
+    A *= radius / np.abs(np.linalg.eigvals(A)).max()
+    B, C = rng.standard_normal((n, m)), rng.standard_normal((p, n))
+    noise = {"Qw": covariance(n, rng), "Rv": covariance(p, rng), "Sigma0": covariance(n, rng)}
+    return fl.Plant(A, B, C, **(noise | changes))
+
+
+def covariance(size, rng):
+    root = rng.standard_normal((size, size))
+    return 0.3 * (root @ root.T / size + np.eye(size))
+
+
+def changed(plant, **changes):
+    fields = {key: getattr(plant, key) for key in ("A", "B", "C", "Qw", "Rv", "Sigma0", "dt")}
+    return fl.Plant(**(fields | changes))
+
+
+def excess_cost(plant, controller, Q=1, R=1):
+    optimal = fl.model.design(plant, Q, R)
+    return fl.model.cost(plant, controller, Q, R) / fl.model.cost(plant, optimal, Q, R) - 1
+
+
+def gram(summary):
+    return summary.factor.T @ summary.factor + summary.N * np.outer(summary.mean, summary.mean)
+
+
+def run_python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+PRINT_PEAK_MB = """
+print(next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) / 1024)
+"""

@@ -1,0 +1,100 @@
+import os
+import signal
+import threading
+import time
+
+import dask.array as da
+import numpy as np
+import pytest
+import threadpoolctl
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import fastlqg as fl
+from fastlqg._kernels.jit import available_threads
+from fastlqg.cli.main import main
+from fastlqg.studies.running import in_order
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "processes": True,
+        "dashboard_address": None,
+    }
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def assert_same(ours, theirs):
+    assert ours.N == theirs.N
+    assert_allclose(ours.factor, theirs.factor, atol=1e-9)
+    assert_allclose(ours.mean, theirs.mean, atol=1e-12)
+
+
+def test_simulate_summary(client, example):
+    assert_same(*(fl.simulate_summary(example, 2_500_000, 16, client=c) for c in (client, None)))
+
+
+@pytest.mark.parametrize("persist", [False, True])
+def test_dask_arrays(client, mimo, persist):
+    data = fl.simulate(mimo, 1000, 5)
+    arrays = [
+        da.from_array(s, (size, 2, 1))
+        for s, size in zip((data.u, data.x, data.y), (300, 170, 1000), strict=True)
+    ]
+    arrays = client.persist(arrays) if persist else arrays
+    assert_same(fl.summarize(fl.Trajectories(*arrays), client=client), fl.summarize(data))
+    assert_same(fl.summarize(tuple(arrays)), fl.summarize(data))
+
+
+def test_files_and_their_errors(client, mimo, tmp_path):
+    data, paths = fl.simulate(mimo, 300, 5), [tmp_path / f"{k}.npz" for k in range(3)]
+    for k, path in enumerate(paths):
+        np.savez(path, a=data.u[k::3], x=data.x[k::3], y=data.y[k::3])
+    assert_same(fl.summarize(paths, client=client, u="a"), fl.summarize(data))
+    paths[1].write_bytes(paths[1].read_bytes()[:500])
+    with pytest.raises(fl.FileFormatError, match=r"1\.npz.*truncated"):
+        fl.summarize(paths, client=client, u="a")
+
+
+def test_workers_use_one_core_to_a_task(client):
+    def threads():
+        pools = threadpoolctl.threadpool_info()
+        return {available_threads(), *(p["num_threads"] for p in pools if p["user_api"] == "blas")}
+
+    client.run(lambda: threadpoolctl.threadpool_limits(2) and None)
+    assert list(in_order(threads, [()] * 4, client)) == [{1}] * 4
+
+
+def test_the_command_line(client, example, tmp_path):
+    flags = f"study --N 1e3,1e6 --T 8 --repeats 12 --sampler wishart --out {tmp_path / 'r'}"
+    assert main([*flags.split(), "--scheduler", client.scheduler.address]) == 0
+    local = fl.study(example, 5, 1, [1e3, 1e6], 8, 12, sampler="wishart")
+    for name, values in fl.load_study(tmp_path / "r").errors.items():
+        assert_allclose(values, local.errors[name], rtol=1e-7)
+
+
+def test_a_study_survives_a_killed_worker(client, example):
+    settings = {"N": [100_000], "T": [20], "repeats": 40, "errors": ["lqr_gain", "lqg_gain"]}
+    victim, killed = next(iter(client.run(os.getpid).values())), []
+
+    def kill_midway():
+        for _ in range(3000):
+            if all(client.processing().values()):
+                os.kill(victim, signal.SIGKILL)
+                killed.append(victim)
+                return
+            time.sleep(0.01)
+
+    killer = threading.Thread(target=kill_midway)
+    killer.start()
+    spread = fl.study(example, 5, 1, **settings, client=client)
+    assert killed
+    killer.join()
+    for name, values in fl.study(example, 5, 1, **settings).errors.items():
+        assert_allclose(spread.errors[name], values, rtol=1e-7)

@@ -1,0 +1,113 @@
+"""Files written by released versions must open for ever. Never regenerate a fixture."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fastlqg as fl
+from fastlqg.studies import reduction, sweep
+
+FIXTURES = Path(__file__).parent / "fixtures"
+LOADERS = {
+    "summary-v1.npz": fl.load_summary,
+    "study-v1.npz": fl.load_study,
+    "controller-v1.npz": fl.load_controller,
+    "controller-v1.json": fl.load_controller,
+    "controller-v1.mat": fl.load_controller,
+}
+STEPS = [1.6846066003091797, 2.6185733092917145, 1.9699288285715428]
+STUDY = {"Q": 5, "R": 1, "N": [5, 200], "T": 4, "repeats": 3, "errors": ["lqr_gain"]}
+
+
+def test_summary_version_1(example):
+    summary = fl.load_summary(FIXTURES / "summary-v1.npz")
+    assert (summary.N, summary.T, summary.sampler, summary.names.x) == (
+        200,
+        4,
+        "rollout",
+        ("x[0]", "x[1]"),
+    )
+    assert_allclose(summary.factor, fl.simulate_summary(example, 200, 4).factor, atol=1e-10)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "json", "mat"])
+def test_controller_version_1(suffix):
+    controller = fl.load_controller(FIXTURES / f"controller-v1.{suffix}")
+    assert (controller.dt, controller.names.u, controller.report.ok) == (0.5, ("volts",), True)
+    assert_allclose([controller.step(y)[0] for y in (11, 9, None)], STEPS, rtol=1e-12)
+
+
+def test_study_version_1(example):
+    stored = fl.load_study(FIXTURES / "study-v1.npz")
+    assert_allclose(
+        stored.errors["lqr_gain"], fl.study(example, **STUDY).errors["lqr_gain"], rtol=1e-8
+    )
+    assert len(stored.failures) == 3
+    assert stored.versions["fastlqg"] == "0.1.0"
+
+
+def test_checkpoints_version_1(example, tmp_path, monkeypatch):
+    monkeypatch.setattr(sweep, "_run_repeats", pytest.fail)
+    monkeypatch.setattr(reduction, "_roll_out", pytest.fail)
+    path = shutil.copy(FIXTURES / "checkpoint-study-v1.npz", tmp_path)
+    resumed = fl.study(example, **STUDY, checkpoint=path).errors["lqr_gain"]
+    assert_array_equal(resumed, fl.load_study(FIXTURES / "study-v1.npz").errors["lqr_gain"])
+    path = shutil.copy(FIXTURES / "checkpoint-summary-v1.npz", tmp_path)
+    resumed = fl.simulate_summary(example, 200, 4, checkpoint=path).factor
+    assert_array_equal(resumed, fl.load_summary(FIXTURES / "summary-v1.npz").factor)
+
+
+@pytest.mark.parametrize("name", LOADERS)
+@pytest.mark.parametrize("share", [0, 0.02, 0.5])
+def test_a_truncated_file_is_named(tmp_path, name, share):
+    content = (FIXTURES / name).read_bytes()
+    (tmp_path / name).write_bytes(content[: int(share * len(content))])
+    with pytest.raises(fl.FileFormatError, match="truncated"):
+        LOADERS[name](tmp_path / name)
+
+
+def test_other_kinds_and_newer_versions_are_named(tmp_path):
+    with pytest.raises(fl.FileFormatError, match=r"holds a fastlqg\.study, not a fastlqg\.summary"):
+        fl.load_summary(FIXTURES / "study-v1.npz")
+    with pytest.raises(fl.FileFormatError, match="load_summary"):
+        fl.load(FIXTURES / "summary-v1.npz")
+    newer = json.loads((FIXTURES / "controller-v1.json").read_text()) | {"version": 2}
+    (tmp_path / "c.json").write_text(json.dumps(newer))
+    with pytest.raises(fl.FileFormatError, match="Upgrade"):
+        fl.load_controller(tmp_path / "c.json")
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+@pytest.mark.parametrize("read", [fl.load, fl.load_summary, fl.load_controller, fl.load_study])
+def test_nothing_is_unpickled(tmp_path, read):
+    trap = np.array([Trap(tmp_path / "sprung")])
+    np.savez(tmp_path / "a.npz", header=trap, u=trap, x=trap)
+    with pytest.raises(fl.FileFormatError):
+        read(tmp_path / "a.npz")
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    summary = fl.load_summary(FIXTURES / "summary-v1.npz")
+    summary.save(tmp_path / "s")
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        (summary + summary).save(tmp_path / "s")
+    assert os.listdir(tmp_path) == ["s"]
+    assert fl.load_summary(tmp_path / "s").N == 200
