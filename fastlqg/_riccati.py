@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -61,7 +61,7 @@ class _Candidate(NamedTuple):
 
 
 def _judge(P: Array, A: Array, B: Array, Q: Array, R: Array, S: Array) -> _Candidate:
-    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
+    K: Any = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
     closed = A - B @ K
     if not spectral_radius(closed) < 1 - 1e-13:
         return _Candidate(K, P, math.inf)

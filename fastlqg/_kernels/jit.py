@@ -1,5 +1,6 @@
 """How kernels are compiled, cached and spread over threads."""
 
+import functools
 import hashlib
 import multiprocessing
 import os
@@ -15,7 +16,7 @@ from numba.core import event
 
 from .._types import Array
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 _IMPORTING_PROCESS = os.getpid()
 
 # Numba's cache misses edits to callees in other files, so every name carries a digest of them all.
@@ -27,9 +28,9 @@ _SOURCE_DIGEST = hashlib.sha256(
 def _cached(function: Callable[..., Any], **options: bool) -> Any:
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return _njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder for the cache
-        return numba.njit(**_OPTIONS, **options)(function)
+        return _njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -47,7 +48,7 @@ def parallel_kernel(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that exists only inside other kernels."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return _njit(forceinline=True, no_cpython_wrapper=True, _nrt=False)(function)
 
 
 def available_threads() -> int:

@@ -12,6 +12,7 @@ from .._limits import stacked_width
 from .._types import Array
 from ..errors import InputError
 from .columns import signal_ends
+from .deferred import some_rows
 from .logs import Logs, clean_logs
 from .names import NamesLike, channel_names
 from .windows import Batches, RecordedWindows, make_runs
@@ -167,9 +168,10 @@ class Trajectories:
 
     def __getitem__(self, which: slice) -> "Trajectories":
         _checks.instance("An index into Trajectories", which, slice)
-        u, x, y = (self._array(name) for name in "uxy")
-        x, y = (None if signal is None else signal[which] for signal in (x, y))
-        return Trajectories(u[which], x, y, dt=self.dt, names=self.names)
+        parts = {name: some_rows(signal, which) for name, signal in self._signals.items()}
+        return Trajectories(
+            parts["u"], parts.get("x"), parts.get("y"), dt=self.dt, names=self.names
+        )
 
     def __repr__(self) -> str:
         return f"Trajectories({describe_sizes(self)})"

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..data.deferred import Deferred
 from ..errors import InputError
 from .channels import Pick
-from .variables import Deferred, Variable
+from .variables import Variable
 
 AXES = ("run", "time", "channel")
 
@@ -31,8 +32,6 @@ class Block:
     def __init__(
         self, variable: Variable, columns: list[int] | None, axes: tuple[str, ...]
     ) -> None:
-        if variable.problem:
-            variable.read()
         shape = variable.shape
         if len(shape) > len(axes) or not shape or 0 in shape:
             raise InputError(

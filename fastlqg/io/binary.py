@@ -11,8 +11,9 @@ import numpy as np
 from .._extras import require
 from .._files import reading
 from .._types import FilePath
+from ..data.deferred import Deferred
 from ..errors import FileFormatError
-from .variables import Deferred, Variable, array_variable, natural_key
+from .variables import Variable, array_variable, natural_key
 
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

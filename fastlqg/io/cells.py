@@ -1,6 +1,8 @@
 """Numbers, dates and blanks as people write them in the cells of a table."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
@@ -26,7 +28,7 @@ _BLANKS = {
     "?",
 }
 _TRUTH = {"true": 1.0, "false": 0.0}
-_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_TIDY = str.maketrans({"\u2212": "-", "\u2019": "'"})
 _EXPONENT = r"(?:[ed][+-]?\d+)?"
 _NUMBER = {
     mark: re.compile(
@@ -60,7 +62,8 @@ _DAY = 86400.0
 
 
 def tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip().lstrip("'").lower()
+    plain = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TIDY)
+    return plain.strip().lstrip("'").lower()
 
 
 def kind_of(cell: str) -> str:
@@ -77,10 +80,10 @@ def _possible_marks(text: str) -> list[str]:
     return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
 
 
-def decimal_marks(cells: Sequence[str]) -> set[str]:
-    """The marks that some cell can only be using as its decimal mark."""
+def decimal_marks(cells: Sequence[str]) -> Counter[str]:
+    """How many cells can only be using each mark as their decimal mark."""
     possible = (_possible_marks(tidy(cell)) for cell in cells)
-    return {marks[0] for marks in possible if len(marks) == 1}
+    return Counter(marks[0] for marks in possible if len(marks) == 1)
 
 
 def _number(text: str, mark: str) -> float:
@@ -106,10 +109,11 @@ class ColumnParser:
         kinds = [kind for kind in map(kind_of, sample) if kind != "blank"]
         self.name, self.problem = name, ""
         self.kind = max(("number", "stamp", "text"), key=kinds.count)
-        marks = {decimal} if decimal else decimal_marks(sample) or file_marks
+        own = decimal_marks(sample)
+        marks = {decimal} if decimal else {own.most_common()[0][0]} if own else file_marks
         self.mark = "," if marks == {","} else "."
         # A column of nothing but "1,234" or "1.234" could be in thousands, whatever else says.
-        if self.kind == "number" and not decimal and not decimal_marks(sample):
+        if self.kind == "number" and not decimal and not own:
             doubtful = "." if self.mark == "," else ","
             doubtful += "." if len(file_marks) == 2 else ""
             if cell := next((c for c in sample if set(c) & set(doubtful)), None):

@@ -75,6 +75,7 @@ def siblings(contents: Contents, variable: Variable) -> list[Variable]:
 
 
 def choose(contents: Contents, selector: Any, argument: str) -> list[Pick]:
+    items: list[Any]
     if isinstance(selector, str) and not find(contents, selector):
         items = next(csv.reader([selector.replace("\n", " ")], skipinitialspace=True))
     elif isinstance(selector, str | Integral):

@@ -20,7 +20,7 @@ _BYTE_ORDER_MARKS = (
 )
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 COMMENT = re.compile(r"\s*(?:#(?![Nn]/?[AaVv])|%|//)+\s?")
-_UNIT = re.compile(r"[(\[].*[)\]]|.{0,4}")
+_UNIT = re.compile(r"[(\[].*[)\]]|.{0,4}|.*[/%°^].*|(?i:deg.*|volts?|amps?|seconds?|percent)")
 
 
 class Dialect(NamedTuple):
@@ -126,7 +126,7 @@ def _header(rows: list[list[str]], width: int, used: int) -> tuple[list[str] | N
 
     def merit(k: int) -> tuple[int, bool, int]:
         words = [cell for cell in padded[k] if kind_of(cell) == "text"]
-        unit_like = sum(bool(_UNIT.fullmatch(cell)) for cell in words) == len(words)
+        unit_like = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in words) > len(words)
         last = k == len(padded) - 1
         return len(set(words)), not (last and unit_like), k
 

@@ -20,7 +20,7 @@ def read_plant_fields(path: FilePath) -> dict[str, Any]:
         with reading(path, "a plant in JSON"):
             found = dict(json.loads(Path(path).read_bytes()))
     else:
-        found = read_variables(path)
+        found = dict(read_variables(path))
         # MATLAB has no scalars or vectors, only matrices.
         for key in set(found) - {"A", "B", "C"}:
             found[key] = found[key].item() if found[key].size == 1 else found[key].squeeze()

@@ -55,6 +55,8 @@ def _picks(contents: Contents, selectors: dict[str, Any]) -> dict[str, list[Pick
 def read_recording(contents: Contents, options: Options) -> Recording:
     picks = _picks(contents, options.selectors)
     every = [pick for found in picks.values() for pick in found]
+    for variable in (variable for pick in every for variable in pick.runs):
+        variable.check()
     if len({len(pick.runs) for pick in every}) > 1:
         counts = ", ".join(f"{pick.name!r} {len(pick.runs)}" for pick in every)
         raise InputError(f"The channels of {contents.label} differ in number of runs: {counts}.")
@@ -88,9 +90,22 @@ def read_recording(contents: Contents, options: Options) -> Recording:
     records = []
     for part in parts:
         joined = {signal: np.asarray(join(found, signal)) for signal, found in part.items()}
+        for signal, values in joined.items():
+            _check_values(contents.label, names[signal], values)
         records += records_of(Recording([joined.get(signal) for signal in "uxy"], [], {}, None, []))
     run = _column(contents, options.run, "run", used) if len(records) == 1 else []
     return _cut(contents, Recording(None, records, names, dt, list(contents.notes)), times, run)
+
+
+def _check_values(label: str, names: list[str], values: Any) -> None:
+    for name, channel in zip(names, values.reshape(-1, len(names)).T, strict=True):
+        if np.isinf(channel).any():
+            raise InputError(
+                f"{name!r} in {label} is inf in data row {np.isinf(channel).argmax() + 1}. "
+                "Correct or blank that value."
+            )
+        if len(channel) > 1 and np.isnan(channel).all():
+            raise InputError(f"{name!r} in {label} is blank in every row.")
 
 
 def _scalar(contents: Contents, name: str) -> float | None:

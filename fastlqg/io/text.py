@@ -1,6 +1,7 @@
 """CSV, TSV and whitespace tables."""
 
 import codecs
+import re
 from collections.abc import Iterable
 from itertools import chain, islice
 
@@ -14,6 +15,9 @@ from .variables import Contents
 
 _SNIFF_LINES = 1000
 _PIECE_CELLS = 200_000
+_SUMMARY_ROW = re.compile(
+    r'[\s"]*(?:grand )?(?:totals?|sum|mean|average|min|max)[:"]*(?:[,;|\t]| +[-\d])', re.I
+)
 
 
 def read_text(path: FilePath, encoding: str | None, decimal: str | None) -> Contents:
@@ -59,16 +63,11 @@ class _Table:
         breaks, skipped, probe = [], [], data_columns[-1]
         for number, line in enumerate(islice(lines, first_line, None), first_line + 1):
             cells = split(line, separator)
-            # Nearly every row passes this one cheap test.
-            if (
-                not (
-                    len(cells) == width and cells[probe][-1:].isdigit() and _is_number(cells[probe])
-                )
-                or line[0] in "#%/"
-            ):
+            if not (len(cells) == width and _plainly_data(line, cells[probe])):
                 if COMMENT.match(line) or not any(cell.strip(" \x1a\0") for cell in cells):
                     continue
-                if not is_data(cells, data_columns) and "text" in map(kind_of, cells):
+                wordy = not is_data(cells, data_columns) and "text" in map(kind_of, cells)
+                if wordy or _SUMMARY_ROW.match(line):
                     self._check_interruption(cells, number)
                     breaks.append(self.count + len(self.rows))
                     skipped.append(number)
@@ -132,8 +131,10 @@ class _Table:
         self.rows, self.line_numbers = [], []
 
 
-def _is_number(cell: str) -> bool:
-    return cell.lstrip()[0] in "0123456789+-."
+def _plainly_data(line: str, cell: str) -> bool:
+    """A cheap test that nearly every row passes."""
+    numeric = cell[-1:].isdigit() and cell.lstrip()[0] in "0123456789+-."
+    return numeric and not COMMENT.match(line) and not _SUMMARY_ROW.match(line)
 
 
 def _is_empty(values: np.ndarray | None) -> bool:

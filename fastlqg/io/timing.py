@@ -91,7 +91,18 @@ def seconds(variable: Variable) -> Array:
     bracketed = variable.name[len(without_unit(variable.name)) :]
     hints = (bracketed, variable.unit, (named and (named["unit"] or named["bare"])) or "")
     units = [fold(hint).strip("()[]") for hint in hints]
-    return values * next((_SECONDS[unit] for unit in units if unit in _SECONDS), 1.0)
+    default = 86400.0 if not any(units) and _spreadsheet_days(values) else 1.0
+    return values * next((_SECONDS[unit] for unit in units if unit in _SECONDS), default)
+
+
+def _spreadsheet_days(values: Array) -> bool:
+    """Spreadsheets store a date as days since 1900. Its step is round only in seconds."""
+    known = values[np.isfinite(values)]
+    if len(known) < 2 or not 30_000 < known.min() <= known.max() < 70_000:
+        return False
+    step = abs(float(np.median(np.diff(known))))
+    in_days, in_seconds = (abs(float(f"{s:.1e}") - s) <= 2e-3 * s for s in (step, 86400 * step))
+    return step < 0.05 and in_seconds and (step < 1e-4 or not in_days)
 
 
 def rows_of_each_run(variable: Variable) -> list[Indices]:

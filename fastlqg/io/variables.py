@@ -1,7 +1,7 @@
 """What a file holds, in one form for every file type."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,9 +25,12 @@ class Variable:
     labels: Any = None  # text, as integer codes with -1 for a blank
     channel_names: Sequence[str] = ()
 
-    def read(self) -> Array:
+    def check(self) -> None:
         if self.problem:
             raise FileFormatError(f"{self.name!r} cannot be used: {self.problem}.")
+
+    def read(self) -> Array:
+        self.check()
         doubles = int(np.prod(self.shape, dtype=float))
         check_memory(f"The variable {self.name!r}", doubles, "Split the file.")
         return np.asarray(self.values[...], np.float64)
@@ -40,25 +43,6 @@ class Contents:
     is_table: bool = False
     notes: list[str] = field(default_factory=list)
     breaks: Indices | None = None  # rows that follow a line of text, such as a repeated header
-
-
-class Deferred:
-    """An array that is loaded, or cut out of a file, when it is sliced."""
-
-    chunks = None  # marks it, like HDF5 datasets and Dask arrays, as read in pieces
-    dtype = np.dtype(np.float64)
-
-    def __init__(
-        self, shape: tuple[int, ...], read: Callable[[Any], Any], *, in_pieces: bool = False
-    ) -> None:
-        self.shape, self._read = shape, read
-        self.in_pieces = in_pieces  # whether a slice costs less than the whole
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._read(index)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return np.asarray(self._read(slice(None)), dtype)
 
 
 def array_variable(name: str, values: Any) -> Variable:

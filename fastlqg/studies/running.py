@@ -91,7 +91,7 @@ def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Callab
         nonlocal bar, reached
         reached += amount
         if bar is not None:
-            bar.update(amount)
+            bar.update(min(amount, total - bar.n) if total else amount)  # floats may overshoot
         elif show and time.monotonic() - started > _QUIET_SECONDS and reached != total:
             from tqdm import tqdm
 
@@ -99,12 +99,14 @@ def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Callab
             interval = 0.2 if sys.stderr.isatty() else 2.0
             bar = tqdm(
                 desc=label,
-                total=total and total * (1 + 1e-9),  # sums of floats may overshoot
-                initial=reached,
+                total=total,
                 bar_format=layout,
                 mininterval=interval,
-                smoothing=0,
+                delay=_QUIET_SECONDS + 1e-9,
             )
+            # Count the quiet time too, so that the first display already has the time left.
+            bar.start_t = bar.last_print_t = bar.start_t - (time.monotonic() - started) - interval
+            bar.update(reached)
 
     try:
         yield advance

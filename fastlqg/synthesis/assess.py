@@ -166,7 +166,11 @@ def _stability_warnings(radius: float, stable_share: float, failures: int) -> li
 
 
 def _fit_warnings(fit: HeldOutFit | None) -> list[str]:
-    if fit is None or np.mean(fit.error[-1] > _WORSE_THAN_HOLDING * fit.hold_error[-1]) < 0.5:
+    if fit is None:
+        return []
+    # At every horizon: an unstable plant under feedback is rightly hard to predict far ahead.
+    worse = np.all(fit.error > _WORSE_THAN_HOLDING * fit.hold_error, axis=0)
+    if worse.mean() < 0.5:
         return []
     return [
         "On held-out data the fitted plant predicts worse than holding the last value. The plant "

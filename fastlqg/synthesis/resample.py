@@ -85,7 +85,7 @@ def _redrawn(summary: Summary, rng: np.random.Generator) -> Iterator[Pool]:
     def draw(seed: int) -> Summary:
         own = np.random.default_rng(seed)
         mean = summary.mean + own.standard_normal(width) @ summary.factor / np.sqrt(
-            summary.N * runs
+            float(summary.N) * runs
         )
         factor = bartlett(width, runs - 1, own) @ summary.factor / np.sqrt(runs - 1)
         moments = Moments(summary.N, mean, factor)
