@@ -9,7 +9,7 @@ from .controllers.static import StaticController
 from .data.summary import Summary, load_summary
 from .data.trajectories import Trajectories
 from .direct.kalman import KalmanFilter, kalman_filter
-from .direct.lqg import lqg_gain
+from .direct.lqg import lqg_gain, lqr_and_filter
 from .direct.lqr import lqr_gain, lqr_trajectories
 from .errors import DataError, DesignWarning, FastLQGError, FileFormatError, InputError, LimitError
 from .io.load import load, read_variables
@@ -45,6 +45,7 @@ __all__ = [
     "load_study",
     "load_summary",
     "lqg_gain",
+    "lqr_and_filter",
     "lqr_gain",
     "lqr_trajectories",
     "model",

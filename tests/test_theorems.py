@@ -1,3 +1,5 @@
+import itertools
+
 import naive
 import numpy as np
 import pytest
@@ -69,8 +71,9 @@ def test_skipping_unread_blocks_changes_nothing(n, m, p, T):
     data = fl.simulate(random_plant(n, m, p), 600, T)
     summary = fl.summarize(data)
     assert_allclose(fl.lqr_gain(data, 1, 1), fl.lqr_gain(summary, 1, 1), **CLOSE)
-    kf = fl.kalman_filter(data)
-    for t in range(T + 1):
+    K, together = fl.lqr_and_filter(data, 1, 1)
+    assert_allclose(K, fl.lqr_gain(summary, 1, 1), **CLOSE)
+    for t, kf in itertools.product(range(T + 1), [fl.kalman_filter(data), together]):
         assert_allclose(kf.gain(t), naive.theorem_2(data.u, data.x, data.y, t), **CLOSE)
         assert_allclose(kf.covariance(t), fl.kalman_filter(summary).covariance(t), **CLOSE)
 

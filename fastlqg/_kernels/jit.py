@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import multiprocessing
 import os
 import sys
@@ -18,6 +19,7 @@ from .._types import Array
 
 _njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 _IMPORTING_PROCESS = os.getpid()
+_CACHE_LINE, _HUGE_PAGE = 8, 1 << 18  # in doubles
 
 # Numba's cache misses edits to callees in other files, so every name carries a digest of them all.
 _SOURCE_DIGEST = hashlib.sha256(
@@ -75,12 +77,18 @@ def run_parts(serial: Any, parallel: Any, parts: int, *arguments: Any) -> None:
             serial(part, *arguments)
 
 
+def aligned_empty(*shape: int) -> Array:
+    """On a cache line or, if large, on a huge page: small pages at its ends are slow to touch."""
+    size = math.prod(shape)
+    boundary = _HUGE_PAGE if size >= 4 * _HUGE_PAGE else _CACHE_LINE
+    memory = np.empty(size + 2 * boundary)
+    start = -(memory.ctypes.data // 8) % boundary
+    return memory[start : start + size].reshape(shape)
+
+
 def aligned_rows(rows: int, length: int) -> Array:
     """Uninitialised scratch, one row to a part, with every row starting on a cache line."""
-    length = -(-length // 8) * 8
-    memory = np.empty(rows * length + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + rows * length].reshape(rows, length)
+    return aligned_empty(rows, -(-length // _CACHE_LINE) * _CACHE_LINE)
 
 
 class _CompileNotice(event.Listener):

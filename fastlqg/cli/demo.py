@@ -9,11 +9,8 @@ from .._text import table
 from .._types import Array
 from ..controllers.history import HistoryController
 from ..controllers.static import StaticController
-from ..direct.kalman import kalman_filter
-from ..direct.lqg import lqg_gain
-from ..direct.lqr import lqr_gain
+from ..direct.lqg import lqg_gain, lqr_and_filter
 from ..model.simulation import rollout, simulate
-from ..studies.reduction import summarize
 from ..synthesis.design import design
 from .options import count
 
@@ -28,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     plant, Q, R, T = plants.example(), 5.0, 1.0, arguments.T
-    data = summarize(simulate(plant, arguments.N, T, seed=arguments.seed))
-    K, kf = lqr_gain(data, Q, R), kalman_filter(data)
+    data = simulate(plant, arguments.N, T, seed=arguments.seed)
+    K, kf = lqr_and_filter(data, Q, R)
     K_lqg = lqg_gain(K, kf, rollout(plant, HistoryController(K, kf), 1000, T, arguments.seed))
     designed, optimal = design(data, Q, R, report=False), model.design(plant, Q, R)
 

@@ -22,6 +22,11 @@ class Moments(NamedTuple):
     mean: Array
     factor: Array
 
+    def gram(self) -> Array:
+        """The Gram matrix of the windows themselves."""
+        rows = self.uncentred()
+        return rows.T @ rows
+
     def uncentred(self) -> Array:
         """Rows that have the Gram matrix of the windows themselves."""
         return np.vstack([np.sqrt(self.size) * self.mean, self.factor])

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from .._linalg import column_norms, nonzero, orthonormal_basis, remove_span
 from .._types import Array
@@ -21,6 +20,8 @@ def dependence(
 
     `inflation` bounds how much serial correlation can raise the statistic.
     """
+    from scipy.special import chdtrc  # slow to import, and a plain design never gets here
+
     known = orthonormal_basis(given)
     left, right = (
         orthonormal_basis(remove_span(signals, known), column_norms(signals))

@@ -10,13 +10,7 @@ from ..data.columns import Columns
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import InputError
-from .regression import check_enough, regress
-
-
-def causal_order(T: int, m: int, p: int) -> Indices:
-    """Positions in [u(0..T-1), y(0..T)] of y(0), u(0), y(1), ..., u(T-1), y(T)."""
-    u, _, y = Columns.of(T, m, 0, p)
-    return np.concatenate([y[0], np.hstack([u, y[1:]]).ravel()])
+from .regression import Regression, Request, check_enough, regress
 
 
 class KalmanFilter:
@@ -109,11 +103,20 @@ def kalman_filter(data: Trajectories | Summary) -> KalmanFilter:
         Open-loop runs with outputs; N >= mT + p(T+1).
     """
     check_data(data, "The Kalman filter", needs_y=True)
+    request = filter_request(data)
+    return fitted_filter(data, request, *regress(data, request))
+
+
+def filter_request(data: Trajectories | Summary) -> Request:
+    """In the order y(0), u(0), y(1), ... the regressors of every L_t are a leading block."""
     T, m, p = data.T, data.m, data.p
     check_enough(data, m * T + p * (T + 1), "Theorem 3.2", "mT + p(T+1)")
-    columns, order = Columns.of(T, m, data.n, p), causal_order(T, m, p)
-    regressors = np.concatenate([columns.u.ravel(), columns.y.ravel()])[order]
-    depths = p + (m + p) * np.arange(T + 1)
-    fit = regress(data, regressors, columns.x, depths, accurate_residuals=True)
-    covariances = fit.residual_grams / np.maximum(data.N - depths, 1)[:, None, None]
-    return KalmanFilter(fit.coefficients.take(np.argsort(order), axis=2), covariances, m, p)
+    u, x, y = Columns.of(T, m, data.n, p)
+    regressors = np.concatenate([y[0], np.hstack([u, y[1:]]).ravel()])
+    return Request(regressors, x, p + (m + p) * np.arange(T + 1), wants_residuals=True)
+
+
+def fitted_filter(data: Trajectories | Summary, request: Request, fit: Regression) -> KalmanFilter:
+    gains = fit.coefficients.take(np.argsort(request.regressors), axis=2)
+    degrees = np.maximum(data.N - request.depths, 1)
+    return KalmanFilter(gains, fit.residual_grams / degrees[:, None, None], data.m, data.p)

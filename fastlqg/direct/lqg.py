@@ -1,4 +1,4 @@
-"""Theorem 3.3: the static LQG gain from closed-loop runs."""
+"""The LQG controller: its two parts at once, and the static gain of Theorem 3.3."""
 
 import warnings
 
@@ -8,11 +8,35 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._linalg import column_norms, nonzero, serial_blas
 from .._types import Array
+from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import DataError, DesignWarning, InputError
-from .kalman import KalmanFilter
+from .kalman import KalmanFilter, filter_request, fitted_filter
+from .lqr import gain_along, optimal_responses, response_request, with_initial_state
+from .regression import regress
 
 _COMFORTABLE_MULTIPLE = 10
+
+
+def lqr_and_filter(
+    data: Trajectories | Summary, Q: ArrayLike, R: ArrayLike, x0: ArrayLike | None = None
+) -> tuple[Array, KalmanFilter]:
+    """`lqr_gain` and `kalman_filter` together. From arrays this is the fastest way to both.
+
+    It reads the data once, and forms only the products that the two theorems use.
+
+    Parameters
+    ----------
+    data, Q, R, x0
+        As in `lqr_gain`.
+    """
+    check_data(data, "The Kalman filter", needs_y=True)
+    weights = _checks.weights(Q, R, None, data.n, data.m)
+    start = None if x0 is None else _checks.vector("x0", x0, data.n)
+    request = filter_request(data)
+    responses, filters = regress(data, response_request(data), request)
+    K = gain_along(*optimal_responses(with_initial_state(responses.coefficients), weights), start)
+    return K, fitted_filter(data, request, filters)
 
 
 def lqg_gain(

@@ -11,7 +11,7 @@ from ..data.columns import Columns
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import DataError
-from .regression import check_enough, regress
+from .regression import Request, check_enough, regress
 
 
 def lqr_trajectories(
@@ -70,12 +70,15 @@ def lqr_gain(
 
 def response_map(data: Trajectories | Summary) -> Array:
     """The paper's M, as (T+1, n, n + mT)."""
+    return with_initial_state(regress(data, response_request(data))[0].coefficients)
+
+
+def response_request(data: Trajectories | Summary) -> Request:
     count = data.n + data.m * data.T
     check_enough(data, count, "Theorem 3.1", "n + mT")
     columns = Columns.of(data.T, data.m, data.n, data.p)
     regressors = np.concatenate([columns.x[0], columns.u.ravel()])
-    fit = regress(data, regressors, columns.x[1:], np.full(data.T, count), accurate_residuals=False)
-    return with_initial_state(fit.coefficients)
+    return Request(regressors, columns.x[1:], np.full(data.T, count), wants_residuals=False)
 
 
 def with_initial_state(later: Array) -> Array:

@@ -23,80 +23,82 @@ EXCITATION_TOLERANCE = 1e-5
 _CANCELLATION_LIMIT = 1e-7
 
 
+class Request(NamedTuple):
+    """Regress the columns targets[g] on the first depths[g] regressors, for every group g."""
+
+    regressors: Indices
+    targets: Indices
+    depths: Indices
+    wants_residuals: bool
+
+
 class Regression(NamedTuple):
     coefficients: Array  # (groups, targets, regressors), zero past each group's depth
-    residual_grams: Array  # (groups, targets, targets)
+    residual_grams: Array  # (groups, targets, targets), if they were wanted
 
 
-def regress(
-    data: Trajectories | Summary,
-    regressors: Indices,
-    targets: Indices,
-    depths: Indices,
-    *,
-    accurate_residuals: bool,
-) -> Regression:
-    """Regress the columns targets[g] on the first depths[g] regressors, for every g at once."""
-    with serial_blas(len(regressors)):
-        grams = _gram_blocks(data, regressors, targets, depths)
-        fit = _by_cholesky(*grams, depths, accurate_residuals)
-        if fit is None:
-            rows = as_summary(data)._moments.uncentred()
-            R = triangular(rows[:, np.concatenate([regressors, targets.ravel()])])
-            check_independent(R, regressors, data)
-            fit = _by_qr(R, len(regressors), depths)
-    return fit
-
-
-def _gram_blocks(
-    data: Trajectories | Summary, regressors: Indices, targets: Indices, depths: Indices
-) -> tuple[Array, Array, Array]:
-    """Regressors by regressors, regressors by targets, and each group of targets by itself."""
-    if isinstance(data, Summary):
-        rows = data._moments.uncentred().T
-        given, groups = rows[regressors], rows[targets]
-        cross = given @ groups.reshape(targets.size, -1).T
-        return given @ given.T, cross, groups @ groups.transpose(0, 2, 1)
-
+def regress(data: Trajectories | Summary, *requests: Request) -> list[Regression]:
+    """Answer every request from one pass, or from a second by QR if the first loses digits."""
     check_width(data.T, data.m, data.n, data.p)
+    fits: list[Regression] = []
+    summary = None
+    with serial_blas(max(len(request.regressors) for request in requests)):
+        gram = data._moments.gram() if isinstance(data, Summary) else _needed_gram(data, requests)
+        for request in requests:
+            if (fit := _by_cholesky(gram, request)) is None:
+                summary = summary or as_summary(data)
+                fit = _by_qr(summary, request)
+            fits.append(fit)
+    return fits
+
+
+def _needed_gram(data: Trajectories, requests: tuple[Request, ...]) -> Array:
+    """Only the blocks that the requests read: about half, for a plant with many states."""
     width = stacked_width(data.T, data.m, data.n, data.p)
-    wanted = np.zeros((panel_count(width),) * 2, bool)
-    left, right = regressors // WIDTH, targets // WIDTH
-    wanted[np.ix_(np.unique(left), np.unique(left))] = True
-    group, regressor = np.nonzero(np.arange(len(left)) < depths[:, None])
-    wanted[left[regressor, None], right[group]] = True
-    wanted[right[:, :, None], right[:, None, :]] = True
-    np.fill_diagonal(wanted, True)  # so that a NaN shows wherever it is
-    gram = data._windows(data.T).gram(np.zeros(width), blocks_for(wanted), 0, data.N)
+    wanted = np.eye(panel_count(width), dtype=bool)  # so that a NaN shows wherever it is
+    for regressors, targets, depths, wants_residuals in requests:
+        left, right = regressors // WIDTH, targets // WIDTH
+        first_use, deepest = np.full(len(wanted), width), np.zeros(len(wanted), np.int64)
+        np.minimum.at(first_use, left, np.arange(len(left)))
+        np.maximum.at(deepest, right, depths[:, None])
+        deepest[left] = len(left)
+        wanted |= first_use[:, None] < deepest
+        if wants_residuals:
+            wanted[right[:, :, None], right[:, None, :]] = True
+    return data._windows(data.T).gram(np.zeros(width), blocks_for(wanted), 0, data.N)
+
+
+def _by_cholesky(gram: Array, request: Request) -> Regression | None:
+    regressors, targets, depths, wants_residuals = request
     top = gram[regressors]
-    return top[:, regressors], top[:, targets.ravel()], gram[targets[..., None], targets[:, None]]
-
-
-def _by_cholesky(
-    gram: Array, cross: Array, target_grams: Array, depths: Indices, accurate_residuals: bool
-) -> Regression | None:
-    R = safe_cholesky(gram)
+    R = safe_cholesky(top.take(regressors, axis=1))
     if R is None:
         return None
-    projected = solve_upper(R, cross, transposed=True)
-    explained, _ = _split_by_depth(projected, depths)
-    residuals = target_grams - explained @ explained.transpose(0, 2, 1)
-    left, whole = (np.diagonal(grams, axis1=1, axis2=2) for grams in (residuals, target_grams))
-    if accurate_residuals and not np.all(left >= _CANCELLATION_LIMIT * whole):
-        return None
+    explained = _by_group(solve_upper(R, top[:, targets.ravel()], transposed=True), depths)
+    explained *= np.arange(len(R)) < depths[:, None, None]
+    residuals = np.empty(0)
+    if wants_residuals:
+        whole = gram[targets[:, :, None], targets[:, None, :]]
+        residuals = whole - explained @ explained.transpose(0, 2, 1)
+        if not np.all(residuals.diagonal(0, 1, 2) >= _CANCELLATION_LIMIT * whole.diagonal(0, 1, 2)):
+            return None
     return Regression(_back_substitute(R, explained), residuals)
 
 
-def _by_qr(R: Array, count: int, depths: Indices) -> Regression:
-    explained, rest = _split_by_depth(R[:, count:], depths)
+def _by_qr(summary: Summary, request: Request) -> Regression:
+    regressors, targets, depths, _ = request
+    count = len(regressors)
+    R = triangular(summary._moments.uncentred()[:, np.concatenate([regressors, targets.ravel()])])
+    check_independent(R, regressors, summary)
+    projected = _by_group(R[:, count:], depths)
+    explained = projected * (np.arange(len(R)) < depths[:, None, None])
+    rest = projected - explained
     coefficients = _back_substitute(R[:count, :count], explained[:, :, :count])
     return Regression(coefficients, rest @ rest.transpose(0, 2, 1))
 
 
-def _split_by_depth(projected: Array, depths: Indices) -> tuple[Array, Array]:
-    grouped = projected.T.reshape(len(depths), -1, len(projected))
-    explained = grouped * (np.arange(len(projected)) < depths[:, None, None])
-    return explained, grouped - explained
+def _by_group(projected: Array, depths: Indices) -> Array:
+    return projected.T.reshape(len(depths), -1, len(projected))
 
 
 def _back_substitute(R: Array, explained: Array) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._kernels.fused import fused_part, fused_parts
 from .._kernels.gram import Layout
-from .._kernels.jit import aligned_rows, available_threads, run_parts
+from .._kernels.jit import aligned_empty, aligned_rows, available_threads, run_parts
 from .._kernels.random import LANES, SCRATCH
 from .._kernels.simulate import simulate_part, simulate_parts
 from .._limits import MAX_HORIZON, MAX_TRAJECTORIES, check_memory
@@ -59,8 +59,8 @@ class Simulator(Windows):
 
     def arrays(self, start: int, stop: int) -> tuple[Array, Array, Array]:
         N, T, plant = stop - start, self.T, self.plant
-        u = np.empty((N, T, plant.m))
-        x, y = np.empty((N, T + 1, plant.n)), np.empty((N, T + 1, plant.p))
+        u = aligned_empty(N, T, plant.m)
+        x, y = aligned_empty(N, T + 1, plant.n), aligned_empty(N, T + 1, plant.p)
         threads = available_threads() if N * self._work() > _PARALLEL_WORK else 1
         slices = -(-N * self._work() // (_SLICE_WORK * threads))
         size = -(-N // (threads * slices * LANES)) * LANES
