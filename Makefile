@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# What `make dashboard` measures: any range that git rev-list takes.
+COMMITS ?= HEAD --max-count=2
+# These pin OpenBLAS to slow kernels on some machines, which would be unfair to the peers.
+NATIVE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+
+.PHONY: demo test lint check-benchmarks bench dashboard
+
+demo: .venv/core
+	$(BIN)/fastlqg demo
+
+test: .venv/dev
+	$(BIN)/fastlqg demo > /dev/null
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check-benchmarks: .venv/dev
+	$(BIN)/asv check --python=same
+	FASTLQG_BENCHMARK_SMOKE=1 $(BIN)/pytest -q benchmarks --benchmark-disable
+
+bench: .venv/dev .venv/peers
+	$(NATIVE) $(BIN)/pytest -q benchmarks --benchmark-columns=min,median,rounds
+
+dashboard: .venv/dev
+	$(BIN)/asv machine --yes
+	$(NATIVE) $(BIN)/asv run --skip-existing-successful --show-stderr "$(COMMITS)"
+	$(BIN)/asv publish
+	@echo "Open it with: $(BIN)/asv preview --browser"
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/dev .venv/peers: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[$(@F)]"
+	touch $@

@@ -1,0 +1,44 @@
+"""Times each contender with pytest-benchmark, and ends with a table of ratios."""
+
+import time
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+from .suites.cases import SMOKE
+
+_SECONDS_EACH = 3.0
+_times: dict[str, dict[str, float]] = defaultdict(dict)
+
+
+@pytest.fixture
+def race(benchmark):
+    """race(job, contender, function) gives the function's result. The first contender is ours."""
+
+    def run(job, contender, function, scale=1.0):
+        started = time.perf_counter()
+        result = function()  # compiles, and warms the caches
+        if SMOKE:
+            return result
+        seconds = time.perf_counter() - started
+        time.sleep(0.3)  # lets the previous contender's idle threads stop spinning
+        benchmark.group = job
+        rounds = (
+            1
+            if seconds > 8
+            else int(np.clip(_SECONDS_EACH / seconds, 2 if seconds > 2 else 5, 200))
+        )
+        benchmark.pedantic(function, rounds=rounds)
+        _times[job][contender] = benchmark.stats["min"] * scale
+        return result
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.section("best times, and each as a multiple of the first")
+    for job, times in _times.items():
+        first = next(iter(times.values()))
+        cells = (f"{name} {1e3 * t:,.4g} ms ({t / first:.3g}x)" for name, t in times.items())
+        terminalreporter.line(f"{job}: " + "; ".join(cells))

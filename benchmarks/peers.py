@@ -1,0 +1,110 @@
+"""The best that a skilled NumPy user could write for each job. Nothing here calls fastlqg."""
+
+import numpy as np
+from scipy import linalg
+
+
+def simulate(plant, N, T, seed=0, controller=None):
+    """Time-major with trajectories innermost, which beats (N, T, m) loops; returns views."""
+    n, m, p = plant.n, plant.m, plant.p
+    rng = np.random.default_rng(seed)
+    root_w, root_v = np.linalg.cholesky(plant.Qw), np.linalg.cholesky(plant.Rv)
+    x, y = np.empty((T + 1, n, N)), np.empty((T + 1, p, N))
+    x[0] = np.linalg.cholesky(plant.Sigma0) @ rng.standard_normal((n, N))
+    if controller is None:
+        u = rng.standard_normal((T, m, N))
+    else:
+        Ac, Bc, Cc, Dc = controller
+        u, z = np.empty((T, m, N)), np.zeros((len(Ac), N))
+    for t in range(T + 1):
+        np.dot(plant.C, x[t], out=y[t])
+        y[t] += np.dot(root_v, rng.standard_normal((p, N)))
+        if t == T:
+            break
+        if controller is not None:
+            u[t] = np.dot(Cc, z) + np.dot(Dc, y[t])
+            z = np.dot(Ac, z) + np.dot(Bc, y[t])
+        np.dot(plant.A, x[t], out=x[t + 1])
+        x[t + 1] += np.dot(plant.B, u[t])
+        x[t + 1] += np.dot(root_w, rng.standard_normal((n, N)))
+    return tuple(signal.transpose(2, 0, 1) for signal in (u, x, y))
+
+
+def _gain_from_map(M, Q, R, T, m, n):
+    """Theorem 3.1 from M, with every unit vector as the initial state."""
+    P = M.T @ (Q @ M.reshape(T + 1, n, -1)).reshape(len(M), -1)
+    P[n:, n:] += np.kron(np.eye(T), R)
+    u = -linalg.solve(P[n:, n:], P[n:, :n], assume_a="pos", check_finite=False)
+    x = M[: n * T] @ np.vstack([np.eye(n), u])
+    u_m, x_m = (s.reshape(T, -1, n).transpose(1, 0, 2).reshape(-1, n * T) for s in (u, x))
+    return -np.linalg.solve(x_m @ x_m.T, x_m @ u_m.T).T
+
+
+def pinv_gains(u, x, y, Q, R):
+    """K and every L_t, with the pseudoinverses as the paper writes them."""
+    (N, T, m), n, p = u.shape, x.shape[2], y.shape[2]
+    U, X, Y = (signal.reshape(N, -1).T for signal in (u, x, y))
+    K = _gain_from_map(X @ np.linalg.pinv(np.vstack([X[:n], U])), Q, R, T, m, n)
+    pasts = (np.vstack([U[: m * t], Y[: p * (t + 1)]]) for t in range(T + 1))
+    return K, [x[:, t].T @ np.linalg.pinv(past) for t, past in enumerate(pasts)]
+
+
+def gram_gains(u, x, y, Q, R):
+    """K and every L_t from only the Gram blocks that they read, with one Cholesky factor."""
+    (N, T, m), n, p = u.shape, x.shape[2], y.shape[2]
+    U, X, Y = (signal.reshape(N, -1) for signal in (u, x, y))
+    UU, UY, YY, UX, YX, X0X = U.T @ U, U.T @ Y, Y.T @ Y, U.T @ X, Y.T @ X, X[:, :n].T @ X
+
+    cross = np.vstack([X0X, UX])
+    gram = np.hstack([cross[:, :n], np.vstack([UX[:, :n].T, UU])])
+    K = _gain_from_map(linalg.solve(gram, cross, assume_a="pos").T, Q, R, T, m, n)
+
+    order = np.argsort(np.r_[np.arange(m * T) // m + 0.5, np.arange(p * (T + 1)) // p], stable=True)
+    upper = linalg.cholesky(np.block([[UU, UY], [UY.T, YY]])[np.ix_(order, order)])
+    projected = linalg.solve_triangular(upper, np.vstack([UX, YX])[order], trans="T")
+    projected *= np.arange(len(order))[:, None] < np.repeat(p + (m + p) * np.arange(T + 1), n)
+    gains = linalg.solve_triangular(upper, projected)[np.argsort(order)].T.reshape(T + 1, n, -1)
+    inputs = m * T
+    return K, [
+        np.hstack([L[:, : m * t], L[:, inputs : inputs + p * (t + 1)]]) for t, L in enumerate(gains)
+    ]
+
+
+def identify(u, x, y, Q, R):
+    """Least squares by normal equations, then SciPy's Riccati solver: K and the filter gain."""
+    (N, T, m), n, p = u.shape, x.shape[2], y.shape[2]
+    # Flat views pair every sample with the next; the pairs that span two runs are taken out.
+    states, outputs = x.reshape(-1, n), y.reshape(-1, p)
+    inputs = np.zeros((N, T + 1, m))
+    inputs[:, :T] = u
+    inputs = inputs.reshape(-1, m)
+    first, last, xx = x[:, 0], x[:, T], states.T @ states
+    xu = states.T @ inputs
+    gram = np.block([[xx - last.T @ last, xu], [xu.T, inputs.T @ inputs]])
+    cross = np.vstack(
+        [states[:-1].T @ states[1:] - last[:-1].T @ first[1:], inputs[:-1].T @ states[1:]]
+    )
+    solution = np.linalg.solve(gram, cross)
+    A, B = solution[:n].T, solution[n:].T
+    Qw = (xx - first.T @ first - cross.T @ solution) / (N * T)
+    xy = states.T @ outputs
+    C = np.linalg.solve(xx, xy).T
+    Rv = (outputs.T @ outputs - C @ xy) / len(states)
+    P = linalg.solve_discrete_are(A, B, Q, R)
+    S = linalg.solve_discrete_are(A.T, C.T, (Qw + Qw.T) / 2, (Rv + Rv.T) / 2)
+    return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), np.linalg.solve(C @ S @ C.T + Rv, C @ S).T
+
+
+def estimate(plant, u, y):
+    """The Kalman recursion, with one covariance shared by all runs."""
+    A, B, C, P = plant.A, plant.B, plant.C, plant.Sigma0
+    u, y = (np.ascontiguousarray(signal.transpose(1, 2, 0)) for signal in (u, y))
+    x = np.zeros((len(y), plant.n, y.shape[2]))
+    for t in range(len(y)):
+        if t:
+            x[t] = np.dot(A, x[t - 1]) + np.dot(B, u[t - 1])
+            P = A @ P @ A.T + plant.Qw
+        L = np.linalg.solve(C @ P @ C.T + plant.Rv, C @ P).T
+        x[t] += np.dot(L, y[t] - np.dot(C, x[t]))
+        P = P - L @ C @ P
+    return x.transpose(2, 0, 1)

@@ -1,0 +1,1 @@
+"""Suites for asv. They import nothing from their parent folder, which asv does not install."""
