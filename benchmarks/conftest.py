@@ -24,11 +24,8 @@ def race(benchmark):
         seconds = time.perf_counter() - started
         time.sleep(0.3)  # lets the previous contender's idle threads stop spinning
         benchmark.group = job
-        rounds = (
-            1
-            if seconds > 8
-            else int(np.clip(_SECONDS_EACH / seconds, 2 if seconds > 2 else 5, 200))
-        )
+        fewest = 1 if seconds > 8 else 2 if seconds > 2 else 5
+        rounds = int(np.clip(_SECONDS_EACH / seconds, fewest, 200))
         benchmark.pedantic(function, rounds=rounds)
         _times[job][contender] = benchmark.stats["min"] * scale
         return result

@@ -39,7 +39,7 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array, failure: str) -> t
     def newton(*_: Array) -> Array:
         if best is None:
             raise ValueError
-        return stein((A - B @ best.K).T, _stage_cost(best.K, Q, R, S))
+        return stein((A - B @ best.K).T, stage_cost(best.K, Q, R, S))
 
     with serial_blas(len(A)), np.errstate(all="ignore"):
         for solver in (_doubling, _generalised_schur, newton, newton):
@@ -65,13 +65,13 @@ def _judge(P: Array, A: Array, B: Array, Q: Array, R: Array, S: Array) -> _Candi
     closed = A - B @ K
     if not spectral_radius(closed) < 1 - 1e-13:
         return _Candidate(K, P, math.inf)
-    defect = closed.T @ P @ closed + _stage_cost(K, Q, R, S) - P
+    defect = closed.T @ P @ closed + stage_cost(K, Q, R, S) - P
     scale = np.sqrt(np.abs(P.diagonal()) + np.abs(Q.diagonal()))
     scale = nonzero(np.maximum(scale, 1e-4 * scale.max()))
     return _Candidate(K, P, float(np.abs(defect / scale / scale[:, None]).max()))
 
 
-def _stage_cost(K: Array, Q: Array, R: Array, S: Array) -> Array:
+def stage_cost(K: Array, Q: Array, R: Array, S: Array) -> Array:
     return Q + K.T @ R @ K - S @ K - K.T @ S.T
 
 

@@ -106,6 +106,7 @@ def test_the_loop_closed_in_python_control_has_the_exact_cost(mimo):
         ["y[0]", "y[1]"],
         ["a_b_0", "a_b_1"],
     )
+    assert fl.model.cost(mimo, system, 2, 3) == pytest.approx(fl.model.cost(mimo, controller, 2, 3))
     # Inputs [w, v, u] and outputs [x, u, y].
     B = np.hstack([np.eye(3), np.zeros((3, 2)), mimo.B])
     C, D = np.vstack([np.eye(3), np.zeros((2, 3)), mimo.C]), np.zeros((7, 7))

@@ -134,6 +134,27 @@ def test_an_unstable_paper_gain_warns_even_without_a_report():
     assert fl.model.cost(plant, controller, 1, 1) == np.inf
 
 
+def test_a_sensor_that_sticks_part_of_the_time(example):
+    u, x, y = naive.simulate(example, 1000, 20)
+    assert fl.design(fl.Trajectories(u, x, 4 * np.round(y / 4)), 1, 1).report.ok  # merely coarse
+    y[700:, 5:] = y[700:, 5:6]
+    assert "'y[0]' is stuck" in warnings_of(fl.Trajectories(u, x, y))
+
+
+def test_a_summary_of_one_run_has_no_error_bars(example):
+    summary = fl.summarize(fl.simulate(example, 1, 200))
+    assert "no error bars" in warnings_of(summary)
+    assert np.isinf(fl.design(summary, 1, 1).report.K_stderr).all()
+
+
+def test_a_gain_near_zero_is_not_called_uncertain():
+    report = fl.design(
+        fl.simulate(fl.Plant([[0, 1], [0, 0]], [0, 1], [1, 0], 1, 1), 1000, 20), 1, 1
+    ).report
+    assert report.relative_error > 0.25
+    assert report.ok
+
+
 def test_feedthrough(example):
     u, x, y = naive.simulate(example, 1000, 21)
     assert "feedthrough" in warnings_of(fl.Trajectories(u[:, :-1], x[:, :-1], y[:, :-1] + u))

@@ -33,7 +33,13 @@ def as_feedback(plant: Plant, controller: Any) -> Feedback:
     on_state = getattr(controller, "measures_state", False)
     if hasattr(controller, "state_space"):
         matrices = controller.state_space()
-    elif isinstance(controller, tuple) and len(controller) == 4 and np.ndim(controller[0]) == 2:
+    elif all(hasattr(controller, field) for field in "ABCD"):  # python-control's StateSpace
+        matrices = tuple(getattr(controller, field) for field in "ABCD")
+    elif (
+        isinstance(controller, tuple | list)
+        and len(controller) == 4
+        and np.ndim(controller[0]) == 2
+    ):
         matrices = controller
     else:
         K = _checks.matrix("A controller given as a gain K", controller, plant.m, plant.n)

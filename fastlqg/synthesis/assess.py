@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._linalg import column_norms, spectral_radius
+from .._riccati import stage_cost, stein
 from .._types import Array
 from ..controllers.law import ControlLaw
 from ..controllers.record import Record
@@ -13,15 +14,17 @@ from ..data.pooling import Pooled, transitions
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..direct.dependence import dependence
+from ..direct.predictors import OneStep
 from ..errors import DataError
 from .assumptions import check_assumptions
 from .estimate import Fit, Recipe, one_step_gain
 from .held_out import held_out_predictions
 from .loop import loop_matrix, margins, predicted_cost
-from .resample import Variation, variation
+from .resample import FEWEST_RUNS, Variation, variation
 
 _PLANTS = 500
 _UNCERTAIN_GAIN = 0.25
+_COSTLY = 0.01
 _LOW_EXCITATION, _NO_EXCITATION = 0.15, 0.02
 _CLEAR_EFFECT = 10.0  # standard errors
 _UNSETTLED = 0.05
@@ -60,10 +63,10 @@ def assess(
         *_excitation_warnings(pooled, findings.excitation, relative_error),
         *findings.warnings,
         *_horizon_warnings(fit, recipe),
-        *_stability_warnings(abs(poles[0]), stable_share, changes.failures),
+        *_stability_warnings(abs(poles[0]), stable_share, changes),
         *_fit_warnings(held_out),
     ]
-    if relative_error > _UNCERTAIN_GAIN:
+    if relative_error > _UNCERTAIN_GAIN and _cost_of_error(law.K, model, recipe, changes) > _COSTLY:
         warnings.append(
             f"The gain is uncertain: its standard error is {relative_error:.0%} of its size. "
             "Record more data, or excite the plant harder."
@@ -95,6 +98,17 @@ def assess(
     )
 
 
+def _cost_of_error(K: Array, model: OneStep, recipe: Recipe, changes: Variation) -> float:
+    """Expected excess of the state-feedback cost. It is small if a gain is merely near zero."""
+    closed, noise = model.A - model.B @ K, model.covariance[: model.n, : model.n]
+    if not changes.gains.size or spectral_radius(closed) >= 1:
+        return 0.0  # other warnings cover these
+    P = stein(closed.T, stage_cost(K, *recipe.weights))
+    weighted = (recipe.weights.R + model.B.T @ P @ model.B) @ changes.gains @ stein(closed, noise)
+    optimal = float(np.sum(P * noise))
+    return float(np.sum(weighted * changes.gains)) / optimal if optimal > 0 else 0.0
+
+
 def _stable_share(
     law: ControlLaw, coefficients: Array, changes: Variation, rng: np.random.Generator
 ) -> float:
@@ -112,7 +126,7 @@ def _stable_share(
 
 def _excitation_warnings(pooled: Pooled, excitation: Array, relative_error: float) -> list[str]:
     u, x, _ = pooled.columns
-    warnings, costly = [], relative_error > _UNCERTAIN_GAIN / 2
+    warnings, costly = [], _UNCERTAIN_GAIN / 2 < relative_error < math.inf
     for k, name in enumerate(pooled.names.u):
         others = pooled.take(x[-2], np.delete(u[-1], k))
         effect = dependence(pooled.take(x[-1]), pooled.take(u[-1, [k]]), others, pooled.samples)
@@ -148,13 +162,19 @@ def _horizon_warnings(fit: Fit, recipe: Recipe) -> list[str]:
     ]
 
 
-def _stability_warnings(radius: float, stable_share: float, failures: int) -> list[str]:
+def _stability_warnings(radius: float, stable_share: float, changes: Variation) -> list[str]:
     if radius >= 1:
         return [UNSTABLE_ON_FIT]
-    if failures:
+    if changes.failures:
         return [
-            f"The loop may be unstable: the design fails on {failures} resampled data set(s), so "
-            "it rests on a small part of the data. Record more."
+            f"The loop may be unstable: the design fails on {changes.failures} resampled data "
+            "set(s), so it rests on a small part of the data. Record more."
+        ]
+    if not changes.gains.size:
+        return [
+            f"There are no error bars, and the loop may be unstable: a summary, or the paper's "
+            f"method, needs {FEWEST_RUNS} independent runs for them. Use the trajectories "
+            "themselves with the direct method."
         ]
     if stable_share < 1:
         verdict = "is likely" if stable_share < 0.9 else "may be"

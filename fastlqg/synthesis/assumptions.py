@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from ..data.columns import Columns
 from ..data.pooling import Pooled, pool, transitions
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
@@ -14,6 +15,7 @@ from ..errors import DataError
 from .estimate import Recipe
 
 _LAGS = 4
+_FROZEN_STEPS = 10
 _SIGNIFICANT = 1e-5
 # Shares of the one-step error's variance below which a real effect is too small to matter.
 _NOISE_STRENGTH = 1e-3
@@ -66,7 +68,29 @@ def check_assumptions(data: Trajectories | Summary, recipe: Recipe) -> Findings:
     reacts = dependence(inputs, state, past, pooled.samples).p_value < 0.01
     if linked.p_value < _SIGNIFICANT and linked.strength > _INCOMPLETE_STRENGTH and not reacts:
         warnings.append(_FEEDTHROUGH)
+    if isinstance(data, Trajectories):
+        warnings += _sticking_sensors(data)
     return Findings(excitation, warnings)
+
+
+def _sticking_sensors(data: Trajectories) -> list[str]:
+    """Channels that freeze while the inputs move, though at other times they rarely repeat."""
+    steps = min(data.T, max(_FROZEN_STEPS, data.n + 1))
+    rows = data._windows(steps).sample()
+    u, x, y = Columns.of(steps, data.m, data.n, data.p)
+    driven = np.diff(rows[:, u], axis=1).any(axis=(1, 2))
+    repeats = np.diff(rows[:, np.hstack([x, y])], axis=1) == 0
+    warnings = {}
+    for name, channel in zip((*data.names.x, *data.names.y), repeats.T, strict=True):
+        frozen = channel.all(axis=0)
+        if np.mean(frozen & driven) > 0.02 and channel[:, ~frozen].sum() < 0.1 * steps * np.sum(
+            ~frozen
+        ):
+            warnings[name] = (
+                f"The sensor {name!r} is stuck for about {frozen.mean():.0%} of the data. Blank "
+                "those samples, or leave those runs out."
+            )
+    return list(warnings.values()) if steps > data.n else []  # from rest, n steps may show nothing
 
 
 def _state_warnings(pooled: Pooled, noise_allowed: bool) -> list[str]:

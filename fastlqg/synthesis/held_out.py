@@ -16,7 +16,6 @@ from .estimate import Recipe, check_sample_count, fit_model
 
 _TRAINING_SHARE = 0.7
 _STEPS = 10
-_BLOCKS, _BLOCK_WINDOWS = 16, 256
 
 
 class Predictions(NamedTuple):
@@ -44,10 +43,7 @@ def held_out_predictions(data: Trajectories, recipe: Recipe) -> Predictions | No
     except DataError:
         return None
     steps, n = min(_STEPS, rest.T), data.n
-    windows = rest._windows(steps)
-    stride = max(_BLOCK_WINDOWS, windows.count // _BLOCKS)
-    starts = range(0, windows.count, stride)
-    rows = np.vstack([windows.rows(k, min(k + _BLOCK_WINDOWS, windows.count)) for k in starts])
+    rows = rest._windows(steps).sample()
     u, x, _ = Columns.of(steps, data.m, n, data.p)
     offset = Equilibria(pooled, model).predict(np.zeros(n + data.m))[:n]
     predicted = rows[:, x]

@@ -16,13 +16,16 @@ from ..data.trajectories import Trajectories
 from ..errors import DataError
 from .estimate import Recipe, fit_gain, fit_model
 
+FEWEST_RUNS = 10
+"""A summary shows only how whole runs differ, so a handful of them says nothing."""
+
 _REPLICAS = 50
 _FEWEST_BLOCKS = 8
 _BLOCK_WINDOWS = 10  # least length of a block, in windows' lengths
 
 
 class Variation(NamedTuple):
-    """Deviations whose sum of outer products estimates the sampling covariance."""
+    """Deviations whose sum of outer products is the sampling covariance; empty if unknown."""
 
     gains: Array  # (replicas, m, n)
     coefficients: Array  # (replicas, n + p, n + m)
@@ -31,6 +34,8 @@ class Variation(NamedTuple):
 
 def variation(data: Trajectories | Summary, recipe: Recipe, rng: np.random.Generator) -> Variation:
     if isinstance(data, Summary):
+        if data.effective_N < FEWEST_RUNS:
+            return Variation(np.empty(0), np.empty(0), 0)
         replicas, jackknife = list(_redrawn(data, rng)), False
     else:
         replicas, jackknife = _leaving_blocks_out(data, recipe), True
@@ -79,7 +84,7 @@ def _merge_two(a: Moments, b: Moments) -> Moments:
 
 def _redrawn(summary: Summary, rng: np.random.Generator) -> Iterator[Pool]:
     """Summaries of `effective_N` Gaussian trajectories with this one's mean and covariance."""
-    runs, width = max(round(summary.effective_N), 2), len(summary.mean)
+    runs, width = round(summary.effective_N), len(summary.mean)
 
     @functools.lru_cache(maxsize=1)  # one at a time, because each takes d^2 memory
     def draw(seed: int) -> Summary:
