@@ -19,7 +19,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-check-benchmarks: .venv/dev
+check-benchmarks: .venv/dev .venv/peers
 	$(BIN)/asv check --python=same
 	FASTLQG_BENCHMARK_SMOKE=1 $(BIN)/pytest -q benchmarks --benchmark-disable
 

@@ -17,10 +17,10 @@ def race(benchmark):
     """race(job, contender, function) gives the function's result. The first contender is ours."""
 
     def run(job, contender, function, scale=1.0):
+        if SMOKE:
+            return benchmark.pedantic(function)
         started = time.perf_counter()
         result = function()  # compiles, and warms the caches
-        if SMOKE:
-            return result
         seconds = time.perf_counter() - started
         time.sleep(0.3)  # lets the previous contender's idle threads stop spinning
         benchmark.group = job

@@ -96,6 +96,7 @@ VARIANTS = {
     "repeated header": text([*lines()[:60], lines()[0], *lines()[60:]]),
     "footer": text([*lines(), "Total,1,2,3,4", "End of log"]),
     "text column": text([lines()[0] + ",Note"] + [row + ',"ok, fine"' for row in lines()[1:]]),
+    "row labels": text([lines()[0]] + [f'"{k}",{row}' for k, row in enumerate(lines()[1:])]),
     "newest first": text(lines(values=VALUES[::-1])),
     "jitter": text(lines(time=lambda t: f"{t + 0.1 * np.sin(t * 7) * (0 < t < 59):.3f}")),
     "milliseconds": text(lines(names=["time_ms", *NAMES[1:]], time=lambda t: f"{1000 * t:.0f}")),
@@ -147,6 +148,11 @@ def test_a_blank_costs_only_the_windows_that_touch_it(tmp_path, blank):
     assert data.notes == ("1 blank value(s) cost 6 of 115 windows.",)
 
 
+def test_short_runs_are_told_apart_by_their_restarting_clock(tmp_path):
+    values = np.column_stack([np.arange(120) % 3, VALUES[:, 1:]])
+    assert_allclose(read(tmp_path, text(lines(values=values))).y.ravel(), VALUES[:, 4])
+
+
 def test_gaps_and_restarts_split_a_run(tmp_path):
     data = read(
         tmp_path, text(lines(values=np.vstack([VALUES[:50], VALUES[51:], VALUES[:30]]))), T=5
@@ -194,6 +200,7 @@ FAULTS = {
         "decimal mark or a thousands",
     ),
     "two columns of one name": (edited(1, "Time,Heater 1,Température,Flow,Flow"), "ambiguous"),
+    "a name short": (edited(1, "Heater 1,Température,Flow,Level"), "4 names for 5 columns"),
     "misspelt": (edited(1, "Time,Heater 1,Temperature,Flow,Level"), "Did you mean 'Temperature'"),
     "empty column": (
         text([lines()[0]] + [row.rpartition(",")[0] + "," for row in lines()[1:]]),

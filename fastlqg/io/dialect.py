@@ -91,8 +91,18 @@ def find_dialect(lines: Sequence[str], label: str) -> Dialect:
         if present:
             covers = 2 * present > len(filled) and len(cells) >= filled[-1]
             above.append([cell.strip() for cell in cells] if covers else [])
-    names, units = _header([row for row in above if row], width, filled[-1] + 1)
-    return Dialect(separator, names, units, width, data_columns, first_line)
+    names, units = _header([row for row in above if row and not any(row[width:])])
+    if names is not None and len(names) <= filled[-1]:
+        # R leaves its column of quoted row labels unnamed. Otherwise any name may be the lost one.
+        if not all(line.startswith('"') for line in sample):
+            raise FileFormatError(
+                f"The header of {label} has {len(names)} names for {filled[-1] + 1} columns, so "
+                "they cannot be matched. Add the missing name."
+            )
+        names, units = ["", *names], []
+    padding = [""] * width
+    names = names and (names + padding)[:width]
+    return Dialect(separator, names, (units + padding)[:width], width, data_columns, first_line)
 
 
 def _column_numbers(width: int) -> list[list[str]]:
@@ -113,22 +123,15 @@ def _score(lines: Sequence[str], separator: str) -> float:
     return 0.0 if share < 0.2 else share + (separator in "\t;|")
 
 
-def _header(rows: list[list[str]], width: int, used: int) -> tuple[list[str] | None, list[str]]:
+def _header(rows: list[list[str]]) -> tuple[list[str] | None, list[str]]:
     """Names and units, from the rows above the data that span the table."""
-    padded = [
-        # R leaves out the name of its column of row labels.
-        ([""] * (len(row) == used - 1) + row + [""] * width)[:width]
-        for row in rows
-        if not any(row[width:])
-    ]
-    if not padded:
-        return None, [""] * width
+    if not rows:
+        return None, []
 
     def merit(k: int) -> tuple[int, bool, int]:
-        words = [cell for cell in padded[k] if kind_of(cell) == "text"]
+        words = [cell for cell in rows[k] if kind_of(cell) == "text"]
         unit_like = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in words) > len(words)
-        last = k == len(padded) - 1
-        return len(set(words)), not (last and unit_like), k
+        return len(set(words)), not (k == len(rows) - 1 and unit_like), k
 
-    best = max(range(len(padded)), key=merit)
-    return padded[best], padded[best + 1] if best + 1 < len(padded) else [""] * width
+    best = max(range(len(rows)), key=merit)
+    return rows[best], rows[best + 1] if best + 1 < len(rows) else []

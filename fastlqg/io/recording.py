@@ -55,7 +55,8 @@ def _picks(contents: Contents, selectors: dict[str, Any]) -> dict[str, list[Pick
 def read_recording(contents: Contents, options: Options) -> Recording:
     picks = _picks(contents, options.selectors)
     every = [pick for found in picks.values() for pick in found]
-    for variable in (variable for pick in every for variable in pick.runs):
+    used = [variable for pick in every for variable in pick.runs]
+    for variable in used:
         variable.check()
     if len({len(pick.runs) for pick in every}) > 1:
         counts = ", ".join(f"{pick.name!r} {len(pick.runs)}" for pick in every)
@@ -65,7 +66,7 @@ def read_recording(contents: Contents, options: Options) -> Recording:
     if (stacked := _stacked(contents, picks, options)) is not None:
         return Recording([stacked.u, stacked.x, stacked.y], [], {}, dt, [])
 
-    batched = any(len(variable.shape) > 2 for pick in every for variable in pick.runs)
+    batched = any(len(variable.shape) > 2 for variable in used)
     blocks = {
         signal: [blocks_of(pick, options.axes, batched) for pick in found]
         for signal, found in picks.items()
@@ -78,7 +79,6 @@ def read_recording(contents: Contents, options: Options) -> Recording:
         ]
         for signal, found in blocks.items()
     }
-    used = [variable for pick in every for variable in pick.runs]
     times = _column(contents, options.time, "time", used)
     parts = [
         {signal: [runs[k] for runs in found] for signal, found in blocks.items()}

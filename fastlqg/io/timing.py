@@ -124,7 +124,8 @@ class Timing(NamedTuple):
 def split_at_gaps(times: list[Array], name: str) -> Timing:
     with np.errstate(invalid="ignore"):
         steps = [np.diff(stamps) for stamps in times]
-    known = np.concatenate(steps)
+    # A return to the first stamp starts another run, and says nothing about the spacing.
+    known = np.concatenate([step[s[1:] != s[0]] for step, s in zip(steps, times, strict=True)])
     known = known[np.isfinite(known)]
     typical = float(np.median(known)) if known.size else 0.0
     regular = np.abs(known - typical) < _JITTER * abs(typical)

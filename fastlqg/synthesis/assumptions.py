@@ -83,9 +83,8 @@ def _sticking_sensors(data: Trajectories) -> list[str]:
     warnings = {}
     for name, channel in zip((*data.names.x, *data.names.y), repeats.T, strict=True):
         frozen = channel.all(axis=0)
-        if np.mean(frozen & driven) > 0.02 and channel[:, ~frozen].sum() < 0.1 * steps * np.sum(
-            ~frozen
-        ):
+        lively = np.sum(~channel.any(axis=0)) > np.sum(~frozen) / 2
+        if lively and np.mean(frozen & driven) > 0.02:
             warnings[name] = (
                 f"The sensor {name!r} is stuck for about {frozen.mean():.0%} of the data. Blank "
                 "those samples, or leave those runs out."
