@@ -91,6 +91,11 @@ def test_the_bounds_on_the_data_and_the_jacobian_hold(example):
         assert np.linalg.norm(in_X.reshape(-1, T), 2) < found.errors["jacobian"]
 
 
+def test_c2_does_not_turn_into_round_off_at_long_horizons(example):
+    found = [fl.model.bounds(example, 5, 1, 10**4, T).constants["c2"] for T in (10, 50, 100)]
+    assert max(found) < 10 * min(found)
+
+
 def test_kappa(example):
     assert fl.model.bounds(example, 5, 1, 10**4, T).errors["lqr_gain"] == np.inf
     assert not fl.model.bounds(example, 5, 1, 100, T).enough_samples

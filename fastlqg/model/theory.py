@@ -11,6 +11,7 @@ from .. import _checks
 from .._checks import Weights
 from .._limits import check_width
 from .._linalg import serial_blas, spectral_radius
+from .._riccati import NO_REGULATOR, riccati
 from .._types import Array
 from ..controllers.history import HistoryController
 from ..data.columns import Columns
@@ -136,7 +137,7 @@ def bounds(
         elif kappa != 0:
             kappa = _checks.positive_number("kappa", kappa)
         d5 = 1 / (spread * (1 - kappa)) if kappa < 1 else math.inf
-        rho, r = spectral_radius(plant.A - plant.B @ K), _norm((u + K @ x[:-1]).ravel())
+        rho, r = spectral_radius(plant.A - plant.B @ K), _truncation(plant, weights, starts, T)
         d6 = r / max(rho**T, 1e-300)
         c1, c2 = (d3 + _norm(K) * d4) * math.sqrt(m * size * log9), d6 * math.sqrt(m)
 
@@ -176,6 +177,25 @@ def bounds(
 
 def _norm(array: ArrayLike) -> float:
     return float(np.linalg.norm(np.asarray(array), 2))
+
+
+def _truncation(plant: Plant, weights: Weights, starts: Array, T: int) -> float:
+    """The paper's r: how far the finite-horizon optimum is from obeying u = -Kx.
+
+    The recursion carries the gap between the two costs-to-go. Subtracting the gains instead
+    would leave only round-off once rho^T is below 1e-16.
+    """
+    A, B = plant.A, plant.B
+    K, P = riccati(A, B, *weights, NO_REGULATOR.format("this plant"))
+    closed, gap, differences = A - B @ K, P - weights.Q, []
+    for _ in range(T):
+        differences.append(np.linalg.solve(weights.R + B.T @ (P - gap) @ B, B.T @ gap @ closed))
+        gap = closed.T @ gap @ (closed + B @ differences[-1])
+    x, residuals = starts, []
+    for difference in reversed(differences):
+        residuals.append(difference @ x)
+        x = closed @ x + B @ residuals[-1]
+    return _norm(np.ravel(residuals))
 
 
 def _jacobian_norm(F: Array, weights: Weights, z: Array) -> float:

@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from .._linalg import bartlett
 from .._types import Array
@@ -92,7 +93,7 @@ def _redrawn(summary: Summary, rng: np.random.Generator) -> Iterator[Pool]:
         mean = summary.mean + own.standard_normal(width) @ summary.factor / np.sqrt(
             float(summary.N) * runs
         )
-        factor = bartlett(width, runs - 1, own) @ summary.factor / np.sqrt(runs - 1)
+        factor = blas.dtrmm((runs - 1) ** -0.5, bartlett(width, runs - 1, own), summary.factor)
         moments = Moments(summary.N, mean, factor)
         return Summary(moments, summary.T, summary.names, None, summary.effective_N)
 
