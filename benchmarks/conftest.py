@@ -8,7 +8,7 @@ import pytest
 
 from .suites.cases import SMOKE
 
-_SECONDS_EACH = 3.0
+_SECONDS_EACH = 4.0
 _times: dict[str, dict[str, float]] = defaultdict(dict)
 
 
@@ -20,13 +20,13 @@ def race(benchmark):
         if SMOKE:
             return benchmark.pedantic(function)
         started = time.perf_counter()
-        result = function()  # compiles, and warms the caches
+        function()  # compiles, and warms the caches
         seconds = time.perf_counter() - started
         time.sleep(0.3)  # lets the previous contender's idle threads stop spinning
         benchmark.group = job
-        fewest = 1 if seconds > 8 else 2 if seconds > 2 else 5
-        rounds = int(np.clip(_SECONDS_EACH / seconds, fewest, 200))
-        benchmark.pedantic(function, rounds=rounds)
+        fewest = 1 if seconds > 20 else 3 if seconds > 2 else 5
+        rounds = int(np.clip(_SECONDS_EACH / seconds, fewest, 500))
+        result = benchmark.pedantic(function, rounds=rounds)
         _times[job][contender] = benchmark.stats["min"] * scale
         return result
 

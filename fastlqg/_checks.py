@@ -135,6 +135,8 @@ def semidefinite(name: str, value: Any, size: int) -> Array:
             f"{name} must be a scalar, a diagonal of {size} number(s) or a {size} x {size} matrix; "
             f"found shape {array.shape}."
         )
+    if np.count_nonzero(array) == np.count_nonzero(array.diagonal() > 0):
+        return array.copy()  # diagonal and positive: the usual case, and nothing to check
     largest, asymmetry = np.abs(array).max(), np.abs(array - array.T).max()
     if asymmetry > largest * (_SINGLE_ROUND_OFF if single else _ASYMMETRY_ROUND_OFF):
         raise InputError(f"{name} must be symmetric; it is off by up to {asymmetry:.3g}.")

@@ -24,17 +24,15 @@ def panel_count(width: int) -> int:
 
 def blocks_for(wanted: Mask) -> Indices:
     """Blocks that cover a symmetric mask over panels. Neighbours share their right panels."""
-    found = []
-    wanted = np.triu(wanted | wanted.T)
     # Groups are cut from the right, so that the one short group is the cheapest.
-    for stop in range(len(wanted), 0, -BLOCK_PANELS):
-        start = max(stop - BLOCK_PANELS, 0)
-        group = wanted[:, start:stop]
-        left = np.flatnonzero(group.any(axis=1))
-        first = start + group[left].argmax(axis=1)
-        last = stop - group[left, ::-1].argmax(axis=1)
-        found.append(np.column_stack([left, first, last - first]))
-    return np.concatenate(found)
+    spare = -len(wanted) % BLOCK_PANELS
+    padded = np.hstack([np.zeros((len(wanted), spare), bool), np.triu(wanted | wanted.T)])
+    groups = padded.reshape(len(wanted), -1, BLOCK_PANELS)
+    group, left = np.nonzero(groups.any(axis=2).T)
+    used = groups[left, group]
+    before, after = used.argmax(axis=1), used[:, ::-1].argmax(axis=1)
+    first = group * BLOCK_PANELS - spare + before
+    return np.column_stack([left, first, BLOCK_PANELS - before - after])
 
 
 @functools.lru_cache(maxsize=16)
