@@ -41,7 +41,7 @@ class _Timed:
     """asv skips a class whose name starts with an underscore, and runs its subclasses."""
 
     timeout = 600
-    number, repeat, rounds, warmup_time = 1, (2, 10, 1.5), 1, 0
+    number, repeat, rounds, warmup_time = 1, (2, 10, 1.0), 1, 0
     run: Callable[[], Any]
 
     def time_job(self, *_: Any) -> None:
