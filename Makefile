@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# What `make dashboard` measures: any range that git rev-list takes.
+# What `make dashboard` measures: any range that git rev-list takes, and a pattern of suites.
 COMMITS ?= HEAD --max-count=2
+SUITES ?= .
 # These pin OpenBLAS to slow kernels on some machines, which would be unfair to the peers.
 NATIVE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
@@ -28,7 +29,7 @@ bench: .venv/dev .venv/peers
 
 dashboard: .venv/dev
 	$(BIN)/asv machine --yes
-	$(NATIVE) $(BIN)/asv run --skip-existing-successful --show-stderr "$(COMMITS)"
+	$(NATIVE) $(BIN)/asv run --skip-existing-successful --show-stderr --bench "$(SUITES)" "$(COMMITS)"
 	$(BIN)/asv publish
 	@echo "Open it with: $(BIN)/asv preview --browser"
 

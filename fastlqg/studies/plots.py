@@ -10,6 +10,7 @@ from .._types import Array, FilePath
 from ..model.cramer_rao import cramer_rao
 from ..model.theory import bounds
 
+_BOUND = r"bound, $\kappa$ = 0"
 _TITLES = {
     "lqr_gain": "LQR gain",
     "kalman_gain": "Kalman gain $L_T$",
@@ -38,11 +39,12 @@ def plot_errors(result: Any, path: FilePath | None, delta: float | None) -> Any:
             label = f"T = {T}, slope {result.slopes[name][j]:.3f}".removesuffix(", slope nan")
             median = _band(panel, result, name, j, colour, label)
             if j == 0 and np.isfinite(median[-1]):
-                guide = 0.3 * median[-1] * np.sqrt(N[-1] / N)
-                panel.plot(N, guide, "--", color="0.35", lw=1, label="$N^{-1/2}$")
+                power, rate = (1.0, "$N^{-1}$") if "cost" in name else (0.5, "$N^{-1/2}$")
+                guide = 0.3 * median[-1] * (N[-1] / N) ** power
+                panel.plot(N, guide, "--", color="0.35", lw=1, label=rate)
             if limits and name in limits[j]:
                 panel.plot(
-                    N, limits[j][name][order], ":", color=colour, label=r"bound, $\kappa$ = 0"
+                    N, limits[j][name][order], ":", color=colour, label=None if j else _BOUND
                 )
             panel.set_ylabel("error")
         failed = result.failed[name].sum()
@@ -51,7 +53,7 @@ def plot_errors(result: Any, path: FilePath | None, delta: float | None) -> Any:
         )
         panel.set_title(f"({letter}) {title}", loc="left", fontsize=11)
         panel.set_xlabel("trajectories N")
-        panel.legend(frameon=False, fontsize=8.5)
+        panel.legend(edgecolor="none", framealpha=0.85, fontsize=8.5)
     for panel in panels[count:]:
         panel.remove()
     figure.suptitle(_caption(result), fontsize=10, color="0.3")

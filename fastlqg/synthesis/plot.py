@@ -13,7 +13,7 @@ from .held_out import Predictions
 from .loop import loop_matrix
 
 _CHANNELS = len(COLOURS)
-_TRACE = 256
+_TRACE = 80
 _GAINS = 24
 
 
