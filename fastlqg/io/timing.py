@@ -144,4 +144,4 @@ def split_at_gaps(times: list[Array], name: str) -> Timing:
     notes = [f"{gaps:,} gap(s) or restart(s) in {name!r} split the log."] if gaps else []
     if typical < 0:
         notes.append("The rows run backwards in time, and were reversed.")
-    return Timing(float(f"{abs(known[regular].mean()):.9g}"), pieces, notes)
+    return Timing(float(f"{abs(known[regular].mean()):.7g}"), pieces, notes)
