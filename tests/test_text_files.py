@@ -153,6 +153,13 @@ def test_short_runs_are_told_apart_by_their_restarting_clock(tmp_path):
     assert_allclose(read(tmp_path, text(lines(values=values))).y.ravel(), VALUES[:, 4])
 
 
+def test_files_whose_chosen_columns_differ_are_refused_even_with_units(tmp_path):
+    for k, name in enumerate(["Level [cm]", "Pressure [bar]"]):
+        (tmp_path / f"{k}.csv").write_text(text(lines(names=[*NAMES[:4], name])))
+    with pytest.raises(fl.InputError, match="Choose channels by name"):
+        fl.load([tmp_path / "0.csv", tmp_path / "1.csv"], u=1, x=[2, 3], y=4)
+
+
 def test_gaps_and_restarts_split_a_run(tmp_path):
     data = read(
         tmp_path, text(lines(values=np.vstack([VALUES[:50], VALUES[51:], VALUES[:30]]))), T=5

@@ -1,6 +1,7 @@
 """From files, DataFrames and time responses to `Trajectories`."""
 
 import os
+import re
 import zipfile
 from typing import Any
 
@@ -14,6 +15,8 @@ from .channels import find, fold
 from .recording import Options, Recording, read_recording, records_of
 from .sources import open_source
 from .variables import Contents
+
+_PLACEHOLDER = re.compile(r".*\[\d+\]|column\d+")  # folded names of channels that have none
 
 
 def load(
@@ -124,8 +127,13 @@ def _check_alike(first: Recording, other: Recording, label: Any) -> None:
         )
     for signal, names in first.names.items():
         ours, theirs = list(map(fold, names)), list(map(fold, other.names[signal]))
-        if any(name in ours and name != own for name, own in zip(theirs, ours, strict=True)) or (
-            ours != theirs and not any("[" in name or "column" in name for name in ours + theirs)
+        if any(
+            name != own
+            and (
+                name in ours
+                or (not _PLACEHOLDER.fullmatch(name) and not _PLACEHOLDER.fullmatch(own))
+            )
+            for name, own in zip(theirs, ours, strict=True)
         ):
             raise InputError(
                 f"{signal} is {other.names[signal]} in {label}, but {names} in the first source. "
