@@ -14,7 +14,7 @@ from .. import plants
 from .._extras import require
 from ..errors import InputError
 from ..io.plant_file import read_plant_fields
-from ..model.plant import Plant
+from ..model.plant import Plant, plant_fields
 
 _DEFAULT_NOISE = 0.01
 MATRIX_HELP = "a scalar, a diagonal '1,2' or a matrix '2,1;1,2'"
@@ -84,8 +84,7 @@ def chosen_plant(arguments: argparse.Namespace) -> tuple[Plant, Any, Any]:
     """The plant, with its weights Q and R."""
     fields: dict[str, Any]
     if arguments.plant == "example":
-        example = plants.example()
-        fields = {key: getattr(example, key) for key in ("A", "B", "C", "Qw", "Rv")} | {"Q": 5.0}
+        fields = plant_fields(plants.example()) | {"Q": 5.0}
     else:
         fields = read_plant_fields(arguments.plant)
     for key in ("Qw", "Rv", "Sigma0", "Q", "R"):

@@ -78,7 +78,7 @@ def lqg_gain(
 
     u, y = _checks.finite_array("u", runs.u), _checks.finite_array("y", runs.y)
     u, y = u.reshape(runs.N, -1), y.reshape(runs.N, -1)
-    recent = np.hstack([u[:, -n * m :], y[:, -n * p :]])
+    recent = recent_samples(runs, n)
     scale = nonzero(column_norms(recent))
     with serial_blas(recent.shape[1]):
         law = gain @ kf.gain(T)
@@ -90,6 +90,11 @@ def lqg_gain(
             "not determine the gain: they are all alike, or they diverge."
         )
     return solution.T / scale
+
+
+def recent_samples(runs: Trajectories, n: int) -> Array:
+    """What the static gain acts on at the end of each run: the last n inputs, then outputs."""
+    return np.hstack([np.asarray(s[:, -n:], float).reshape(runs.N, -1) for s in (runs.u, runs.y)])
 
 
 def _check_run_count(count: int, minimum: int) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 from .._files import reading
 from .._types import FilePath
 from ..errors import FileFormatError
+from ..model.plant import PLANT_FIELDS
 from .load import read_variables
 
-_KEYS = ("A", "B", "C", "Qw", "Rv", "Sigma0", "dt", "Q", "R")
+_KEYS = (*PLANT_FIELDS, "Q", "R")
 
 
 def read_plant_fields(path: FilePath) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from .._linalg import frozen
 from ..data.names import NamesLike, channel_names
 from ..errors import InputError
 
+PLANT_FIELDS = ("A", "B", "C", "Qw", "Rv", "Sigma0", "dt")
+
 
 class Plant:
     """x(t+1) = A x(t) + B u(t) + w(t), y(t) = C x(t) + v(t), with Gaussian w, v and x(0).
@@ -79,3 +81,8 @@ class Plant:
 
     def __repr__(self) -> str:
         return f"Plant(n={self.n}, m={self.m}, p={self.p}, dt={self.dt})"
+
+
+def plant_fields(plant: Plant) -> dict[str, Any]:
+    """The arguments that build this plant again, less its names."""
+    return {key: getattr(plant, key) for key in PLANT_FIELDS}

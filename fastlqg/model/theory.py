@@ -17,6 +17,7 @@ from ..controllers.history import HistoryController
 from ..data.columns import Columns
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
+from ..direct.lqg import recent_samples
 from ..direct.lqr import optimal_responses, response_map
 from ..errors import InputError
 from .plant import Plant
@@ -225,5 +226,5 @@ def _state_deviation(
 
 def _history_map_norm(runs: Trajectories, n: int) -> float:
     u, y = runs.u.reshape(runs.N, -1), runs.y.reshape(runs.N, -1)
-    recent = np.hstack([u[:, -n * runs.m :], y[:, -n * runs.p :]])
+    recent = recent_samples(runs, n)
     return _norm(np.linalg.lstsq(recent, np.hstack([u, y]), rcond=1e-12)[0])

@@ -13,7 +13,7 @@ from ..controllers.history import HistoryController
 from ..data.columns import Columns
 from ..data.summary import Summary
 from ..direct.kalman import KalmanFilter, kalman_filter
-from ..direct.lqg import lqg_gain
+from ..direct.lqg import lqg_gain, recent_samples
 from ..direct.lqr import lqr_gain
 from ..errors import DataError
 from ..model import truth
@@ -110,9 +110,8 @@ class Repeat:
         error = lqg_gain(self._K(), self._kf(), self._runs()) - self.exact.K_lqg
         if self.data.m == 1:
             return _spectral(error)
-        runs, n = self._exact_runs(), self.data.n  # the gain is not unique: compare its action
-        recent = np.hstack([signal[:, -n:].reshape(runs.N, -1) for signal in (runs.u, runs.y)])
-        return _root_mean_square(recent @ error.T)
+        # The gain is not unique: compare its action.
+        return _root_mean_square(recent_samples(self._exact_runs(), self.data.n) @ error.T)
 
     def error(self, name: str) -> float:
         if name in PAPER_ERRORS:

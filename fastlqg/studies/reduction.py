@@ -19,7 +19,7 @@ from ..data.summary import Summary, as_summary, summary_fields, summary_from_fie
 from ..data.trajectories import Trajectories
 from ..errors import FastLQGError, InputError
 from ..io.load import load_data
-from ..model.plant import Plant
+from ..model.plant import Plant, plant_fields
 from ..model.simulation import Simulator, check_experiment, input_covariance
 from ..model.wishart import draw_moments, trajectory_factor
 from .running import Checkpoint, check_client, computed_in_order, in_order, progress_bar
@@ -155,10 +155,6 @@ def drawn_summary(plant: Plant, factor: Array, N: int, T: int, seed: int) -> Sum
     return Summary(moments, T, plant.names, plant.dt, sampler="wishart")
 
 
-def plant_settings(plant: Plant) -> dict[str, Any]:
-    return {key: getattr(plant, key) for key in ("A", "B", "C", "Qw", "Rv", "Sigma0", "dt")}
-
-
 def rolled_summary(
     plant: Plant,
     Sigma_u: Array,
@@ -169,7 +165,7 @@ def rolled_summary(
     path: FilePath | None = None,
     advance: Callable[[float], None] = lambda _: None,
 ) -> Summary:
-    settings = {**plant_settings(plant), "Sigma_u": Sigma_u, "N": N, "T": T, "seed": seed}
+    settings = {**plant_fields(plant), "Sigma_u": Sigma_u, "N": N, "T": T, "seed": seed}
     checkpoint = Checkpoint(path, settings)
     stored = checkpoint.load()
     total = summary_from_fields(*stored) if stored else None

@@ -18,7 +18,7 @@ from .._text import table
 from .._types import Array, FilePath
 from .._version import __version__
 from ..errors import InputError
-from ..model.plant import Plant
+from ..model.plant import PLANT_FIELDS, Plant
 from .plots import plot_errors
 
 _FORMAT_VERSION = 1
@@ -71,7 +71,7 @@ class StudyResult:
     @property
     def plant(self) -> Plant:
         """The plant that was studied."""
-        return Plant(*(self.settings[key] for key in ("A", "B", "C", "Qw", "Rv", "Sigma0", "dt")))
+        return Plant(*(self.settings[key] for key in PLANT_FIELDS))
 
     @property
     def failed(self) -> dict[str, Any]:

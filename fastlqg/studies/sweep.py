@@ -17,11 +17,11 @@ from ..controllers.report import plain
 from ..data.moments import segment_size
 from ..data.summary import Summary
 from ..errors import DataError, InputError
-from ..model.plant import Plant
+from ..model.plant import Plant, plant_fields
 from ..model.simulation import check_experiment, input_covariance
 from ..synthesis.estimate import METHODS
 from .measures import ERRORS, METHOD_MEASURES, PAPER_ERRORS, Problem, Truth, measure
-from .reduction import SAMPLERS, drawn_summary, plant_settings, rolled_summary
+from .reduction import SAMPLERS, drawn_summary, rolled_summary
 from .result import StudyResult, library_versions
 from .running import Checkpoint, check_client, in_order, progress_bar
 
@@ -34,7 +34,6 @@ Outcome = tuple[list[float], list[str]]
 
 class Task(NamedTuple):
     i: int  # index of N
-    j: int  # index of T
     repeats: list[int]
 
 
@@ -101,7 +100,7 @@ def study(
     )
     count = len(sizes) * len(horizons) * repeats
     check_memory(f"{count:,} repeats", 4 * count * len(problem.errors), "Use fewer.")
-    settings = {**plant_settings(plant), **problem._asdict(), "N": sizes, "T": horizons}
+    settings = {**plant_fields(plant), **problem._asdict(), "N": sizes, "T": horizons}
     del settings["plant"]
     settings = plain(settings | {"repeats": repeats, "seed": seed})
     return _Sweep(problem, settings, client, checkpoint).run(progress)
@@ -163,9 +162,8 @@ class _Sweep:
         split = [self.problem.sampler == "rollout" and largest < N for N in self.N]
         exact = Truth(self.problem, T)
         tasks = [task for i in range(len(self.N)) if not split[i] for task in self._tasks(i, j)]
-        # Workers compute the truth for themselves: it can be far larger than the plant.
-        shared = exact if self.client is None else Truth(self.problem, T)
-        arguments = ((shared, self.N[task.i], self.seed, task.repeats) for task in tasks)
+        # `exact` is still empty here, so workers receive the plant alone and compute the rest.
+        arguments = ((exact, self.N[task.i], self.seed, task.repeats) for task in tasks)
         with closing(in_order(_run_repeats, arguments, self.client)) as results:
             for task, outcomes in zip(tasks, results, strict=True):
                 for repeat, outcome in zip(task.repeats, outcomes, strict=True):
@@ -179,7 +177,7 @@ class _Sweep:
         left = np.flatnonzero(~self.done[i, j]).tolist()
         cheap = self.problem.sampler == "wishart" or self.N[i] <= _OVERHEAD
         size = _BATCH if cheap and self.client is not None else 1
-        return (Task(i, j, left[k : k + size]) for k in range(0, len(left), size))
+        return (Task(i, left[k : k + size]) for k in range(0, len(left), size))
 
     def _run_split(
         self,

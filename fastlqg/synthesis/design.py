@@ -88,7 +88,6 @@ def follow_recipe(
     """The controller, and the reasons not to trust it."""
     method = recipe.method
     source = as_summary(data) if method == "paper" else data
-    pools = functools.cache(functools.partial(pool, source))
 
     with serial_blas(len(source.mean) if isinstance(source, Summary) else data.n):
         pooled = pool(data, recipe.lags + 1)
@@ -116,7 +115,7 @@ def follow_recipe(
                     "will settle away from it."
                 )
 
-        K = fit_gain(pools, fit.model, recipe)
+        K = fit_gain(functools.partial(pool, source), fit.model, recipe)
         law = control_law(K, fit.model, FITTED, measures_state=not data.p)
         names = data.names if data.p else data.names._replace(y=data.names.x)
         record = Record(law, not data.p, point, method, data.dt, names, None)
