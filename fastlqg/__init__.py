@@ -12,11 +12,11 @@ from .direct.kalman import KalmanFilter, kalman_filter
 from .direct.lqg import lqg_gain, lqr_and_filter
 from .direct.lqr import lqr_gain, lqr_trajectories
 from .errors import DataError, DesignWarning, FastLQGError, FileFormatError, InputError, LimitError
-from .io.load import load, read_variables
+from .io.load import load, read_variables, summarize
 from .model.plant import Plant
 from .model.responses import response_matrices
 from .model.simulation import rollout, simulate
-from .studies.reduction import simulate_summary, summarize
+from .studies.reduction import simulate_summary
 from .studies.result import StudyResult, load_study
 from .studies.sweep import study
 from .synthesis.design import design

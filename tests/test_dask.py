@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import fastlqg as fl
 from fastlqg._kernels.jit import available_threads
+from fastlqg._tasks import in_order
 from fastlqg.cli.main import main
-from fastlqg.studies.running import in_order
 
 pytestmark = pytest.mark.xdist_group("cluster")
 

@@ -11,7 +11,8 @@ from scipy import stats
 from systems import changed, gram
 
 import fastlqg as fl
-from fastlqg.studies import reduction, running, sweep
+from fastlqg import _tasks
+from fastlqg.studies import reduction, sweep
 from fastlqg.studies.measures import Problem, Truth, measure
 
 
@@ -163,9 +164,9 @@ def test_a_killed_study_resumes_to_the_same_result(example, tmp_path, stop):
     expected = fl.study(example, 5, 1, 50_000, 20, 60, errors=["lqr_gain"])
     program = (
         "import signal, sys; from fastlqg.cli.main import main;"
-        "from fastlqg.studies import running;"
+        "from fastlqg.studies import checkpoint;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "running._CHECKPOINT_SECONDS = 0;"
+        "checkpoint._CHECKPOINT_SECONDS = 0;"
         "sys.exit(main())"
     )
     flags = "study --N 5e4 --T 20 --repeats 60 --errors lqr_gain --checkpoint c --out r.npz"
@@ -184,7 +185,7 @@ def test_a_killed_study_resumes_to_the_same_result(example, tmp_path, stop):
 
 
 def test_long_work_shows_the_time_left(example, capsys, monkeypatch):
-    monkeypatch.setattr(running, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(_tasks, "_QUIET_SECONDS", 0)
     fl.study(example, 5, 1, 100, 5, 3, progress=False)
     assert "left" not in capsys.readouterr().err
     fl.study(example, 5, 1, 100, 5, 3)

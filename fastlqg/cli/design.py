@@ -10,8 +10,7 @@ from ..controllers.controller import Controller
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import InputError
-from ..io.load import is_stored_object, load
-from ..studies.reduction import summarize
+from ..io.load import is_stored_object, load, summarize
 from ..synthesis.design import follow_recipe, make_recipe
 from ..synthesis.equilibrium import requested_point
 from ..synthesis.estimate import METHODS

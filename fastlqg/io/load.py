@@ -1,4 +1,4 @@
-"""From files, DataFrames and time responses to `Trajectories`."""
+"""From files, DataFrames and time responses to `Trajectories` or a `Summary`."""
 
 import os
 import re
@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import _checks
 from .._types import Array
+from ..data.summarize import summarize_chunks
 from ..data.summary import Summary, load_summary
 from ..data.trajectories import Trajectories
 from ..errors import FileFormatError, InputError
@@ -86,6 +87,25 @@ def load(
     return data
 
 
+def summarize(
+    data: Any, *, client: Any = None, progress: bool = True, **load_options: Any
+) -> Summary:
+    """Reduce data to a `Summary` in one pass, holding one chunk at a time.
+
+    Parameters
+    ----------
+    data : Trajectories, (u, x, y), path, or an iterable of these or of summaries
+        Arrays may be memory maps, HDF5 datasets or Dask arrays.
+    client : dask.distributed.Client, optional
+        Workers read the files or compute the Dask chunks, and send back only summaries.
+    progress : bool
+        Show a bar once the work has taken two seconds.
+    **load_options
+        Passed to `load` for each file.
+    """
+    return summarize_chunks(data, client, progress, _load_chunk, load_options)
+
+
 def read_variables(source: Any) -> dict[str, Array]:
     """Every numeric array or column of a source, in float64, with the shape that it was saved in.
 
@@ -106,7 +126,7 @@ def is_stored_object(source: Any) -> bool:
     return bool(header) and str(header[0].values).startswith('{"format": "fastlqg.')
 
 
-def load_data(source: Any, **options: Any) -> Trajectories | Summary:
+def _load_chunk(source: Any, **options: Any) -> Trajectories | Summary:
     return load_summary(source) if is_stored_object(source) else load(source, **options)
 
 

@@ -1,8 +1,6 @@
-"""Summaries of recorded and simulated data of any size."""
+"""Summaries of simulated data of any size."""
 
-import functools
-import os
-from collections.abc import Callable, Generator, Iterable, Sized
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
@@ -11,102 +9,18 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._limits import check_width, stacked_width
-from .._linalg import serial_blas
+from .._tasks import check_client, in_order, progress_bar
 from .._types import Array, FilePath
 from ..data.moments import reduce_windows, segment_size
-from ..data.names import Names
-from ..data.summary import Summary, as_summary, summary_fields, summary_from_fields
-from ..data.trajectories import Trajectories
-from ..errors import FastLQGError, InputError
-from ..io.load import load_data
+from ..data.summary import Summary, summary_fields, summary_from_fields
 from ..model.plant import Plant, plant_fields
 from ..model.simulation import Simulator, check_experiment, input_covariance
 from ..model.wishart import draw_moments, trajectory_factor
-from .running import Checkpoint, check_client, computed_in_order, in_order, progress_bar
+from .checkpoint import Checkpoint
 
 SAMPLERS = ("rollout", "wishart")
 
 _MOST_TASKS = 1 << 14
-_DASK_CHUNK_DOUBLES = 1 << 24
-
-
-def summarize(
-    data: Any, *, client: Any = None, progress: bool = True, **load_options: Any
-) -> Summary:
-    """Reduce data to a `Summary` in one pass, holding one chunk at a time.
-
-    Parameters
-    ----------
-    data : Trajectories, (u, x, y), path, or an iterable of these or of summaries
-        Arrays may be memory maps, HDF5 datasets or Dask arrays.
-    client : dask.distributed.Client, optional
-        Workers read the files or compute the Dask chunks, and send back only summaries.
-    progress : bool
-        Show a bar once the work has taken two seconds.
-    **load_options
-        Passed to `load` for each file.
-    """
-    check_client(client)
-    if isinstance(data, tuple) and len(data) in (2, 3) and len(getattr(data[0], "shape", ())) == 3:
-        data = Trajectories(*data)
-    if isinstance(data, Trajectories):
-        check_width(data.T, data.m, data.n, data.p)
-        if data._has_dask_arrays():
-            chunks = _dask_chunks(data)
-            return _add_up(computed_in_order(chunks, client), len(chunks), progress)
-        return as_summary(data)
-    if isinstance(data, Summary | str | os.PathLike):
-        data = [data]
-    if not isinstance(data, Iterable) or isinstance(data, np.ndarray):
-        raise InputError(
-            f"data must be Trajectories or an iterable of chunks; found {type(data).__name__}."
-        )
-    tasks = ((f"chunk {k}", chunk, load_options) for k, chunk in enumerate(data))
-    count = len(data) if isinstance(data, Sized) else None
-    return _add_up(in_order(_summarize_chunk, tasks, client), count, progress)
-
-
-def _add_up(parts: Generator[Summary, None, None], count: int | None, progress: bool) -> Summary:
-    total: Summary | None = None
-    with progress_bar("summarize", count, progress) as advance, closing(parts):
-        for part in parts:
-            total = part if total is None else total + part
-            advance(1)
-    if total is None:
-        raise InputError("data holds no chunks.")
-    return total
-
-
-def _summarize_chunk(label: str, chunk: Any, options: dict[str, Any]) -> Summary:
-    """`options` go to `load` for a file, and to `Trajectories` for arrays."""
-    try:
-        if isinstance(chunk, str | os.PathLike):
-            label, chunk = os.fspath(chunk), load_data(chunk, **options)
-        elif isinstance(chunk, tuple) and len(chunk) in (2, 3):
-            chunk = Trajectories(*chunk, **options)
-        _checks.instance("Each chunk", chunk, Trajectories, Summary)
-        return as_summary(chunk)
-    except FastLQGError as error:
-        raise type(error)(f"In {label}: {error}") from None
-
-
-def _dask_chunks(data: Trajectories) -> list[Any]:
-    import dask.array
-
-    signals = [dask.array.asarray(s) if s is not None else s for s in (data.u, data.x, data.y)]
-    largest = max(1, _DASK_CHUNK_DOUBLES // stacked_width(data.T, data.m, data.n, data.p))
-    sizes = signals[0].chunks[0] if max(signals[0].chunks[0]) <= largest else largest
-    signals = [s if s is None else s.rechunk((sizes, -1, -1)) for s in signals]
-    starts = np.cumsum((0, *signals[0].chunks[0][:-1]))
-    blocks = [[None] * len(starts) if s is None else s.to_delayed().ravel() for s in signals]
-    reduce = dask.delayed(functools.partial(_summarize_blocks, data.dt, data.names))
-    return [reduce(int(start), *arrays) for start, *arrays in zip(starts, *blocks, strict=True)]
-
-
-def _summarize_blocks(dt: float | None, names: Names, start: int, *arrays: Any) -> Summary:
-    with serial_blas():
-        label = f"the chunk that starts at trajectory {start}"
-        return _summarize_chunk(label, arrays, {"dt": dt, "names": names})
 
 
 def simulate_summary(

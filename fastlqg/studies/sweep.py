@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._limits import check_memory, check_width, stacked_width
+from .._tasks import check_client, in_order, progress_bar
 from .._types import FilePath
 from ..controllers.report import plain
 from ..data.moments import segment_size
@@ -20,10 +21,10 @@ from ..errors import DataError, InputError
 from ..model.plant import Plant, plant_fields
 from ..model.simulation import check_experiment, input_covariance
 from ..synthesis.estimate import METHODS
+from .checkpoint import Checkpoint
 from .measures import ERRORS, METHOD_MEASURES, PAPER_ERRORS, Problem, Truth, measure
 from .reduction import SAMPLERS, drawn_summary, rolled_summary
 from .result import StudyResult, library_versions
-from .running import Checkpoint, check_client, in_order, progress_bar
 
 _OVERHEAD = 10_000  # the errors of one repeat cost about as much as this many rollouts
 _SPLIT_SEGMENTS = 4  # a repeat past this many segments is itself spread out and checkpointed

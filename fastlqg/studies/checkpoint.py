@@ -1,0 +1,43 @@
+"""Resume a long job from a file."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .._files import open_archive, save_archive
+from .._types import FilePath
+from ..controllers.report import plain
+from ..errors import InputError
+
+_CHECKPOINT_SECONDS = 2.0
+_CHECKPOINT_VERSION = 1
+
+
+class Checkpoint:
+    """The state of a long job in a file, tied to the settings that produced it."""
+
+    def __init__(self, path: FilePath | None, settings: Mapping[str, Any]) -> None:
+        self.path, self.settings = path, plain(dict(settings))
+        self._due = 0.0
+
+    def load(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
+        if self.path is None or not os.path.exists(self.path):
+            return None
+        with open_archive(self.path, "checkpoint", _CHECKPOINT_VERSION) as (header, arrays):
+            stored, state = header["settings"], (header["state"], dict(arrays))
+        if changed := [key for key, value in self.settings.items() if stored.get(key) != value]:
+            raise InputError(
+                f"The checkpoint {self.path} comes from other settings ({', '.join(changed)}). "
+                "Use the same settings to resume, or another checkpoint file."
+            )
+        return state
+
+    def save(self, fields: Callable[[], tuple[Any, Any]], *, now: bool = False) -> None:
+        started = time.monotonic()
+        if self.path is None or not (now or started >= self._due):
+            return
+        state, arrays = fields()
+        header = {"settings": self.settings, "state": state}
+        save_archive(self.path, "checkpoint", _CHECKPOINT_VERSION, header, arrays)
+        self._due = started + max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - started))
