@@ -43,6 +43,20 @@ def test_imports_point_one_way():
                 assert rank.get(target.split(".")[1], -1) <= rank.get(layer, -1), (name, target)
 
 
+def test_no_package_reaches_into_the_private_members_of_another():
+    used, owned = set(), set()
+    for path in ROOT.rglob("*.py"):
+        package = path.relative_to(ROOT).parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                owned.add((package, node.name))
+            elif isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr):
+                is_own = isinstance(node.value, ast.Name) and node.value.id == "self"
+                (owned if is_own else used).add((package, node.attr))
+    assert ("data", "_windows") in used
+    assert {name for _, name in used - owned} <= {"_asdict", "_fields", "_replace"}
+
+
 def public_callables():
     for namespace in (fl, fl.model, fl.plants):
         for name in namespace.__all__:

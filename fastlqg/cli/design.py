@@ -2,20 +2,20 @@
 
 import argparse
 import sys
+from typing import Any
 
 from .._figures import check_figure_path
 from .._files import write_text
 from .._text import table
 from ..controllers.controller import Controller
-from ..data.summary import Summary, check_data
+from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..io.load import is_stored_object, load, summarize
-from ..synthesis.design import follow_recipe, make_recipe
-from ..synthesis.equilibrium import requested_point
-from ..synthesis.estimate import METHODS
-from ..synthesis.held_out import held_out_predictions
-from ..synthesis.plot import plot_design
+from ..synthesis.design import run_stages
+from ..synthesis.fitting.methods import METHODS
+from ..synthesis.recipe import Options
+from ..synthesis.verdict.plot import plot_design
 from .options import MATRIX_HELP, add_text_options, check_outputs, count, matrix
 
 EXAMPLE = (
@@ -79,13 +79,10 @@ def run(arguments: argparse.Namespace) -> int:
     check_outputs([arguments.out, json_file, arguments.plot], arguments.files)
     if arguments.plot:
         check_figure_path(arguments.plot)
-    data = _read(arguments)
-    check_data(data, "A design")
-    keys = ("Q", "R", "method", "noisy_state", "S", "window", "lags")
-    recipe = make_recipe(data, **{key: getattr(arguments, key) for key in keys})
     point = {s: value for s in "uxy" if (value := getattr(arguments, f"{s}0")) is not None}
-    fixed = requested_point(point, data.m, data.n, data.p)
-    controller, warnings = follow_recipe(data, recipe, fixed, report=True)
+    given: dict[str, Any] = vars(arguments) | {"operating_point": point}
+    options = Options(**{key: given[key] for key in Options._fields})
+    fit, law, controller, warnings = run_stages(_read(arguments), options, report=True)
     assert controller.report is not None
 
     if arguments.json == "-":
@@ -99,8 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
     if json_file:
         write_text(json_file, controller.report.to_json() + "\n")
     if arguments.plot:
-        predictions = held_out_predictions(data, recipe) if isinstance(data, Trajectories) else None
-        plot_design(controller, predictions, arguments.plot)
+        plot_design(controller, law, fit.held_out, arguments.plot)
     return _NOT_TRUSTED if arguments.strict and warnings else 0
 
 

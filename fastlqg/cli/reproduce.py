@@ -9,7 +9,7 @@ from .._figures import check_figure_path
 from ..studies.plots import plot_methods
 from ..studies.reduction import SAMPLERS
 from ..studies.sweep import study
-from ..synthesis.estimate import METHODS
+from ..synthesis.fitting.methods import METHODS
 from .options import add_long_work, count, counts, dask_client
 
 EXAMPLE = "fastlqg reproduce --out figures"
@@ -48,6 +48,6 @@ def run(arguments: argparse.Namespace) -> None:
         errors.plot(figure1, bounds=arguments.bounds)
         print(errors, f"Wrote {figure1}\n", sep="\n")
         checkpoint = arguments.checkpoint and f"{arguments.checkpoint}.methods"
-        compared = study(*settings, errors=[], methods=METHODS, checkpoint=checkpoint)
+        compared = study(*settings, errors=[], methods=list(METHODS), checkpoint=checkpoint)
     plot_methods(compared, methods)
     print(compared, f"Wrote {methods}", sep="\n")

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._linalg import frozen
 from .._types import Array
-from ..direct.kalman import KalmanFilter
+from ..direct.kalman import KalmanFilter, padded_gains
 from ..errors import InputError
 
 
@@ -24,7 +24,7 @@ class HistoryController:
         _checks.instance("kf", kf, KalmanFilter)
         self.K = frozen(_checks.matrix("K", K, kf.m, kf.n))
         self.kf = kf
-        self._laws = -self.K @ kf._gains
+        self._laws = -self.K @ padded_gains(kf)
         self.reset()
 
     def reset(self) -> None:

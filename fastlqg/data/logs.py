@@ -49,12 +49,7 @@ class Logs(NamedTuple):
         first_window = np.append(0, np.cumsum(self.lengths[usable] - steps))
         starts = self.starts[usable]
         runs = make_runs(self.signals, self.channels, first_window, starts, starts)
-        return RecordedWindows(
-            int(first_window[-1]),
-            signal_ends(steps, *self.channels),
-            lambda start, stop: iter([(runs, start, stop)]),
-            lambda: None,
-        )
+        return RecordedWindows.of(runs, signal_ends(steps, *self.channels))
 
     def split(self, share: float) -> tuple["Logs", "Logs"]:
         """The first `share` of the usable samples, and the rest."""

@@ -5,14 +5,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._limits import check_width
 from .._linalg import column_norms
 from .._types import Array, Indices, Mask
 from .columns import Columns
-from .moments import Moments, merge, reduce_windows
+from .moments import Moments, merge
 from .names import Names
 from .summary import Summary
-from .trajectories import Trajectories
 
 
 class Pooled(NamedTuple):
@@ -49,10 +47,7 @@ Pool: TypeAlias = Callable[[int], Pooled]
 """Gives the pooled windows of a number of steps."""
 
 
-def pool(data: Trajectories | Summary, steps: int) -> Pooled:
-    check_width(steps, data.m, data.n, data.p)
-    if isinstance(data, Trajectories):
-        return Pooled.of(reduce_windows(data._windows(steps)), steps, data.names)
+def pool_summary(data: Summary, steps: int) -> Pooled:
     if steps == data.T:
         return Pooled.of(data._moments, steps, data.names)
     columns = Columns.of(data.T, data.m, data.n, data.p)
@@ -61,10 +56,3 @@ def pool(data: Trajectories | Summary, steps: int) -> Pooled:
     # A summary of overlapping windows holds each short window several times.
     distinct = min(1.0, data.effective_N * data.T / (data.N * len(parts)))
     return Pooled.of(merge(parts), steps, data.names, distinct)
-
-
-def transitions(data: Trajectories | Summary) -> int:
-    """Distinct steps from one sample to the next."""
-    if isinstance(data, Trajectories):
-        return data._windows(1).count
-    return round(data.effective_N * data.T)

@@ -132,6 +132,10 @@ def as_summary(data: Trajectories | Summary) -> Summary:
     return Summary(moments, data.T, data.names, data.dt, data.effective_N)
 
 
+def moments_of(summary: Summary) -> Moments:
+    return summary._moments
+
+
 def check_data(data: Any, purpose: str, *, needs_y: bool = False) -> None:
     _checks.instance("data", data, Trajectories, Summary)
     if not data.n:

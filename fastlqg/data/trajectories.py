@@ -203,14 +203,10 @@ class Trajectories:
             self._check_finite,
         )
 
-    def _split(self, share: float) -> tuple["Trajectories", "Trajectories"]:
-        """The first `share` of the data and the rest, with no sample in both."""
-        if self.N < 4:
-            signals = [self._array(name) for name in "uxy"]
-            logs = [tuple(s if s is None else s[k] for s in signals) for k in range(self.N)]
-            return Trajectories.from_logs(logs, dt=self.dt, names=self.names)._split(share)
-        cut = int(share * self.N)
-        return self[:cut], self[cut:]
+    def _as_logs(self) -> "LogWindows":
+        signals = [self._array(name) for name in "uxy"]
+        logs = [tuple(s if s is None else s[k] for s in signals) for k in range(self.N)]
+        return LogWindows(clean_logs(logs, 1), None, self.dt, self.names)
 
     def _batches(self, per_run: int, start: int, stop: int) -> Batches:
         in_place = self._in_memory() and all(s.flags.c_contiguous for s in self._signals.values())
@@ -257,6 +253,9 @@ class LogWindows(Trajectories):
 
     def _windows(self, steps: int) -> RecordedWindows:
         return self._logs.windows(steps)
+
+    def _as_logs(self) -> "LogWindows":
+        return self
 
     def _split(self, share: float) -> tuple[Trajectories, Trajectories]:
         first, rest = (

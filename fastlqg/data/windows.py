@@ -12,8 +12,6 @@ from .._types import Array, Indices
 from .gram import add_in_parts
 from .moments import Windows
 
-_STRETCHES, _STRETCH = 16, 256
-
 Batches: TypeAlias = Iterator[tuple[Runs, int, int]]
 """Pieces of the data, each with the range of its own windows that is wanted."""
 
@@ -45,14 +43,17 @@ class RecordedWindows(Windows):
         self._batches = batches
         self._check_finite = check_finite
 
+    @classmethod
+    def of(
+        cls, runs: Runs, ends: tuple[int, int, int], check_finite: Callable[[], None] = lambda: None
+    ) -> "RecordedWindows":
+        """Of runs that are all in memory."""
+        count = int(runs.first_window[-1])
+        return cls(count, ends, lambda start, stop: iter([(runs, start, stop)]), check_finite)
+
     def rows(self, start: int, stop: int) -> Array:
         pieces = [self._gather(runs, np.arange(a, b)) for runs, a, b in self._batches(start, stop)]
         return pieces[0] if len(pieces) == 1 else np.vstack(pieces)
-
-    def sample(self) -> Array:
-        """A few thousand windows, in stretches spread over the whole data."""
-        starts = range(0, self.count, max(_STRETCH, self.count // _STRETCHES))
-        return np.vstack([self.rows(k, min(k + _STRETCH, self.count)) for k in starts])
 
     def _gather(self, runs: Runs, numbers: Indices) -> Array:
         run = np.searchsorted(runs.first_window, numbers, side="right") - 1

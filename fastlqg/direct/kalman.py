@@ -92,6 +92,11 @@ class KalmanFilter:
         return (history @ gains.T).reshape(*batch, samples, self.n)
 
 
+def padded_gains(kf: KalmanFilter) -> Array:
+    """Every L_t on [all u, all y], with zeros on the future."""
+    return kf._gains
+
+
 def kalman_filter(data: Trajectories | Summary) -> KalmanFilter:
     """Every L_t = X_t [U_(t-1); Y_t]^+ of Theorem 3.2, from one factorisation.
 

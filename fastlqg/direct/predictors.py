@@ -67,6 +67,11 @@ def filter_recursion(model: OneStep, subject: str = FITTED) -> tuple[Array, Arra
     return gain.T, seen @ P @ seen.T + noise[n:, n:]
 
 
+def one_step_gain(model: OneStep, weights: Weights) -> Array:
+    """Closing the horizon of a one-step window is solving the Riccati equation."""
+    return riccati(model.A, model.B, *weights, NO_REGULATOR.format(FITTED))[0]
+
+
 def closed_horizon_gain(M: Array, weights: Weights) -> Array:
     """The first move over a window whose terminal cost is its own optimal cost-to-go."""
     n, m = weights.S.shape

@@ -10,7 +10,8 @@ from .._linalg import column_norms, nonzero, safe_cholesky, serial_blas, solve_u
 from .._types import Array, Indices
 from ..data.columns import Columns
 from ..data.gram import blocks_for, panel_count
-from ..data.summary import Summary, as_summary
+from ..data.reader import whole_windows
+from ..data.summary import Summary, as_summary, moments_of
 from ..data.trajectories import Trajectories
 from ..errors import DataError
 
@@ -43,7 +44,9 @@ def regress(data: Trajectories | Summary, *requests: Request) -> list[Regression
     fits: list[Regression] = []
     summary = None
     with serial_blas(max(len(request.regressors) for request in requests)):
-        gram = data._moments.gram() if isinstance(data, Summary) else _needed_gram(data, requests)
+        gram = (
+            moments_of(data).gram() if isinstance(data, Summary) else _needed_gram(data, requests)
+        )
         for request in requests:
             if (fit := _by_cholesky(gram, request)) is None:
                 summary = summary or as_summary(data)
@@ -65,7 +68,7 @@ def _needed_gram(data: Trajectories, requests: tuple[Request, ...]) -> Array:
         wanted |= first_use[:, None] < deepest
         if wants_residuals:
             wanted[right[:, :, None], right[:, None, :]] = True
-    return data._windows(data.T).gram(np.zeros(width), blocks_for(wanted), 0, data.N)
+    return whole_windows(data).gram(np.zeros(width), blocks_for(wanted), 0, data.N)
 
 
 def _by_cholesky(gram: Array, request: Request) -> Regression | None:
@@ -88,7 +91,9 @@ def _by_cholesky(gram: Array, request: Request) -> Regression | None:
 def _by_qr(summary: Summary, request: Request) -> Regression:
     regressors, targets, depths, _ = request
     count = len(regressors)
-    R = triangular(summary._moments.uncentred()[:, np.concatenate([regressors, targets.ravel()])])
+    R = triangular(
+        moments_of(summary).uncentred()[:, np.concatenate([regressors, targets.ravel()])]
+    )
     check_independent(R, regressors, summary)
     projected = _by_group(R[:, count:], depths)
     explained = projected * (np.arange(len(R)) < depths[:, None, None])

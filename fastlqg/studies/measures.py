@@ -21,8 +21,9 @@ from ..model.loop import cost
 from ..model.plant import Plant
 from ..model.simulation import rollout
 from ..model.wishart import trajectory_factor
-from ..synthesis.design import quiet_design
-from ..synthesis.estimate import METHODS
+from ..synthesis.design import run_stages
+from ..synthesis.fitting.methods import METHODS
+from ..synthesis.recipe import Options
 
 PAPER_ERRORS = ("lqr_gain", "kalman_gain", "state_estimate", "lqg_input", "lqg_gain")
 METHOD_MEASURES = ("gain", "excess_cost", "stable")
@@ -88,7 +89,9 @@ class Repeat:
         self._exact_runs = cache(
             lambda: rollout(plant, HistoryController(exact.K, exact.kf), **size)
         )
-        self._design: Callable[[str], Controller] = cache(lambda how: quiet_design(data, Q, R, how))
+        self._design: Callable[[str], Controller] = cache(
+            lambda how: run_stages(data, Options(Q, R, how), report=False).controller
+        )
         self._cost = cache(lambda how: cost(plant, self._design(how), Q, R))
 
     def _filter_error(self) -> Array:

@@ -20,7 +20,7 @@ from ..data.summary import Summary
 from ..errors import DataError, InputError
 from ..model.plant import Plant, plant_fields
 from ..model.simulation import check_experiment, input_covariance
-from ..synthesis.estimate import METHODS
+from ..synthesis.fitting.methods import METHODS
 from .checkpoint import Checkpoint
 from .measures import ERRORS, METHOD_MEASURES, PAPER_ERRORS, Problem, Truth, measure
 from .reduction import SAMPLERS, drawn_summary, rolled_summary

@@ -1,29 +1,31 @@
 """One call from data to a controller."""
 
-import functools
 import warnings
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._linalg import serial_blas, spectral_radius
-from .._types import Array
+from .._linalg import serial_blas
 from ..controllers.controller import Controller, control_law
+from ..controllers.law import ControlLaw
 from ..controllers.record import Record
-from ..data.pooling import pool, transitions
-from ..data.summary import Summary, as_summary, check_data
+from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
-from ..direct.excitation import check_dynamic_feedback, check_excitation, check_open_loop
 from ..direct.predictors import FITTED
-from ..errors import DataError, DesignWarning, InputError
-from .assess import UNSTABLE_ON_FIT, assess
-from .equilibrium import Equilibria, requested_point
-from .estimate import METHODS, Recipe, check_sample_count, fit_gain, fit_model
-from .loop import loop_matrix
+from ..errors import DesignWarning
+from .evidence import Evidence
+from .fitting.fit import Fit
+from .fitting.recorded import RecordedFit
+from .recipe import Options, make_recipe
+from .verdict.assess import assess, report_needs, warnings_without_report
 
-_MOST_DEFAULT_LAGS = 8
-_SAMPLES_PER_INSTRUMENT = 10
+
+class Design(NamedTuple):
+    fit: Fit
+    law: ControlLaw
+    controller: Controller
+    warnings: tuple[str, ...]
 
 
 def design(
@@ -68,94 +70,24 @@ def design(
     report : bool
         False skips the resampling and every check that rests on it; `report` is then None.
     """
+    options = Options(Q, R, method, noisy_state, S, window, lags, operating_point)
+    result = run_stages(data, options, report)
+    if result.warnings:
+        warnings.warn(" ".join(result.warnings), DesignWarning, stacklevel=2)
+    return result.controller
+
+
+def run_stages(data: Trajectories | Summary, options: Options, report: bool) -> Design:
+    """Data to evidence, to a fitted plant, to a control law, to a report. It issues no warning."""
     check_data(data, "design()")
-    recipe = make_recipe(data, Q, R, method, noisy_state, S, window, lags)
-    fixed = requested_point(operating_point, data.m, data.n, data.p)
-    controller, reasons = follow_recipe(data, recipe, fixed, report)
-    if reasons:
-        warnings.warn(" ".join(reasons), DesignWarning, stacklevel=2)
-    return controller
-
-
-def quiet_design(data: Summary, Q: ArrayLike, R: ArrayLike, method: str) -> Controller:
-    """For studies, which judge the controller on the true plant and want no warnings."""
-    return follow_recipe(data, make_recipe(data, Q, R, method, False), {}, False)[0]
-
-
-def follow_recipe(
-    data: Trajectories | Summary, recipe: Recipe, fixed: Mapping[str, Array], report: bool
-) -> tuple[Controller, tuple[str, ...]]:
-    """The controller, and the reasons not to trust it."""
-    method = recipe.method
-    source = as_summary(data) if method == "paper" else data
-
-    with serial_blas(len(source.mean) if isinstance(source, Summary) else data.n):
-        pooled = pool(data, recipe.lags + 1)
-        check_sample_count(pooled, recipe.lags)
-        check_excitation(pooled, recipe.lags)
-        check_dynamic_feedback(data, pooled, recipe.lags)
-        if recipe.window > 1:
-            what = "the paper's method" if method == "paper" else "a window of several steps"
-            check_open_loop(data, recipe.lags, what)
-
-        fit, notes = fit_model(pooled, recipe), []
-        if fit.noise_free and data.p:
-            notes.append(
-                "The data is free of noise, so no filter is optimal. This one weighs every "
-                "channel by its spread."
-            )
-        equilibria = Equilibria(pooled, fit.model)
-        if not fixed and equilibria.centred_on_origin(data.effective_N, data.T):
-            point, recipe = equilibria.origin(), recipe._replace(about_origin=True)
-        else:
-            point, is_equilibrium = equilibria.nearest(fixed)
-            if not is_equilibrium:
-                notes.append(
-                    "The operating point is not an equilibrium of the fitted plant, so the loop "
-                    "will settle away from it."
-                )
-
-        K = fit_gain(functools.partial(pool, source), fit.model, recipe)
-        law = control_law(K, fit.model, FITTED, measures_state=not data.p)
-        names = data.names if data.p else data.names._replace(y=data.names.x)
-        record = Record(law, not data.p, point, method, data.dt, names, None)
-        if report:
-            assessment = assess(data, source, pooled, fit, recipe, record, notes)
-            record, reasons = record._replace(report=assessment), assessment.warnings
-        elif recipe.window > 1 and spectral_radius(loop_matrix(law, fit.model.coefficients)) >= 1:
-            reasons = (UNSTABLE_ON_FIT,)
-        else:
-            reasons = ()
-    return Controller(record), reasons
-
-
-def make_recipe(
-    data: Trajectories | Summary,
-    Q: ArrayLike,
-    R: ArrayLike,
-    method: str,
-    noisy_state: bool,
-    S: ArrayLike | None = None,
-    window: int | None = None,
-    lags: int | None = None,
-) -> Recipe:
-    _checks.choice("method", method, METHODS)
-    weights = _checks.weights(Q, R, S, data.n, data.m)
-    if window is not None and method != "direct":
-        raise InputError(f"window belongs to method='direct'; found method={method!r}.")
-    if lags is not None and not noisy_state:
-        raise InputError("lags has an effect only with noisy_state=True (--noisy-state).")
-    window = 1 if window is None else _checks.whole_number("window", window)
-    if lags is not None:
-        lags = _checks.whole_number("lags", lags)
-    elif noisy_state:
-        affordable = transitions(data) // (_SAMPLES_PER_INSTRUMENT * (data.m + data.n + data.p))
-        lags = max(1, min(_MOST_DEFAULT_LAGS, (data.T - window + 1) // 3, affordable))
-    else:
-        lags = 0
-    if lags + window > data.T:
-        raise DataError(
-            f"The horizon is too short: a window of {window} step(s) after {lags} lag(s) needs "
-            f"T >= {lags + window}; found T = {data.T}."
-        )
-    return Recipe(method, weights, data.T if method == "paper" else window, lags)
+    evidence = Evidence(data)
+    recipe = make_recipe(evidence, options)
+    needs = RecordedFit.needs(evidence, recipe, report)
+    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
+        evidence.read_ahead(needs + (report_needs(evidence, recipe) if report else []))
+        fit = RecordedFit(evidence, recipe)
+        law = control_law(fit.gain(), fit.model, FITTED, measures_state=fit.measures_state)
+        verdict = assess(fit, law) if report else None
+        reasons = verdict.warnings if verdict else warnings_without_report(fit, law)
+    record = Record(law, fit.measures_state, fit.point, options.method, data.dt, fit.names, verdict)
+    return Design(fit, law, Controller(record), reasons)

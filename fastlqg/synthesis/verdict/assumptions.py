@@ -1,20 +1,15 @@
 """Test the data against what the design assumes of it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from .._types import Array
-from ..data.columns import Columns
-from ..data.pooling import Pooled, pool, transitions
-from ..data.summary import Summary
-from ..data.trajectories import Trajectories
-from ..direct.dependence import dependence, unexplained_share
-from ..direct.predictors import instrumented_one_step
-from ..errors import DataError
-from .estimate import Recipe
+from ...data.columns import Columns
+from ...data.pooling import Pooled
+from ...direct.dependence import dependence, unexplained_share
+from ...direct.predictors import instrumented_one_step
+from ...errors import DataError
+from ..evidence import Evidence
+from .case import RecordedCase
 
-_LAGS = 4
 _FROZEN_STEPS = 10
 _SIGNIFICANT = 1e-5
 # Shares of the one-step error's variance below which a real effect is too small to matter.
@@ -40,48 +35,42 @@ _FEEDTHROUGH = (
 )
 
 
-class Findings(NamedTuple):
-    excitation: Array
-    warnings: list[str]
+def flawed_state(case: RecordedCase) -> list[str]:
+    if len(case.history.columns.u) == 1:
+        return [_SHORT]
+    return _state_warnings(case.history, noise_allowed=case.fit.recipe.lags > 0)
 
 
-def check_assumptions(data: Trajectories | Summary, recipe: Recipe) -> Findings:
-    affordable = transitions(data) // (10 * (data.m + data.n + data.p))
-    lags = max(recipe.lags, min(_LAGS, data.T // 2, affordable))
-    pooled = pool(data, lags + 1)
+def feedthrough(case: RecordedCase) -> list[str]:
+    pooled = case.history
     u, x, y = pooled.columns
+    if not (lags := len(u) - 1):
+        return []
     past, inputs = pooled.past(lags), pooled.take(u[lags])
-    known = np.hstack([past, pooled.take(x[lags], y[lags])])
-    excitation = np.array(
-        [
-            unexplained_share(inputs[:, [k]], np.hstack([known, np.delete(inputs, k, axis=1)]))[0]
-            for k in range(data.m)
-        ]
-    )
-    if not lags:
-        return Findings(excitation, [_SHORT])
-    warnings = _state_warnings(pooled, noise_allowed=recipe.lags > 0)
-
     # Under output feedback u(t) and y(t) are linked too, but then so are u(t) and x(t).
     state = pooled.take(x[lags])
     linked = dependence(pooled.take(y[lags]), inputs, np.hstack([past, state]), pooled.samples)
     reacts = dependence(inputs, state, past, pooled.samples).p_value < 0.01
     if linked.p_value < _SIGNIFICANT and linked.strength > _INCOMPLETE_STRENGTH and not reacts:
-        warnings.append(_FEEDTHROUGH)
-    if isinstance(data, Trajectories):
-        warnings += _sticking_sensors(data)
-    return Findings(excitation, warnings)
+        return [_FEEDTHROUGH]
+    return []
 
 
-def _sticking_sensors(data: Trajectories) -> list[str]:
+def frozen_steps(evidence: Evidence) -> int:
+    return min(evidence.T, max(_FROZEN_STEPS, evidence.n + 1))
+
+
+def sticking_sensors(case: RecordedCase) -> list[str]:
     """Channels that freeze while the inputs move, though at other times they rarely repeat."""
-    steps = min(data.T, max(_FROZEN_STEPS, data.n + 1))
-    rows = data._windows(steps).sample()
-    u, x, y = Columns.of(steps, data.m, data.n, data.p)
+    evidence, steps = case.evidence, frozen_steps(case.evidence)
+    if evidence.samples is None or steps <= evidence.n:  # from rest, n steps may show nothing
+        return []
+    rows = evidence.samples.windows(steps)
+    u, x, y = Columns.of(steps, evidence.m, evidence.n, evidence.p)
     driven = np.diff(rows[:, u], axis=1).any(axis=(1, 2))
     repeats = np.diff(rows[:, np.hstack([x, y])], axis=1) == 0
     warnings = {}
-    for name, channel in zip((*data.names.x, *data.names.y), repeats.T, strict=True):
+    for name, channel in zip((*evidence.names.x, *evidence.names.y), repeats.T, strict=True):
         frozen = channel.all(axis=0)
         lively = np.sum(~channel.any(axis=0)) > np.sum(~frozen) / 2
         if lively and np.mean(frozen & driven) > 0.02:
@@ -89,7 +78,7 @@ def _sticking_sensors(data: Trajectories) -> list[str]:
                 f"The sensor {name!r} is stuck for about {frozen.mean():.0%} of the data. Blank "
                 "those samples, or leave those runs out."
             )
-    return list(warnings.values()) if steps > data.n else []  # from rest, n steps may show nothing
+    return list(warnings.values())
 
 
 def _state_warnings(pooled: Pooled, noise_allowed: bool) -> list[str]:

@@ -1,33 +1,16 @@
 """Choose the operating point that a controller regulates to."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._linalg import column_norms, nonzero, solve_upper, triangular
-from .._types import Array
-from ..controllers.report import OperatingPoint
-from ..data.pooling import Pooled
-from ..direct.predictors import OneStep
-from ..errors import InputError
+from ..._linalg import column_norms, nonzero, solve_upper, triangular
+from ..._types import Array
+from ...controllers.report import OperatingPoint
+from ...data.pooling import Pooled
+from ...direct.predictors import OneStep
 
 _SIGMAS = 5.0
-
-
-def requested_point(given: Any, m: int, n: int, p: int) -> dict[str, Array]:
-    if isinstance(given, OperatingPoint):
-        given = given._asdict()
-    sizes = {"u": m, "x": n, "y": p or n}
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping) or not set(given) <= set(sizes):
-        raise InputError(f"operating_point must map 'u', 'x' or 'y' to values; found {given!r}.")
-    return {
-        key: _checks.vector(f"operating_point[{key!r}]", value, sizes[key])
-        for key, value in given.items()
-    }
 
 
 class Equilibria:

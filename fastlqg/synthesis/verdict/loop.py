@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy import linalg
 
-from .._checks import Weights
-from .._riccati import stationary_cost
-from .._types import Array
-from ..controllers.law import ControlLaw
-from ..direct.predictors import OneStep
+from ..._checks import Weights
+from ..._riccati import stationary_cost
+from ..._types import Array
+from ...controllers.law import ControlLaw
+from ...direct.predictors import OneStep
 
 _FREQUENCIES = 1500
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._figures import COLOURS, literal, new_figure, save_figure
-from .._linalg import nonzero
-from .._types import FilePath
-from ..controllers.controller import Controller
-from ..controllers.report import Report
-from .held_out import Predictions
+from ..._figures import COLOURS, literal, new_figure, save_figure
+from ..._linalg import nonzero
+from ..._types import FilePath
+from ...controllers.controller import Controller
+from ...controllers.law import ControlLaw
+from ...controllers.report import Report
+from ..fitting.fit import Predictions
 from .loop import loop_matrix
 
 _CHANNELS = len(COLOURS)
@@ -17,7 +18,9 @@ _TRACE = 80
 _GAINS = 24
 
 
-def plot_design(controller: Controller, predictions: Predictions | None, path: FilePath) -> None:
+def plot_design(
+    controller: Controller, law: ControlLaw, predictions: Predictions | None, path: FilePath
+) -> None:
     report = controller.report
     assert report is not None
     figure, (trace, fit, gains, poles, states, inputs) = new_figure(2, 3, (14, 7.6), shown=False)
@@ -29,7 +32,7 @@ def plot_design(controller: Controller, predictions: Predictions | None, path: F
             panel.text(0.5, 0.5, "no held-out data", ha="center", transform=panel.transAxes)
             panel.set_axis_off()
     else:
-        recorded, predicted = (part[:_TRACE, -1] for part in predictions)
+        recorded, predicted = (part[:_TRACE, -1] for part in predictions[1:])
         ahead = step * np.arange(1, len(report.fit.error) + 1)
         ratio = report.fit.error / nonzero(report.fit.hold_error)
         for k, (name, colour) in enumerate(zip(names, COLOURS, strict=False)):
@@ -50,7 +53,7 @@ def plot_design(controller: Controller, predictions: Predictions | None, path: F
     poles.set(title="Closed-loop poles", xlabel="real", ylabel="imaginary")
     poles.set_aspect("equal", adjustable="datalim")
 
-    x, u = _response(controller, predictions)
+    x, u = _response(controller, law, predictions)
     for panel, signal, labels in ((states, x, report.names.x), (inputs, u, report.names.u)):
         for k, (label, colour) in enumerate(zip(labels, COLOURS, strict=False)):
             panel.plot(step * np.arange(len(signal)), signal[:, k], c=colour, label=literal(label))
@@ -87,9 +90,11 @@ def _plot_gains(panel: Any, report: Report) -> None:
     panel.set_title(f"K with 95% error bars{largest}")
 
 
-def _response(controller: Controller, predictions: Predictions | None) -> tuple[Any, Any]:
+def _response(
+    controller: Controller, law: ControlLaw, predictions: Predictions | None
+) -> tuple[Any, Any]:
     """From a state one held-out spread away, which the estimate does not know of."""
-    law, n = controller._law, controller.n
+    n = controller.n
     loop = loop_matrix(law, np.vstack([law.state_prediction, law.output_prediction]))
     radius = np.abs(np.linalg.eigvals(loop)).max()
     steps = int(np.clip(-5 / np.log(max(radius, 0.5)), 20, 2000)) if radius < 1 else 30

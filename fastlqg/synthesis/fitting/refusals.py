@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from .._limits import stacked_width
-from .._linalg import column_norms, nonzero, triangular
-from ..data.moments import reduce_windows
-from ..data.pooling import Pooled, pool, transitions
-from ..data.summary import Summary
-from ..data.trajectories import Trajectories
-from ..errors import DataError
-from .dependence import dependence, unexplained_share
-from .regression import EXCITATION_TOLERANCE, RANK_TOLERANCE
+from ..._limits import stacked_width
+from ..._linalg import column_norms, nonzero, orthonormal_basis, triangular
+from ...data.pooling import Pooled
+from ...direct.dependence import dependence, unexplained_share
+from ...direct.regression import EXCITATION_TOLERANCE, RANK_TOLERANCE
+from ...errors import DataError
+from ..evidence import Evidence
 
 _PILOT_WIDTH = 600
+_SAMPLES_PER_COEFFICIENT = 5
 
 
 def _unexcited_feedback(name: str) -> DataError:
@@ -21,6 +20,23 @@ def _unexcited_feedback(name: str) -> DataError:
         "recorded states and outputs, so its effect cannot be told from theirs. Add an "
         "independent random signal to it and record again."
     )
+
+
+def check_sample_count(pooled: Pooled, lags: int) -> None:
+    """Exact data needs one sample for each coefficient; noisy data needs several."""
+    m, n, p = map(len, pooled.names)
+    unknowns = n + m + 1 + lags * (m + n + p)
+    needed = _SAMPLES_PER_COEFFICIENT * (n + m + 1) + p + lags * (m + n + p)
+    if pooled.samples >= needed:
+        return
+    u, x, y = pooled.columns
+    rank = orthonormal_basis(pooled.take(x[-2], u[-1], x[-1], y[-1])).shape[1]
+    if pooled.samples <= unknowns or rank > n + m:
+        raise DataError(
+            f"Too few samples: with n = {n}, m = {m} and p = {p}, design() needs at least {needed} "
+            f"transitions (trajectories times steps); found {pooled.samples:.0f}. Record more "
+            "trajectories, or longer ones."
+        )
 
 
 def check_excitation(pooled: Pooled, t: int) -> None:
@@ -60,26 +76,30 @@ def check_excitation(pooled: Pooled, t: int) -> None:
             raise _unexcited_feedback(name)
 
 
-def check_dynamic_feedback(data: Trajectories | Summary, pooled: Pooled, t: int) -> None:
+def check_dynamic_feedback(evidence: Evidence, t: int) -> None:
     """Refuse inputs that a controller with memory computed, with nothing added."""
+    pooled = evidence.pooled(t + 1)
     u, x, y = (signal[t] for signal in pooled.columns)
     # Such inputs correlate with what is measured now; open-loop noise does not, and leaves here.
     sensed, inputs = pooled.take(x, y), pooled.take(u)
     products = (sensed / column_norms(sensed)).T @ (inputs / column_norms(inputs))
     if np.abs(products).max() ** 2 * pooled.samples < 16:
         return
-    per_step = data.m + data.n + data.p
-    budget = min(_PILOT_WIDTH, transitions(data) // 8) // per_step
-    lags = min(data.T - 1, 2 * data.n + 2, budget - 1)
-    if lags < 1:
+    if (lags := feedback_lags(evidence)) < 1:
         return
-    width = stacked_width(lags + 1, data.m, data.n, data.p)
-    if isinstance(data, Trajectories):
-        windows = data._windows(lags + 1)
-        pilot = reduce_windows(windows, 0, min(windows.count, 16 * width))
-        if _computed_input(Pooled.of(pilot, lags + 1, data.names), lags) is None:
-            return
-    if (name := _computed_input(pool(data, lags + 1), lags)) is not None:
+    width = stacked_width(lags + 1, evidence.m, evidence.n, evidence.p)
+    if _computed_input(evidence.pooled(lags + 1, most=16 * width), lags) is not None:
+        check_computed_inputs(evidence.pooled(lags + 1), lags)
+
+
+def feedback_lags(evidence: Evidence) -> int:
+    per_step = evidence.m + evidence.n + evidence.p
+    budget = min(_PILOT_WIDTH, evidence.transitions // 8) // per_step
+    return min(evidence.T - 1, 2 * evidence.n + 2, budget - 1)
+
+
+def check_computed_inputs(pooled: Pooled, t: int) -> None:
+    if (name := _computed_input(pooled, t)) is not None:
         raise _unexcited_feedback(name)
 
 
@@ -95,12 +115,16 @@ def _computed_input(pooled: Pooled, t: int) -> str | None:
     return pooled.names.u[computed.argmax()] if computed.any() else None
 
 
-def check_open_loop(data: Trajectories | Summary, lags: int, what: str) -> None:
+def open_loop_steps(evidence: Evidence, lags: int) -> int:
+    return min(evidence.T, lags + 4)
+
+
+def check_open_loop(evidence: Evidence, lags: int, what: str) -> None:
     """A regression over several steps is biased if later inputs react to earlier noise."""
-    steps = min(data.T, lags + 4)
+    steps = open_loop_steps(evidence, lags)
     if steps < lags + 2:
         return
-    pooled = pool(data, steps)
+    pooled = evidence.pooled(steps)
     u, x, _ = pooled.columns
     given = np.hstack([pooled.past(lags), pooled.take(x[lags], u[lags])])
     test = dependence(pooled.take(x[lags + 1]), pooled.take(u[lags + 1 :]), given, pooled.samples)

@@ -1,0 +1,109 @@
+"""Moments and rows of a data set's windows, each read once."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from .columns import signal_ends
+from .moments import Moments, merge, reduce_windows
+from .trajectories import LogWindows, Trajectories
+from .windows import RecordedWindows
+
+_FEWEST_RUNS_TO_SPLIT = 4
+
+
+class Stretch(NamedTuple):
+    """Windows start:stop of those with `steps` steps, as `Moments` or as rows."""
+
+    steps: int
+    start: int
+    stop: int
+    reduced: bool = True
+
+
+class Reader:
+    """Remembers what it has read. The parts that `split` gives share that memory."""
+
+    def __init__(
+        self, data: Trajectories, runs: range | None = None, read: dict[Stretch, Any] | None = None
+    ) -> None:
+        self.data, self._runs = data, runs
+        self._read = {} if read is None else read
+
+    @property
+    def N(self) -> int:
+        return self.data.N if self._runs is None else len(self._runs)
+
+    def windows(self, steps: int) -> range:
+        """The numbers of this reader's windows, among those of the whole data."""
+        if self._runs is None:
+            return range(self.data._windows(steps).count)
+        per_run = self.data.T + 1 - steps
+        return range(self._runs.start * per_run, self._runs.stop * per_run)
+
+    def moments(self, stretch: Stretch) -> Moments:
+        return self._get(stretch)
+
+    def rows(self, stretches: Iterable[Stretch]) -> Array:
+        return np.vstack([self._get(stretch) for stretch in stretches])
+
+    def split(self, share: float) -> tuple["Reader", "Reader"]:
+        """The first `share` of the data and the rest, with no sample in both."""
+        if not self.splits_by_run:
+            first, rest = self.data._as_logs()._split(share)
+            return Reader(first), Reader(rest)
+        runs = self._runs or range(self.data.N)
+        cut = int(share * len(runs))
+        return Reader(self.data, runs[:cut], self._read), Reader(self.data, runs[cut:], self._read)
+
+    @property
+    def splits_by_run(self) -> bool:
+        return not isinstance(self.data, LogWindows) and self.N >= _FEWEST_RUNS_TO_SPLIT
+
+    @property
+    def costly(self) -> bool:
+        """Whether every pass reads files or computes chunks again."""
+        return not self.data._in_memory()
+
+    def read_ahead(self, stretches: Iterable[Stretch]) -> None:
+        """Read all of these in one pass over the runs."""
+        wanted = [stretch for stretch in dict.fromkeys(stretches) if stretch not in self._read]
+        parts: dict[Stretch, list[Any]] = {stretch: [] for stretch in wanted}
+        for stretch, windows, start, stop in self._overlaps(wanted):
+            parts[stretch].append(_take(windows, start, stop, stretch.reduced))
+            if stretch.reduced:
+                parts[stretch] = [merge(parts[stretch])]
+        for stretch, found in parts.items():
+            if found:
+                self._read[stretch] = found[0] if stretch.reduced else np.vstack(found)
+
+    def _overlaps(
+        self, wanted: list[Stretch]
+    ) -> Iterator[tuple[Stretch, RecordedWindows, int, int]]:
+        data, first = self.data, 0
+        for runs, _, count in data._batches(1, 0, data.N if wanted else 0):
+            for stretch in wanted:
+                per_run = data.T + 1 - stretch.steps
+                start = max(stretch.start - first * per_run, 0)
+                stop = min(stretch.stop - first * per_run, count * per_run)
+                if start < stop:
+                    batch = runs._replace(first_window=runs.first_window * per_run)
+                    ends = signal_ends(stretch.steps, data.m, data.n, data.p)
+                    yield stretch, RecordedWindows.of(batch, ends, data._check_finite), start, stop
+            first += count
+
+    def _get(self, stretch: Stretch) -> Any:
+        if stretch not in self._read:
+            self._read[stretch] = _take(self.data._windows(stretch.steps), *stretch[1:])
+        return self._read[stretch]
+
+
+def _take(windows: RecordedWindows, start: int, stop: int, reduced: bool) -> Moments | Array:
+    return reduce_windows(windows, start, stop) if reduced else windows.rows(start, stop)
+
+
+def whole_windows(data: Trajectories) -> RecordedWindows:
+    """The trajectories themselves, for callers that choose their own Gram blocks."""
+    return data._windows(data.T)

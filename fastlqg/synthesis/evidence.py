@@ -1,0 +1,190 @@
+"""Stage 1: what the later stages may know of the data."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+
+from .._limits import check_width
+from .._linalg import bartlett
+from .._types import Array
+from ..data.moments import Moments, merge
+from ..data.pooling import Pool, Pooled, pool_summary
+from ..data.reader import Reader, Stretch
+from ..data.summary import Summary
+from ..data.trajectories import Trajectories
+from ..errors import DataError
+
+FEWEST_RUNS = 10
+"""A summary shows only how whole runs differ, so a handful of them says nothing."""
+
+_TRAINING_SHARE = 0.7
+_REPLICAS = 50
+_FEWEST_BLOCKS = 8
+_BLOCK_WINDOWS = 10  # least length of a block, in windows' lengths
+_STRETCHES, _STRETCH = 16, 256
+
+
+class Need(NamedTuple):
+    """Something that a stage will ask for, announced so that one pass can read it all."""
+
+    what: Literal["pooled", "blocks", "windows", "training", "held out"]
+    steps: int
+    longest: int = 0  # for blocks: the argument of `replicas`
+
+
+class Replicas(NamedTuple):
+    pools: list[Pool]
+    jackknife: bool  # each leaves a block out, so they differ far less than fresh data would
+
+
+class Evidence:
+    """Moments of the data's windows, for any number of steps and with any block left out.
+
+    `samples` is the one way to single samples. It is None for a summary.
+    """
+
+    def __init__(self, source: Trajectories | Summary | Reader) -> None:
+        source = Reader(source) if isinstance(source, Trajectories) else source
+        data = source.data if isinstance(source, Reader) else source
+        self._source = source
+        self.samples = Samples(source) if isinstance(source, Reader) else None
+        self.N, self.T, self.m, self.n, self.p = source.N, data.T, data.m, data.n, data.p
+        self.dt, self.names = data.dt, data.names
+        self.effective_N = data.effective_N * (self.N / data.N)
+        self.notes: tuple[str, ...] = getattr(data, "notes", ())
+        self.transitions = self.count(1)
+        self._pooled: dict[int, Pooled] = {}
+
+    def count(self, steps: int) -> int:
+        """Distinct windows of this many steps."""
+        if isinstance(self._source, Reader):
+            return len(self._source.windows(steps))
+        return round(self.effective_N * (self.T + 1 - steps))
+
+    def pooled(self, steps: int, most: int | None = None) -> Pooled:
+        """Over every window or, where that is cheaper, over only the first `most`."""
+        check_width(steps, self.m, self.n, self.p)
+        if isinstance(self._source, Reader):
+            moments = self._source.moments(_whole(self._source, steps, most))
+            return Pooled.of(moments, steps, self.names)
+        if steps not in self._pooled:
+            self._pooled[steps] = pool_summary(self._source, steps)
+        return self._pooled[steps]
+
+    def summary(self) -> Summary:
+        if not isinstance(self._source, Reader):
+            return self._source
+        check_width(self.T, self.m, self.n, self.p)
+        moments = self._source.moments(_whole(self._source, self.T))
+        return Summary(moments, self.T, self.names, self.dt, self.effective_N)
+
+    def replicas(self, longest: int, rng: np.random.Generator) -> Replicas:
+        """Other data sets of this kind, for windows of up to `longest` steps; none if unknown."""
+        if isinstance(self._source, Reader):
+            return Replicas(_leaving_blocks_out(self._source, longest), True)
+        enough = self.effective_N >= FEWEST_RUNS
+        return Replicas(list(_redrawn(self._source, rng)) if enough else [], False)
+
+    def read_ahead(self, needs: Iterable[Need]) -> None:
+        """Meet these needs in one pass, if passes are costly. Others are met when they arise."""
+        reader = self._source
+        if not (isinstance(reader, Reader) and reader.costly):
+            return
+        stretches = []
+        for what, steps, longest in needs:
+            check_width(steps, self.m, self.n, self.p)
+            if what == "pooled":
+                stretches.append(_whole(reader, steps))
+            elif what == "blocks":
+                stretches += _blocks(reader, steps, longest)
+            elif what == "windows":
+                stretches += _spread(reader, steps)
+            elif reader.splits_by_run:
+                first, rest = reader.split(_TRAINING_SHARE)
+                stretches += [_whole(first, steps)] if what == "training" else _spread(rest, steps)
+        reader.read_ahead(stretches)
+
+
+class Samples:
+    """For the stages that moments do not serve."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader, self.T = reader, reader.data.T
+
+    def windows(self, steps: int) -> Array:
+        """A few thousand stacked windows, in stretches spread over the whole data."""
+        return self._reader.rows(_spread(self._reader, steps))
+
+    @functools.cached_property
+    def split(self) -> tuple[Evidence, "Samples"] | None:
+        """Evidence from the first 70% of the data, and the rest; None if a part is empty."""
+        try:
+            training, rest = self._reader.split(_TRAINING_SHARE)
+        except DataError:
+            return None
+        return Evidence(training), Samples(rest)
+
+
+def _whole(reader: Reader, steps: int, most: int | None = None) -> Stretch:
+    windows = reader.windows(steps)[: None if reader.costly else most]
+    return Stretch(steps, windows.start, windows.stop)
+
+
+def _spread(reader: Reader, steps: int) -> list[Stretch]:
+    windows = reader.windows(steps)
+    starts = windows[:: max(_STRETCH, len(windows) // _STRETCHES)]
+    return [Stretch(steps, k, min(k + _STRETCH, windows.stop), reduced=False) for k in starts]
+
+
+def _blocks(reader: Reader, steps: int, longest: int) -> list[Stretch]:
+    fewest, windows = len(reader.windows(longest)), reader.windows(steps)
+    count = min(fewest, max(_FEWEST_BLOCKS, min(fewest // (_BLOCK_WINDOWS * longest), _REPLICAS)))
+    edges = [windows.start + len(windows) * k // count for k in range(count + 1)]
+    return [Stretch(steps, start, stop) for start, stop in pairwise(edges)]
+
+
+def _leaving_blocks_out(reader: Reader, longest: int) -> list[Pool]:
+    """A jackknife over long contiguous blocks, which keeps overlapping windows together."""
+
+    @functools.cache
+    def all_but_one(steps: int) -> list[Pooled]:
+        parts = [reader.moments(block) for block in _blocks(reader, steps, longest)]
+        before = list(accumulate(parts, _merge_two))
+        after = list(accumulate(parts[::-1], _merge_two))[::-1]
+        rest = (merge(before[max(k - 1, 0) : k] + after[k + 1 : k + 2]) for k in range(len(parts)))
+        return [Pooled.of(moments, steps, reader.data.names) for moments in rest]
+
+    def without(block: int, steps: int) -> Pooled:
+        return all_but_one(steps)[block]
+
+    return [functools.partial(without, k) for k in range(len(_blocks(reader, longest, longest)))]
+
+
+def _merge_two(a: Moments, b: Moments) -> Moments:
+    return merge([a, b])
+
+
+def _redrawn(summary: Summary, rng: np.random.Generator) -> Iterator[Pool]:
+    """Summaries of `effective_N` Gaussian trajectories with this one's mean and covariance."""
+    runs, width = round(summary.effective_N), len(summary.mean)
+
+    @functools.lru_cache(maxsize=1)  # one at a time, because each takes d^2 memory
+    def draw(seed: int) -> Summary:
+        own = np.random.default_rng(seed)
+        mean = summary.mean + own.standard_normal(width) @ summary.factor / np.sqrt(
+            float(summary.N) * runs
+        )
+        factor = blas.dtrmm((runs - 1) ** -0.5, bartlett(width, runs - 1, own), summary.factor)
+        moments = Moments(summary.N, mean, factor)
+        return Summary(moments, summary.T, summary.names, None, summary.effective_N)
+
+    def pooled(seed: int, steps: int) -> Pooled:
+        return pool_summary(draw(seed), steps)
+
+    return (
+        functools.partial(pooled, seed) for seed in rng.integers(2**63, size=_REPLICAS).tolist()
+    )

@@ -1,0 +1,1 @@
+"""Stage 2: from evidence to a fitted plant, with its uncertainty."""

@@ -1,0 +1,64 @@
+"""What every way of fitting a plant gives to the later stages."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Weights
+from ..._types import Array
+from ...controllers.report import HeldOutFit, OperatingPoint
+from ...data.names import Names
+from ...direct.predictors import OneStep
+from ..evidence import Evidence, Need
+from ..recipe import Recipe
+
+HELD_OUT_STEPS = 10
+NO_EQUILIBRIUM = (
+    "The operating point is not an equilibrium of the fitted plant, so the loop will settle away "
+    "from it."
+)
+
+
+class Predictions(NamedTuple):
+    """Each array is (windows, steps + 1, channels), and both start from the recorded sample."""
+
+    names: tuple[str, ...]
+    recorded: Array
+    predicted: Array
+
+    def errors(self) -> HeldOutFit:
+        guesses = (self.predicted[:, 1:], self.recorded[:, :1])
+        errors = (np.sqrt(np.mean((self.recorded[:, 1:] - x) ** 2, axis=0)) for x in guesses)
+        return HeldOutFit(*errors)
+
+
+class Fit(ABC):
+    """A plant in the state that the controller will estimate. Making one may raise `DataError`."""
+
+    evidence: Evidence
+    recipe: Recipe
+    model: OneStep  # from that state to the next, and to what the controller measures
+    weights: Weights  # the cost, on that state
+    unseen_cost: float  # what the cost adds, whatever the controller does
+    point: OperatingPoint
+    names: Names
+    measures_state: bool
+    notes: list[str]
+
+    @abstractmethod
+    def __init__(self, evidence: Evidence, recipe: Recipe) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def needs(evidence: Evidence, recipe: Recipe, report: bool) -> list[Need]:
+        """What it will ask of the evidence."""
+
+    @abstractmethod
+    def gain(self) -> Array:
+        """K, on the model's state."""
+
+    @property
+    @abstractmethod
+    def held_out(self) -> Predictions | None:
+        """On the last part of the data, after a refit on the rest; None if either is too poor."""

@@ -1,0 +1,80 @@
+"""The three methods for a recorded state, as functions of pooled moments."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Weights
+from ..._linalg import least_squares, orthonormal_basis
+from ..._types import Array
+from ...data.pooling import Pool, Pooled
+from ...direct.lqr import gain_along, optimal_responses
+from ...direct.predictors import OneStep, closed_horizon_gain, multi_step, one_step_gain
+
+
+class GainProblem(NamedTuple):
+    weights: Weights
+    window: int  # steps in the regression behind K
+    lags: int  # samples used as instruments; 0 if the state is exact
+    about_origin: bool  # the paper's regression has no intercept
+
+
+class Method(NamedTuple):
+    name: str
+    gain: Callable[[Pool, OneStep, GainProblem], Array]
+    # From the fit and, if the state is noisy, the instruments' prediction of it.
+    structure: Callable[[OneStep, Pooled, Array | None], OneStep] = lambda model, *_: model
+    takes_window: bool = False
+    whole_runs: bool = False  # its window is all of T, and its horizon is cut there
+    regression: str = "a window of several steps"  # for messages
+
+
+def _closed_horizon(pool: Pool, model: OneStep, problem: GainProblem) -> Array:
+    weights, window, lags, _ = problem
+    if window == 1:
+        return one_step_gain(model, weights)
+    return closed_horizon_gain(multi_step(pool(lags + window), lags, noisy=lags > 0), weights)
+
+
+def _theorem(pool: Pool, _: OneStep, problem: GainProblem) -> Array:
+    pooled = pool(problem.window)
+    x = pooled.columns.x
+    start, n = problem.lags, x.shape[1]
+    alike = pooled.constant()[x[0]]
+    if not start and (alike.any() or orthonormal_basis(pooled.take(x[0])).shape[1] < n):
+        start = min(n, problem.window // 2)  # runs from rest have spread out by then
+    if problem.about_origin:
+        rows = np.vstack([np.sqrt(pooled.samples) * pooled.mean, pooled.factor])
+        pooled = pooled._replace(factor=rows, samples=pooled.samples + 1)
+    M = multi_step(pooled, start, noisy=problem.lags > 0)
+    return gain_along(*optimal_responses(M, problem.weights), None)
+
+
+def output_matrix(pooled: Pooled, predicted: Array | None) -> tuple[Array, Array | None]:
+    """C by least squares and, if the state is exact, the covariance of what it leaves."""
+    _, x, y = pooled.columns
+    if predicted is not None:
+        return least_squares(predicted, pooled.take(y[-2])), None
+    states, outputs = (np.vstack([pooled.take(s[0]), pooled.take(s[1])]) for s in (x, y))
+    C = least_squares(states, outputs)
+    errors = outputs - states @ C.T
+    return C, errors.T @ errors / (2 * pooled.samples)
+
+
+def _through_output_matrix(model: OneStep, pooled: Pooled, predicted: Array | None) -> OneStep:
+    n = model.n
+    C, Rv = output_matrix(pooled, predicted)
+    if Rv is None:
+        return model._replace(coefficients=np.vstack([np.eye(n), C]) @ model.coefficients[:n])
+    return OneStep.of_plant(model.A, model.B, C, model.covariance[:n, :n], Rv)
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("direct", _closed_horizon, takes_window=True),
+        Method("paper", _theorem, whole_runs=True, regression="the paper's method"),
+        Method("identify", _closed_horizon, _through_output_matrix),
+    )
+}

@@ -1,0 +1,1 @@
+"""Stage 4: from a control law on a fitted plant to its report."""
