@@ -12,6 +12,12 @@ MAX_TRAJECTORIES = 10**15
 
 MAX_HORIZON = 10**8
 
+MAX_ORDER = 64
+"""States that can be learned."""
+
+MAX_UNKNOWNS = 2400
+"""Of a learned plant: order (m + 3 measured channels + 1). Work grows as its square."""
+
 
 def memory_limit() -> int:
     """Bytes that one result may take: half of the physical memory."""

@@ -54,7 +54,12 @@ def test_no_package_reaches_into_the_private_members_of_another():
                 is_own = isinstance(node.value, ast.Name) and node.value.id == "self"
                 (owned if is_own else used).add((package, node.attr))
     assert ("data", "_windows") in used
-    assert {name for _, name in used - owned} <= {"_asdict", "_fields", "_replace"}
+    assert {name for _, name in used - owned} <= {
+        "_asdict",
+        "_fields",
+        "_field_defaults",
+        "_replace",
+    }
 
 
 def public_callables():

@@ -14,13 +14,13 @@ from ..errors import InputError
 from ..io.load import is_stored_object, load, summarize
 from ..synthesis.design import run_stages
 from ..synthesis.fitting.methods import METHODS
+from ..synthesis.plot import plot_design
 from ..synthesis.recipe import Options
-from ..synthesis.verdict.plot import plot_design
-from .options import MATRIX_HELP, add_text_options, check_outputs, count, matrix
+from .options import MATRIX_HELP, add_text_options, check_outputs, count, matrix, or_auto
 
 EXAMPLE = (
-    'fastlqg design log.csv --u "Heater 1,Heater 2" --x "T1,T2" --y "T1,T2" \\\n'
-    "      --Q 5 --R 1 --noisy-state --out controller.json"
+    'fastlqg design log.csv --u "Heater 1,Heater 2" --y "T1,T2" \\\n'
+    "      --Q auto --R auto --decimate auto --out controller.json"
 )
 _READING = (
     "u",
@@ -44,10 +44,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = (data := parser.add_argument_group("data")).add_argument
     add("--u", metavar="CHANNELS", help="inputs: names, indices from 0, or name[0:2]")
-    add("--x", metavar="CHANNELS", help="states")
+    add(
+        "--x", metavar="CHANNELS", help="states, if they were recorded; without them one is learned"
+    )
+    add("--no-x", dest="x", action="store_const", const=False, help="ignore channels named x")
     add("--y", metavar="CHANNELS", help="outputs; without them the result is state feedback")
     add("--T", type=count, help="steps in a window of a log, or in stacked matrices")
-    add("--decimate", type=count, metavar="K", help="average and keep one sample in K")
+    add(
+        "--decimate", type=or_auto(count), metavar="K", help="average K samples into one, or 'auto'"
+    )
     add("--dt", type=float, help="sample time, before decimation")
     for column in ("time", "run"):
         add(f"--{column}", metavar="COLUMN", help=f"the {column} column (default: found by name)")
@@ -57,9 +62,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_text_options(data)
 
     add = parser.add_argument_group("design").add_argument
-    add("--Q", type=matrix, default=1.0, help=f"state weight: {MATRIX_HELP} (default: 1)")
-    add("--R", type=matrix, default=1.0, help="input weight (default: 1)")
+    weight = or_auto(matrix)
+    add(
+        "--Q",
+        type=weight,
+        default=1.0,
+        help=f"weight of x, or else y: 'auto', {MATRIX_HELP} (default: 1)",
+    )
+    add("--R", type=weight, default=1.0, help="input weight, likewise (default: 1)")
     add("--S", type=matrix, help="cross weight, n x m")
+    add("--order", type=or_auto(count), help="learn a state of this size, or 'auto', even with --x")
     add("--method", choices=METHODS, default="direct", help="(default: direct)")
     add("--noisy-state", action="store_true", help="the recorded state has sensor noise")
     add("--window", type=count, help="steps in the direct method's regression (default: 1)")
@@ -70,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("-o", "--out", metavar="FILE", help="save the controller as .json, .mat or .npz")
     add("--json", nargs="?", const="-", metavar="FILE", help="the report as JSON, here or to FILE")
-    add("--plot", metavar="FILE", help="held-out fit, poles, response and gains")
+    add("--plot", metavar="FILE", help="held-out fit, poles, responses and gains")
     add("--strict", action="store_true", help=f"exit with {_NOT_TRUSTED} if the report warns")
 
 
@@ -82,7 +94,8 @@ def run(arguments: argparse.Namespace) -> int:
     point = {s: value for s in "uxy" if (value := getattr(arguments, f"{s}0")) is not None}
     given: dict[str, Any] = vars(arguments) | {"operating_point": point}
     options = Options(**{key: given[key] for key in Options._fields})
-    fit, law, controller, warnings = run_stages(_read(arguments), options, report=True)
+    result = run_stages(_read(arguments), options, report=True)
+    controller, warnings = result.controller, result.warnings
     assert controller.report is not None
 
     if arguments.json == "-":
@@ -96,7 +109,7 @@ def run(arguments: argparse.Namespace) -> int:
     if json_file:
         write_text(json_file, controller.report.to_json() + "\n")
     if arguments.plot:
-        plot_design(controller, law, fit.held_out, arguments.plot)
+        plot_design(result, arguments.plot)
     return _NOT_TRUSTED if arguments.strict and warnings else 0
 
 
@@ -112,6 +125,8 @@ def _read(arguments: argparse.Namespace) -> Trajectories | Summary:
 def _filter_table(controller: Controller) -> list[str]:
     if controller.measures_state:
         return ["", "No outputs were given, so this is state feedback, without a filter."]
+    if controller.report and controller.report.learned:
+        return []
     names = controller.names
     labelled = zip(
         [*names.x, "operating point"],

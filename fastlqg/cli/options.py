@@ -5,7 +5,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,10 @@ def count(text: str) -> int:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: "auto" if text == "auto" else parse(text)
 
 
 def counts(text: str) -> list[int]:

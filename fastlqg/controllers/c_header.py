@@ -19,7 +19,7 @@ _HEADER = Template("""\
  *     ${name}_step(&state, y, 0, u);      once every $period
  *
  * y and u are in the units of the recorded data, in the order of the name tables below.
- * $verdict
+ * $verdict$block_means
  */
 #ifndef ${NAME}_FASTLQG_H
 #define ${NAME}_FASTLQG_H
@@ -114,6 +114,10 @@ $constants
 #endif
 """)
 
+_BLOCK_MEANS = """
+ * The log was decimated: y must be the mean of the last {0} samples at the log's own rate, and u is
+ * held for the next {0}."""
+
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 
@@ -138,6 +142,7 @@ def c_header(record: Record, name: str | None, file_stem: str, precision: str) -
         period=f"{record.dt:.6g} s" if record.dt else "sample",
         dt=f"#define {name.upper()}_DT {_literal(record.dt, precision)}\n" if record.dt else "",
         verdict=_verdict(record),
+        block_means=_BLOCK_MEANS.format(record.decimation) * (record.decimation > 1),
         u_names=", ".join(map(_string, record.names.u)),
         y_names=", ".join(map(_string, record.names.y)),
         constants="\n".join(constants),

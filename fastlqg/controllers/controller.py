@@ -1,6 +1,5 @@
 """The controller that `design` returns."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._extras import require
 from .._files import write_text
 from .._linalg import frozen
 from .._types import Array, FilePath
 from ..direct.predictors import OneStep, filter_recursion
 from .c_header import c_header
+from .interop import control_system
 from .law import ControlLaw
 from .record import Record, read_record, write_record
 
@@ -34,6 +33,11 @@ class Controller:
     measures_state : bool
         True for state feedback: `step` then takes x, and p equals n.
     operating_point : (u, x, y)
+    fitted : FittedPlant or None
+        The plant that it was designed on: `A`, `B`, `C`, `predict` and `to_control`. None for
+        `model.design`, and from a file of format version 1.
+    decimation : int
+        If over 1, each y given to `step` must be the mean of this many samples.
     report : Report or None
     method, dt, names, m, n, p
     """
@@ -46,7 +50,8 @@ class Controller:
         self.predictor_gain = frozen(law.state_prediction[:, : self.n] @ law.filter_gain)
         self.measures_state, self.operating_point = record.measures_state, record.operating_point
         self.method, self.dt, self.names = record.method, record.dt, record.names
-        self.report = record.report
+        self.report, self.fitted = record.report, record.fitted
+        self.decimation = record.decimation
         self.reset()
 
     def __repr__(self) -> str:
@@ -55,7 +60,7 @@ class Controller:
 
     @property
     def state_estimate(self) -> Array:
-        """x(t|t) after the latest step, in the user's units."""
+        """x(t|t) after the latest step, in the user's units. A learned state has none."""
         return self.operating_point.x + self._previous[: self.n]
 
     def reset(self) -> None:
@@ -96,9 +101,7 @@ class Controller:
 
     def to_control(self) -> Any:
         """`state_space` as a python-control `StateSpace`, with the sample time and signal names."""
-        control = require("control", "control", "to_control()")
-        inputs, outputs = _control_labels(self.names.y), _control_labels(self.names.u)
-        return control.ss(*self.state_space(), self.dt or True, inputs=inputs, outputs=outputs)
+        return control_system(self.state_space(), self.dt, self.names.y, self.names.u)
 
     def save(self, path: FilePath) -> None:
         """Write a versioned file that `load_controller` reads.
@@ -140,10 +143,3 @@ def control_law(K: Array, model: OneStep, subject: str, *, measures_state: bool)
     else:
         gain, innovations = filter_recursion(model, subject)
     return ControlLaw(K, gain, model.coefficients[:n], model.coefficients[n:], innovations)
-
-
-def _control_labels(names: tuple[str, ...]) -> list[str]:
-    """python-control reserves the dot, and merges signals of one name."""
-    labels = [name.replace(".", "_") for name in names]
-    counts = Counter(labels)
-    return [f"{label}_{k}" if counts[label] > 1 else label for k, label in enumerate(labels)]

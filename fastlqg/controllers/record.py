@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,14 +10,16 @@ import numpy as np
 
 from .. import _checks
 from .._files import atomic_write, check_format, open_archive, reading, save_archive, write_text
-from .._types import FilePath
+from .._types import Array, FilePath
 from ..data.names import Names
 from ..errors import InputError
+from .fitted import FittedPlant
 from .law import ControlLaw
 from .report import OperatingPoint, Report, plain, report_from_dict
 
 _KIND = "controller"
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
+_PLANT_ARRAYS = [field.name for field in fields(FittedPlant) if field.type is Array]
 
 
 class Record(NamedTuple):
@@ -27,15 +30,21 @@ class Record(NamedTuple):
     dt: float | None
     names: Names
     report: Report | None
+    fitted: FittedPlant | None = None
+    decimation: int = 1
+    options: dict[str, Any] | None = None  # of `design`, as the user gave them
 
 
 def write_record(record: Record, path: FilePath) -> None:
     header = {
-        key: plain(getattr(record, key)) for key in ("method", "measures_state", "dt", "names")
+        key: plain(getattr(record, key))
+        for key in ("method", "measures_state", "dt", "names", "decimation", "options")
     }
     header["report"] = record.report and record.report.to_dict()
     arrays: dict[str, Any] = record.law._asdict()
     arrays |= {f"{key}0": value for key, value in record.operating_point._asdict().items()}
+    if record.fitted:
+        arrays |= {f"fitted_{key}": getattr(record.fitted, key) for key in _PLANT_ARRAYS}
     # For programs in other languages; fastlqg derives these again.
     matrices = record.law.state_space(record.measures_state)
     arrays |= dict(zip(("Ac", "Bc", "Cc", "Dc"), matrices, strict=True))
@@ -88,12 +97,29 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
         _checks.vector(f"{key}0", arrays[f"{key}0"], size)
         for key, size in zip("uxy", sizes, strict=True)
     )
+    dt = _checks.sample_time(header["dt"])
     return Record(
         ControlLaw(*law),
         bool(header["measures_state"]),
         OperatingPoint(*point),
         str(header["method"]),
-        _checks.sample_time(header["dt"]),
+        dt,
         names,
         header["report"] and report_from_dict(header["report"]),
+        _fitted_plant(arrays, dt, names) if "fitted_A" in arrays else None,
+        _checks.whole_number("decimation", header.get("decimation", 1)),
+        header.get("options"),
     )
+
+
+def _fitted_plant(arrays: Mapping[str, Any], dt: float | None, names: Names) -> FittedPlant:
+    m, n, p = len(names.u), len(arrays["fitted_A"]), len(names.y)
+    matrices = {"A": (n, n), "B": (n, m), "C": (p, n), "L": (n, p), "innovation_covariance": (p, p)}
+    vectors = {"drift": n, "u_mean": m, "y_mean": p, "state_spread": n}
+    found = {
+        key: _checks.matrix(key, arrays[f"fitted_{key}"], *size) for key, size in matrices.items()
+    }
+    found |= {
+        key: _checks.vector(key, arrays[f"fitted_{key}"], size) for key, size in vectors.items()
+    }
+    return FittedPlant(**found, dt=dt, inputs=names.u, outputs=names.y)

@@ -2,18 +2,15 @@
 
 import json
 import math
-import textwrap
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
-from .._text import table
 from .._types import Array
 from ..data.names import Names
-
-_WIDTH = 100
+from .report_text import report_text
 
 
 class OperatingPoint(NamedTuple):
@@ -25,10 +22,31 @@ class OperatingPoint(NamedTuple):
 
 
 class HeldOutFit(NamedTuple):
-    """Root-mean-square errors on data left out of a refit, indexed [steps ahead - 1, state]."""
+    """Root-mean-square errors on data left out of a refit, indexed [steps ahead - 1, channel]."""
 
     error: Array
     hold_error: Array  # of holding the last value instead
+
+
+class FrequencyResponse(NamedTuple):
+    """Of the fitted plant from u to y. All but the first are indexed [frequency, output, input]."""
+
+    frequencies: Array  # in hertz, or cycles per sample if dt is unknown
+    gain: Array
+    phase: Array  # in radians
+    stderr: Array  # of the complex response
+
+
+class LearnedState(NamedTuple):
+    order: int
+    support: float | None  # the data's, from 0 to 1, for that order; None if it was given
+    runners_up: tuple[tuple[int, float], ...]  # the other plausible orders, with their support
+    past: int  # samples that help to predict the next
+    delays: tuple[int | None, ...]  # of each input, in samples beyond the first; None if no effect
+    cost_stderr: float  # of the predicted cost
+    excess_cost: float  # the expected cost / optimal cost - 1, if the order is right
+    channels: tuple[str, ...]  # the recorded x and y
+    channels_point: Array  # their operating point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,8 +60,10 @@ class Report:
     warnings, notes : tuple of str
         Reasons not to trust the controller; and facts that are no such reason.
     K, K_stderr : (m, n) arrays
+        For a learned state K means nothing to a reader, and `K_stderr` is inf.
     relative_error : float
-        Size of `K_stderr` over size of `K`, with every channel in units of its spread.
+        Size of `K_stderr` over size of `K`, with every channel in units of its spread. For a
+        learned state, the same of the frequency response.
     excitation : (m,) array
         Share of each input's spread that past and present measurements do not predict.
     condition_number : float
@@ -58,7 +78,16 @@ class Report:
     stable_share : float
         Share of resampled plants that the controller stabilises.
     fit : HeldOutFit or None
-        None for a `Summary`, or if there is too little data to hold any out.
+        None for a `Summary`, or if there is too little data to hold any out. `fit_names` are its
+        channels.
+    Q, R : arrays
+        The weights, also if they were "auto". `weighed` are the channels of Q.
+    decimation : int
+        If over 1, the controller takes the mean of this many samples of the log.
+    learned : LearnedState or None
+        The order and its runners-up, the delays, and the uncertainty of the cost.
+    response : FrequencyResponse or None
+        Of a learned plant, with its standard error.
     """
 
     method: str
@@ -81,6 +110,13 @@ class Report:
     fit: HeldOutFit | None
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    fit_names: tuple[str, ...] = ()
+    Q: Array | None = None
+    R: Array | None = None
+    weighed: tuple[str, ...] = ()
+    decimation: int = 1
+    learned: LearnedState | None = None
+    response: FrequencyResponse | None = None
 
     @property
     def ok(self) -> bool:
@@ -108,50 +144,7 @@ class Report:
         return json.dumps(self.to_dict(), indent=1, allow_nan=False)
 
     def __repr__(self) -> str:
-        lines = [f"{self.method} design: {'ok' if self.ok else 'NOT TO BE TRUSTED'}"]
-        lines += [line for text in self.warnings for line in _paragraph("warning: " + text)]
-        lines += ["", *self._gain_table(), "", *self._figures(), *self._fit_table()]
-        if self.notes:
-            lines += ["", *(line for text in self.notes for line in _paragraph("note: " + text))]
-        return "\n".join(lines)
-
-    def _gain_table(self) -> list[str]:
-        point = self.operating_point
-        rows = [["K +/- standard error", *self.names.u, "operating point"]]
-        for name, gains, errors, at in zip(
-            self.names.x, self.K.T, self.K_stderr.T, point.x, strict=True
-        ):
-            cells = (f"{k:.5g} +/- {error:.2g}" for k, error in zip(gains, errors, strict=True))
-            rows.append([name, *cells, f"{at:.5g}"])
-        return table([*rows, ["operating point", *(f"{at:.5g}" for at in point.u), ""]])
-
-    def _figures(self) -> list[str]:
-        slowest = sorted((p for p in self.poles if p.imag >= 0), key=abs, reverse=True)
-        poles = [f"{p.real:.4g}" + (f"+/-{p.imag:.3g}j" if p.imag else "") for p in slowest[:4]]
-        data = f"N = {self.N:,}, T = {self.T}, {self.transitions:,} transitions"
-        needed = self.trajectories_for(0.01)
-        figures = {
-            "data": data + (f", dt = {self.dt:.4g}" if self.dt else ""),
-            "excitation": ", ".join(f"{share:.2g}" for share in self.excitation),
-            "condition number": f"{self.condition_number:.3g}",
-            "gain error": f"{self.relative_error:.2%}; 1% takes N = {needed:,}",
-            "predicted cost": f"{self.predicted_cost:.6g}",
-            "slowest poles": ", ".join(poles),
-            "gain margin": "x {:.3g} to x {:.3g}".format(*self.gain_margin),
-            "phase margin": f"{self.phase_margin:.3g} degrees",
-            "stabilises": f"{self.stable_share:.1%} of resampled plants",
-        }
-        return [f"{label:18}{value}" for label, value in figures.items()]
-
-    def _fit_table(self) -> list[str]:
-        if self.fit is None:
-            return []
-        steps = len(self.fit.error)
-        ahead = f"{steps} steps" + (f" ({steps * self.dt:.4g} s)" if self.dt else "")
-        rows = [[f"held-out error, {ahead} ahead", "prediction", "holding the last value"]]
-        for name, *errors in zip(self.names.x, *(part[-1] for part in self.fit), strict=True):
-            rows.append([name, *(f"{error:.3g}" for error in errors)])
-        return ["", *table(rows)]
+        return report_text(self)
 
 
 def report_from_dict(values: dict[str, Any]) -> Report:
@@ -159,17 +152,35 @@ def report_from_dict(values: dict[str, Any]) -> Report:
         array = np.array(value, float)
         return np.where(np.isnan(array), np.inf, array)
 
-    given = {field.name: values[field.name] for field in fields(Report)}
+    given = {field.name: values[field.name] for field in fields(Report) if field.name in values}
     for name in ("K", "K_stderr", "excitation"):
         given[name] = numbers(given[name])
     for name in ("relative_error", "condition_number", "predicted_cost", "phase_margin"):
         given[name] = float(numbers(given[name]))
-    for name, kind in (("operating_point", OperatingPoint), ("fit", HeldOutFit)):
-        given[name] = given[name] and kind(**{key: numbers(v) for key, v in given[name].items()})
+    for name, kind in (
+        ("operating_point", OperatingPoint),
+        ("fit", HeldOutFit),
+        ("response", FrequencyResponse),
+    ):
+        given[name] = given.get(name) and kind(
+            **{key: numbers(v) for key, v in given[name].items()}
+        )
     given["names"] = Names(**{key: tuple(names) for key, names in given["names"].items()})
     given["poles"] = numbers(given["poles"]) @ np.array([1, 1j])
     given["gain_margin"] = tuple(numbers(given["gain_margin"]).tolist())
-    given["warnings"], given["notes"] = tuple(given["warnings"]), tuple(given["notes"])
+    given.setdefault("fit_names", given["names"].x)
+    for name in ("warnings", "notes", "fit_names", "weighed"):
+        given[name] = tuple(given.get(name, ()))
+    for name in ("Q", "R"):
+        given[name] = given.get(name) and numbers(given[name])
+    if learned := given.get("learned"):
+        given["learned"] = LearnedState(
+            **learned
+            | {name: float(numbers(learned[name])) for name in ("cost_stderr", "excess_cost")}
+            | {name: tuple(learned[name]) for name in ("delays", "channels")}
+            | {"runners_up": tuple(map(tuple, learned["runners_up"]))}
+            | {"channels_point": numbers(learned["channels_point"])}
+        )
     return Report(**given)
 
 
@@ -184,7 +195,3 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _paragraph(text: str) -> list[str]:
-    return textwrap.wrap(text, _WIDTH, subsequent_indent="  ")

@@ -54,15 +54,17 @@ def add_in_parts(
     stop: int,
     total: Array,
     source: Callable[[int], tuple[Any, ...]],
+    least: int = 0,
 ) -> None:
     """Add the blocks of windows start:stop to `total`.
 
     `source(parts)` gives the kernel's last arguments. The parts, and the order in which they are
     added, do not depend on the number of threads, so neither does any bit of the result.
+    No part but the last has fewer than `least` windows.
     """
     work = len(layout.blocks) * BLOCK + 200
     size = min((stop - start) // _PARTS, _SLICE_WORK // work)
-    size = -(-max(size, 4 * TILE, _SMALLEST_PART_WORK // work) // TILE) * TILE
+    size = -(-max(size, least, 4 * TILE, _SMALLEST_PART_WORK // work) // TILE) * TILE
     edges = np.append(np.arange(start, stop, size), stop)
     each = max(1, min(_SLICE_WORK // (size * work), _BUFFER_DOUBLES // len(total), 4))
     at_once = min(available_threads() * each, len(edges) - 1)

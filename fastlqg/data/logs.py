@@ -21,6 +21,7 @@ class Logs(NamedTuple):
     lengths: Indices  # samples of x in each of them
     record_lengths: Indices
     blanks: int
+    decimation: int
 
     @property
     def channels(self) -> tuple[int, int, int]:
@@ -81,7 +82,8 @@ class Logs(NamedTuple):
         return tuple(notes)
 
 
-def clean_logs(logs: Iterable[Sequence[Any]], decimate: int) -> Logs:
+def checked_records(logs: Iterable[Sequence[Any]]) -> list[list[Array]]:
+    """u, x and y of each record, with a row for every sample."""
     if not isinstance(logs, Iterable):
         raise InputError(f"logs must be a list of (u, x, y) records; found {type(logs).__name__}.")
     records = [_record(f"logs[{k}]", record) for k, record in enumerate(logs)]
@@ -93,6 +95,10 @@ def clean_logs(logs: Iterable[Sequence[Any]], decimate: int) -> Logs:
             raise InputError(
                 f"logs[{k}] has (u, x, y) channel counts {found}, but logs[0] has {channels[0]}."
             )
+    return records
+
+
+def join_records(records: list[list[Array]], decimate: int) -> Logs:
     blanks = sum(int(np.isnan(s).sum()) for u, x, y in records for s in (u[:-1], x, y))
     if decimate > 1:
         records = [_decimate(record, decimate) for record in records]
@@ -103,13 +109,16 @@ def clean_logs(logs: Iterable[Sequence[Any]], decimate: int) -> Logs:
     # Step t is usable if u(t) and both of its samples are known. A record's last input is NaN.
     usable = sampled[:-1] & sampled[1:] & ~np.isnan(u[:-1]).any(axis=1)
     edges = np.flatnonzero(np.diff(usable, prepend=False, append=False))
-    return Logs([u, x, y], edges[::2].copy(), edges[1::2] - edges[::2] + 1, record_lengths, blanks)
+    return Logs(
+        [u, x, y], edges[::2].copy(), edges[1::2] - edges[::2] + 1, record_lengths, blanks, decimate
+    )
 
 
 def _record(label: str, record: Sequence[Any]) -> list[Array]:
     if not isinstance(record, tuple | list) or len(record) not in (2, 3):
         raise InputError(
-            f"{label} must be a tuple (u, x) or (u, x, y). For one record pass [(u, x, y)]."
+            f"{label} must be a tuple (u, x), (u, x, y) or (u, None, y). For one record pass "
+            "[(u, x, y)]."
         )
     given = dict(zip("uxy", record, strict=False))
     signals = {

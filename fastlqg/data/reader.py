@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._kernels.predictor import Records
 from .._types import Array
 from .columns import signal_ends
 from .moments import Moments, merge, reduce_windows
+from .records import first_samples, records_of
 from .trajectories import LogWindows, Trajectories
 from .windows import RecordedWindows
 
@@ -40,7 +42,7 @@ class Reader:
         """The numbers of this reader's windows, among those of the whole data."""
         if self._runs is None:
             return range(self.data._windows(steps).count)
-        per_run = self.data.T + 1 - steps
+        per_run = max(self.data.T + 1 - steps, 0)
         return range(self._runs.start * per_run, self._runs.stop * per_run)
 
     def moments(self, stretch: Stretch) -> Moments:
@@ -48,6 +50,13 @@ class Reader:
 
     def rows(self, stretches: Iterable[Stretch]) -> Array:
         return np.vstack([self._get(stretch) for stretch in stretches])
+
+    def records(self, most: int | None = None) -> Records:
+        """Whole runs, of at most so many samples in all."""
+        if most is None:
+            return records_of(self.data, self._runs)
+        runs = (self._runs or range(self.data.N))[: most // (self.data.T + 1) + 1]
+        return first_samples(records_of(self.data, runs), most)
 
     def split(self, share: float) -> tuple["Reader", "Reader"]:
         """The first `share` of the data and the rest, with no sample in both."""

@@ -23,7 +23,7 @@ class Summary:
 
     Attributes
     ----------
-    N, T, m, n, p, dt, names, effective_N
+    N, T, m, n, p, dt, names, effective_N, decimation
         As in `Trajectories`.
     mean : (d,) array
         With d = mT + (n + p)(T + 1).
@@ -41,6 +41,7 @@ class Summary:
         dt: float | None = None,
         effective_N: float | None = None,
         sampler: str | None = None,
+        decimation: int = 1,
     ) -> None:
         self._moments = moments
         self.N, self.T = moments.size, T
@@ -48,7 +49,7 @@ class Summary:
         self.names = names
         self.dt = dt
         self.effective_N = float(self.N) if effective_N is None else effective_N
-        self.sampler = sampler
+        self.sampler, self.decimation = sampler, decimation
 
     @property
     def mean(self) -> Array:
@@ -75,6 +76,7 @@ class Summary:
             self.dt or other.dt,
             self.effective_N + other.effective_N,
             self.sampler if self.sampler == other.sampler else "mixed",
+            max(self.decimation, other.decimation),
         )
 
     def __radd__(self, other: Any) -> "Summary":
@@ -95,7 +97,10 @@ class Summary:
 
 
 def summary_fields(summary: Summary) -> tuple[dict[str, Any], dict[str, Array]]:
-    header = {key: getattr(summary, key) for key in ("N", "T", "dt", "effective_N", "sampler")}
+    header = {
+        key: getattr(summary, key)
+        for key in ("N", "T", "dt", "effective_N", "sampler", "decimation")
+    }
     header["names"] = summary.names._asdict()
     return header, {"mean": summary.mean, "factor": summary.factor}
 
@@ -109,7 +114,13 @@ def summary_from_fields(header: dict[str, Any], arrays: Any) -> Summary:
         _checks.matrix("factor", arrays["factor"], width, width),
     )
     return Summary(
-        moments, header["T"], names, header["dt"], header["effective_N"], header["sampler"]
+        moments,
+        header["T"],
+        names,
+        header["dt"],
+        header["effective_N"],
+        header["sampler"],
+        header.get("decimation", 1),
     )
 
 
@@ -129,7 +140,7 @@ def as_summary(data: Trajectories | Summary) -> Summary:
         return data
     check_width(data.T, data.m, data.n, data.p)
     moments = reduce_windows(data._windows(data.T))
-    return Summary(moments, data.T, data.names, data.dt, data.effective_N)
+    return Summary(moments, data.T, data.names, data.dt, data.effective_N, None, data.decimation)
 
 
 def moments_of(summary: Summary) -> Moments:
@@ -139,7 +150,10 @@ def moments_of(summary: Summary) -> Moments:
 def check_data(data: Any, purpose: str, *, needs_y: bool = False) -> None:
     _checks.instance("data", data, Trajectories, Summary)
     if not data.n:
-        raise InputError(f"{purpose} needs the states x, but the data has none.")
+        raise InputError(
+            f"{purpose} needs the states x, but the data has none. design() works from inputs and "
+            "outputs alone."
+        )
     if needs_y and not data.p:
         raise InputError(f"{purpose} needs the outputs y, but the data has none.")
 

@@ -13,8 +13,9 @@ from .._types import Array
 from ..errors import InputError
 from .columns import signal_ends
 from .deferred import some_rows
-from .logs import Logs, clean_logs
+from .logs import Logs, checked_records, join_records
 from .names import NamesLike, channel_names
+from .rate import choose_decimation
 from .windows import Batches, RecordedWindows, make_runs
 
 _CHECK_AT_ONCE = 1 << 21
@@ -32,8 +33,8 @@ class Trajectories:
     ----------
     u : (N, T, m) array
         Inputs u(0), ..., u(T-1).
-    x : (N, T+1, n) array or None
-        States x(0), ..., x(T). Only `lqg_gain` can do without them.
+    x : (N, T+1, n) array, optional
+        States x(0), ..., x(T). Without them `design` learns a state.
     y : (N, T+1, p) array, optional
         Outputs y(0), ..., y(T). State feedback does not need them.
     dt : float, optional
@@ -45,6 +46,8 @@ class Trajectories:
     ----------
     N, T, m, n, p : int
         Sizes; n or p is 0 for a signal that is absent.
+    decimation : int
+        Samples of the log that were averaged into each of these.
     notes : tuple of str
         What was skipped or decided while reading a log.
     """
@@ -52,7 +55,7 @@ class Trajectories:
     def __init__(
         self,
         u: ArrayLike,
-        x: ArrayLike | None,
+        x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         *,
         dt: float | None = None,
@@ -67,6 +70,7 @@ class Trajectories:
         self.dt = _checks.sample_time(dt)
         self.names = channel_names(names, self.m, self.n, self.p)
         self.notes: tuple[str, ...] = ()
+        self.decimation = 1
         if self._in_memory() and self.N * self._width() <= _CHECK_AT_ONCE:
             self._check_finite()
 
@@ -118,7 +122,7 @@ class Trajectories:
         logs: Iterable[Sequence[Any]],
         T: int | None = None,
         *,
-        decimate: int = 1,
+        decimate: int | str = 1,
         dt: float | None = None,
         names: NamesLike = None,
     ) -> "Trajectories":
@@ -126,22 +130,27 @@ class Trajectories:
 
         Parameters
         ----------
-        logs : iterable of (u, x) or (u, x, y)
+        logs : iterable of (u, x), (u, x, y) or (u, None, y)
             Arrays of shape (samples, channels); a 1-D array is one channel. u has as many samples
             as x, or one fewer. A NaN costs only the windows that touch it.
         T : int, optional
             Steps in a window, after decimation. By default 20, or the whole of each record
             if they are shorter, or are ten or more of one length up to 201 samples.
-        decimate : int
-            Average and keep one sample in this many.
+        decimate : int or "auto"
+            Average and keep one sample in this many. "auto" chooses for an oversampled log.
         dt : float, optional
             Sample time of the records, before decimation.
         names
             As in `Trajectories`.
         """
-        decimate = _checks.whole_number("decimate", decimate)
-        dt = _checks.sample_time(dt)
-        return LogWindows(clean_logs(logs, decimate), T, dt and dt * decimate, names)
+        dt, records, notes = _checks.sample_time(dt), checked_records(logs), []
+        if isinstance(decimate, str) and decimate == "auto":
+            decimate, note = choose_decimation(functools.partial(join_records, records))
+            notes.append(note)
+        factor = _checks.whole_number("decimate", decimate)
+        data = LogWindows(join_records(records, factor), T, dt and dt * factor, names)
+        data.notes += tuple(notes)
+        return data
 
     @property
     def u(self) -> Array:
@@ -206,7 +215,7 @@ class Trajectories:
     def _as_logs(self) -> "LogWindows":
         signals = [self._array(name) for name in "uxy"]
         logs = [tuple(s if s is None else s[k] for s in signals) for k in range(self.N)]
-        return LogWindows(clean_logs(logs, 1), None, self.dt, self.names)
+        return LogWindows(join_records(checked_records(logs), 1), None, self.dt, self.names)
 
     def _batches(self, per_run: int, start: int, stop: int) -> Batches:
         in_place = self._in_memory() and all(s.flags.c_contiguous for s in self._signals.values())
@@ -235,7 +244,7 @@ class LogWindows(Trajectories):
         self.m, self.n, self.p = logs.channels
         self.dt = dt
         self.names = channel_names(names, self.m, self.n, self.p)
-        self.notes = logs.notes(self.T)
+        self.notes, self.decimation = logs.notes(self.T), logs.decimation
 
     @property
     def effective_N(self) -> float:

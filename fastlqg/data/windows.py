@@ -16,6 +16,11 @@ Batches: TypeAlias = Iterator[tuple[Runs, int, int]]
 """Pieces of the data, each with the range of its own windows that is wanted."""
 
 
+def flat(signal: Array) -> Array:
+    """As the one array type that the kernels are compiled for."""
+    return frozen(np.require(signal, np.float64, ["C", "A", "E"]).reshape(-1))
+
+
 def make_runs(
     signals: list[Array],
     channels: tuple[int, int, int],
@@ -23,10 +28,7 @@ def make_runs(
     u_start: Indices,
     x_start: Indices,
 ) -> Runs:
-    """Normalise to the one array type that the kernels are compiled for."""
-    u, x, y = (
-        frozen(np.require(signal, np.float64, ["C", "A", "E"]).reshape(-1)) for signal in signals
-    )
+    u, x, y = map(flat, signals)
     return Runs(u, x, y, *channels, first_window, u_start, x_start)
 
 

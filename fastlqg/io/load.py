@@ -27,7 +27,7 @@ def load(
     y: Any = None,
     *,
     T: int | None = None,
-    decimate: int = 1,
+    decimate: int | str = 1,
     dt: float | None = None,
     time: Any = None,
     run: Any = None,
@@ -46,11 +46,12 @@ def load(
     u, x, y : str, int or list of these, optional
         Channels by name ("Heater 1,Heater 2"), by index from 0 ("0:2"), or as columns of a matrix
         ("data[2:4]"). By default the variables u, x and y, or the channels u1, u2, ... y is left
-        out if u and x are both given and it is not.
+        out if u and x are both given and it is not. x is optional; False leaves out one that
+        would be found by name.
     T : int, optional
         Steps in a window of a log, or in the paper's stacked matrices.
-    decimate : int
-        Average and keep one sample in this many.
+    decimate : int or "auto"
+        Average and keep one sample in this many. "auto" chooses for an oversampled log.
     dt : float, optional
         Sample time before decimation; by default from the time column, or a variable dt or Ts.
     time, run : str, int or False, optional

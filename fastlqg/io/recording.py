@@ -41,14 +41,21 @@ def records_of(recording: Recording) -> list[tuple[Any, ...]]:
 
 
 def _picks(contents: Contents, selectors: dict[str, Any]) -> dict[str, list[Pick]]:
-    picks = {}
+    picks: dict[str, list[Pick]] = {}
     for signal, selector in selectors.items():
-        if selector is not None:
+        if selector is False and signal != "u":
+            picks[signal] = []
+        elif selector is not None:
             picks[signal] = choose(contents, selector, signal)
-        elif signal != "y" or selectors["u"] is None or selectors["x"] is None:
+        elif (
+            signal != "y"
+            or selectors["u"] is None
+            or selectors["x"] is None
+            or selectors["x"] is False
+        ):
             picks[signal] = by_convention(contents, signal)
     if not picks["u"] or not (picks["x"] or picks.get("y")):
-        raise missing_signal(contents, "x" if picks["u"] else "u")
+        raise missing_signal(contents, "y" if picks["u"] else "u")
     return {signal: found for signal, found in picks.items() if found}
 
 
@@ -94,7 +101,13 @@ def read_recording(contents: Contents, options: Options) -> Recording:
             _check_values(contents.label, names[signal], values)
         records += records_of(Recording([joined.get(signal) for signal in "uxy"], [], {}, None, []))
     run = _column(contents, options.run, "run", used) if len(records) == 1 else []
-    return _cut(contents, Recording(None, records, names, dt, list(contents.notes)), times, run)
+    notes = list(contents.notes)
+    if "x" in picks and options.selectors["x"] is None and options.selectors["y"] is not None:
+        notes.append(
+            f"{', '.join(names['x'])} was taken as the state x, by its name. To design from "
+            "inputs and outputs alone, use x=False (--no-x)."
+        )
+    return _cut(contents, Recording(None, records, names, dt, notes), times, run)
 
 
 def _check_values(label: str, names: list[str], values: Any) -> None:

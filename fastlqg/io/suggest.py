@@ -28,8 +28,9 @@ def suggest(contents: Contents) -> tuple[list[str] | None, list[str]]:
     except FastLQGError as error:
         notes.append(str(error))
     try:
-        if by_convention(contents, "u") and by_convention(contents, "x"):
-            return [], [*notes, "The channels u and x are found by name. Try:"]
+        for signal in "xy" if by_convention(contents, "u") else "":
+            if by_convention(contents, signal):
+                return [], [*notes, f"The channels u and {signal} are found by name. Try:"]
     except FastLQGError as error:
         notes.append(str(error))
 

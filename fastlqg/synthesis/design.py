@@ -2,28 +2,33 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from .. import _checks
 from .._linalg import serial_blas
 from ..controllers.controller import Controller, control_law
 from ..controllers.law import ControlLaw
 from ..controllers.record import Record
-from ..data.summary import Summary, check_data
+from ..controllers.report import OperatingPoint
+from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..direct.predictors import FITTED
 from ..errors import DesignWarning
 from .evidence import Evidence
 from .fitting.fit import Fit
+from .fitting.learned import LearnedFit
 from .fitting.recorded import RecordedFit
 from .recipe import Options, make_recipe
 from .verdict.assess import assess, report_needs, warnings_without_report
+from .verdict.case import Case
 
 
 class Design(NamedTuple):
     fit: Fit
     law: ControlLaw
+    case: Case | None  # what the report was made from
     controller: Controller
     warnings: tuple[str, ...]
 
@@ -39,20 +44,23 @@ def design(
     window: int | None = None,
     lags: int | None = None,
     operating_point: Mapping[str, ArrayLike] | None = None,
+    order: int | str | None = None,
     report: bool = True,
 ) -> Controller:
     """The steady LQG controller for the cost x'Qx + u'Ru + 2x'Su, with a report on it.
 
-    Without outputs in the data, the result is state feedback. If the report finds a reason not to
-    trust the controller, a `DesignWarning` is issued and `report.ok` is false.
+    Without x in the data a state is learned, and Q weighs y. With x but no y, the result is state
+    feedback. If the report finds a reason not to trust the controller, a `DesignWarning` is issued
+    and `report.ok` is false.
 
     Parameters
     ----------
     data : Trajectories or Summary
         May start from rest, lie around any operating point and, unless the regression spans
         several steps, be recorded under feedback with added excitation.
-    Q, R : scalar, diagonal or matrix
-        State weight (positive semidefinite) and input weight (positive definite).
+    Q, R : scalar, diagonal, matrix or "auto"
+        Weight of x, or of y if there is no x (positive semidefinite), and of u (positive definite).
+        "auto" weighs each channel by one over its variance in the data.
     method : {"direct", "paper", "identify"}
         Theorem 3.1's regression pooled over time with its horizon closed; Theorem 3.1 as it
         stands; or least-squares A, B, C and noise covariances, then Riccati equations.
@@ -66,28 +74,59 @@ def design(
         Earlier samples used by `noisy_state`; by default up to 8, as the data allows.
     operating_point : mapping, optional
         Any of "u", "x" and "y" to regulate to. The rest is filled in from the equilibrium nearest
-        the data's mean. By default that equilibrium, or the origin for data centred on it.
+        the data's mean. By default that equilibrium, or the origin for data centred on it
+        whose whole state is recorded.
+    order : int or "auto", optional
+        The size of a learned state, up to 64; chosen from the data by default. Given with x, it
+        says that x is only part of the state, or is noisy, filtered or late: Q still weighs x, and
+        feedback is from y, or from x if there is no y.
     report : bool
         False skips the resampling and every check that rests on it; `report` is then None.
     """
-    options = Options(Q, R, method, noisy_state, S, window, lags, operating_point)
+    options = Options(Q, R, method, noisy_state, S, window, lags, operating_point, order)
     result = run_stages(data, options, report)
     if result.warnings:
         warnings.warn(" ".join(result.warnings), DesignWarning, stacklevel=2)
     return result.controller
 
 
+def _as_stored(options: Options) -> dict[str, Any]:
+    """Checked by now, so whatever is not a word is numbers, in whichever container."""
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, OperatingPoint):
+            value = value._asdict()
+        if isinstance(value, Mapping):
+            return {key: stored(item) for key, item in value.items()}
+        is_plain = value is None or isinstance(value, str | int)
+        return value if is_plain else _checks.real_array("option", value).tolist()
+
+    return stored(options._replace(noisy_state=bool(options.noisy_state))._asdict())
+
+
 def run_stages(data: Trajectories | Summary, options: Options, report: bool) -> Design:
     """Data to evidence, to a fitted plant, to a control law, to a report. It issues no warning."""
-    check_data(data, "design()")
+    _checks.instance("data", data, Trajectories, Summary)
     evidence = Evidence(data)
     recipe = make_recipe(evidence, options)
-    needs = RecordedFit.needs(evidence, recipe, report)
+    estimator = LearnedFit if recipe.learns_state else RecordedFit
+    needs = estimator.needs(evidence, recipe, report)
     with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
         evidence.read_ahead(needs + (report_needs(evidence, recipe) if report else []))
-        fit = RecordedFit(evidence, recipe)
+        fit = estimator(evidence, recipe)
         law = control_law(fit.gain(), fit.model, FITTED, measures_state=fit.measures_state)
-        verdict = assess(fit, law) if report else None
+        case, verdict = assess(fit, law) if report else (None, None)
         reasons = verdict.warnings if verdict else warnings_without_report(fit, law)
-    record = Record(law, fit.measures_state, fit.point, options.method, data.dt, fit.names, verdict)
-    return Design(fit, law, Controller(record), reasons)
+    record = Record(
+        law,
+        fit.measures_state,
+        fit.point,
+        fit.method,
+        data.dt,
+        fit.names,
+        verdict,
+        fit.plant(law),
+        data.decimation,
+        _as_stored(options),
+    )
+    return Design(fit, law, case, Controller(record), reasons)

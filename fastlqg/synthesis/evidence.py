@@ -8,14 +8,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.linalg import blas
 
+from .._kernels.predictor import Records
 from .._limits import check_width
 from .._linalg import bartlett
 from .._types import Array
 from ..data.moments import Moments, merge
 from ..data.pooling import Pool, Pooled, pool_summary
 from ..data.reader import Reader, Stretch
+from ..data.records import records_like
 from ..data.summary import Summary
-from ..data.trajectories import Trajectories
+from ..data.trajectories import LogWindows, Trajectories
 from ..errors import DataError
 
 FEWEST_RUNS = 10
@@ -53,7 +55,8 @@ class Evidence:
         self._source = source
         self.samples = Samples(source) if isinstance(source, Reader) else None
         self.N, self.T, self.m, self.n, self.p = source.N, data.T, data.m, data.n, data.p
-        self.dt, self.names = data.dt, data.names
+        self.dt, self.names, self.decimation = data.dt, data.names, data.decimation
+        self.overlaps = isinstance(data, LogWindows)
         self.effective_N = data.effective_N * (self.N / data.N)
         self.notes: tuple[str, ...] = getattr(data, "notes", ())
         self.transitions = self.count(1)
@@ -63,7 +66,7 @@ class Evidence:
         """Distinct windows of this many steps."""
         if isinstance(self._source, Reader):
             return len(self._source.windows(steps))
-        return round(self.effective_N * (self.T + 1 - steps))
+        return round(self.effective_N * max(self.T + 1 - steps, 0))
 
     def pooled(self, steps: int, most: int | None = None) -> Pooled:
         """Over every window or, where that is cheaper, over only the first `most`."""
@@ -80,7 +83,15 @@ class Evidence:
             return self._source
         check_width(self.T, self.m, self.n, self.p)
         moments = self._source.moments(_whole(self._source, self.T))
-        return Summary(moments, self.T, self.names, self.dt, self.effective_N)
+        return Summary(
+            moments, self.T, self.names, self.dt, self.effective_N, None, self.decimation
+        )
+
+    def records(self) -> Records:
+        """The runs whole or, for a summary, runs that give the same sums of squared errors."""
+        if isinstance(self._source, Reader):
+            return self._source.records()
+        return records_like(self._source)
 
     def replicas(self, longest: int, rng: np.random.Generator) -> Replicas:
         """Other data sets of this kind, for windows of up to `longest` steps; none if unknown."""
@@ -118,6 +129,10 @@ class Samples:
     def windows(self, steps: int) -> Array:
         """A few thousand stacked windows, in stretches spread over the whole data."""
         return self._reader.rows(_spread(self._reader, steps))
+
+    def records(self, most: int) -> Records:
+        """The first runs whole, of at most so many samples in all."""
+        return self._reader.records(most)
 
     @functools.cached_property
     def split(self) -> tuple[Evidence, "Samples"] | None:

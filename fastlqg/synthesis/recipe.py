@@ -7,8 +7,11 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Weights
+from .._limits import MAX_ORDER
+from .._linalg import nonzero
 from .._types import Array
 from ..controllers.report import OperatingPoint
+from ..data.columns import Columns
 from ..errors import DataError, InputError
 from .evidence import Evidence
 from .fitting.methods import METHODS, Method
@@ -28,6 +31,7 @@ class Options(NamedTuple):
     window: int | None = None
     lags: int | None = None
     operating_point: Mapping[str, ArrayLike] | None = None
+    order: int | str | None = None
 
 
 class Recipe(NamedTuple):
@@ -36,12 +40,16 @@ class Recipe(NamedTuple):
     window: int  # steps in the regression behind K
     lags: int  # samples used as instruments; 0 if the state is exact
     fixed: dict[str, Array]  # the given parts of the operating point
+    learns_state: bool
+    order: int | None  # of a learned state; None if the data is to decide
 
 
 def make_recipe(evidence: Evidence, options: Options) -> Recipe:
     method = METHODS[_checks.choice("method", options.method, METHODS)]
     m, n, p, T = evidence.m, evidence.n, evidence.p, evidence.T
-    weights = _checks.weights(options.Q, options.R, options.S, n, m)
+    weights = _weights(evidence, options)
+    if options.order is not None or not n:
+        return _learning_recipe(evidence, options, weights)
     if options.window is not None and not method.takes_window:
         raise InputError(f"window belongs to method='direct'; found method={method.name!r}.")
     window = 1 if options.window is None else _checks.whole_number("window", options.window)
@@ -52,7 +60,40 @@ def make_recipe(evidence: Evidence, options: Options) -> Recipe:
             f"T >= {lags + window}; found T = {T}."
         )
     fixed = _requested_point(options.operating_point, m, n, p)
-    return Recipe(method, weights, T if method.whole_runs else window, lags, fixed)
+    return Recipe(method, weights, T if method.whole_runs else window, lags, fixed, False, None)
+
+
+def _weights(evidence: Evidence, options: Options) -> Weights:
+    """Q weighs x or, if none was recorded, y."""
+    u, x, y = Columns.of(1, evidence.m, evidence.n, evidence.p)
+    columns, given = {"Q": (x if evidence.n else y)[0], "R": u[0]}, {"Q": options.Q, "R": options.R}
+    for name, value in given.items():
+        if isinstance(value, str):
+            if value != "auto":
+                raise InputError(f"{name} must be numbers or 'auto'; found {value!r}.")
+            # A constant channel is refused later, by name.
+            given[name] = nonzero(evidence.pooled(1).spread()[columns[name]]) ** -2.0
+    return _checks.weights(given["Q"], given["R"], options.S, len(columns["Q"]), evidence.m)
+
+
+def _learning_recipe(evidence: Evidence, options: Options, weights: Weights) -> Recipe:
+    """`noisy_state` is let through, since a learned state allows for noise on every channel."""
+    for name in ("method", "window", "lags"):
+        if getattr(options, name) != Options._field_defaults[name]:
+            raise InputError(
+                f"{name}={getattr(options, name)!r} needs the whole state recorded as x. Leave it "
+                "out where the state is learned: without x, or with order."
+            )
+    order, point = options.order, options.operating_point
+    if isinstance(order, str) and order != "auto":
+        raise InputError(f"order must be a whole number or 'auto'; found {order!r}.")
+    size = None if order in (None, "auto") else _checks.whole_number("order", order, 1, MAX_ORDER)
+    if isinstance(point, OperatingPoint):  # another controller's, whose x need not be ours
+        point = {"u": point.u, "y": point.y}
+    if not evidence.n and isinstance(point, Mapping) and "x" in point:
+        raise InputError("operating_point gives x, but the data has none. Give y or u instead.")
+    fixed = _requested_point(point, evidence.m, evidence.n, evidence.p)
+    return Recipe(METHODS[options.method], weights, 1, 0, fixed, True, size)
 
 
 def _lags(evidence: Evidence, options: Options, window: int) -> int:

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..._checks import Weights
 from ..._types import Array
+from ...controllers.fitted import FittedPlant
+from ...controllers.law import ControlLaw
 from ...controllers.report import HeldOutFit, OperatingPoint
 from ...data.names import Names
 from ...direct.predictors import OneStep
@@ -36,6 +38,7 @@ class Predictions(NamedTuple):
 class Fit(ABC):
     """A plant in the state that the controller will estimate. Making one may raise `DataError`."""
 
+    method: str
     evidence: Evidence
     recipe: Recipe
     model: OneStep  # from that state to the next, and to what the controller measures
@@ -57,6 +60,10 @@ class Fit(ABC):
     @abstractmethod
     def gain(self) -> Array:
         """K, on the model's state."""
+
+    @abstractmethod
+    def plant(self, law: ControlLaw) -> FittedPlant:
+        """As users see it, with the law's filter."""
 
     @property
     @abstractmethod

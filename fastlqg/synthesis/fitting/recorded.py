@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
+from ...controllers.fitted import FittedPlant
+from ...controllers.law import ControlLaw
 from ...controllers.report import OperatingPoint
 from ...data.columns import Columns
 from ...data.pooling import Pooled
@@ -15,7 +17,7 @@ from ..evidence import Evidence, Need
 from ..recipe import Recipe
 from .equilibrium import Equilibria
 from .fit import HELD_OUT_STEPS, NO_EQUILIBRIUM, Fit, Predictions
-from .methods import GainProblem
+from .methods import GainProblem, output_matrix
 from .refusals import (
     check_dynamic_feedback,
     check_excitation,
@@ -57,7 +59,7 @@ class RecordedFit(Fit):
         return needs
 
     def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
-        self.evidence, self.recipe = evidence, recipe
+        self.evidence, self.recipe, self.method = evidence, recipe, recipe.method.name
         self.pooled = _checked_pool(evidence, recipe.lags)
         check_dynamic_feedback(evidence, recipe.lags)
         if recipe.window > 1:
@@ -65,6 +67,7 @@ class RecordedFit(Fit):
         regressed = _regress(self.pooled, recipe)
         self.model, self.weights, self.notes = regressed.model, recipe.weights, []
         self.unseen_cost = max(0.0, float(np.sum(self.weights.Q * regressed.hidden_covariance)))
+        self._predicted_state = regressed.predicted_state
         self.measures_state = not evidence.p
         self.names = evidence.names if evidence.p else evidence.names._replace(y=evidence.names.x)
         if regressed.noise_free and evidence.p:
@@ -86,6 +89,25 @@ class RecordedFit(Fit):
 
     def gain(self) -> Array:
         return self.recipe.method.gain(self.evidence.pooled, self.model, self._problem)
+
+    def plant(self, law: ControlLaw) -> FittedPlant:
+        pooled, model = self.pooled, self.model
+        u, x, y = pooled.columns
+        C = output_matrix(pooled, self._predicted_state)[0] if y.size else np.eye(model.n)
+        return FittedPlant(
+            A=model.A,
+            B=model.B,
+            C=C,
+            L=model.A @ law.filter_gain,
+            innovation_covariance=law.innovation_covariance,
+            drift=pooled.mean[x[-1]] - pooled.mean[x[-2]],
+            u_mean=pooled.mean[u[-1]],
+            y_mean=pooled.mean[(y if y.size else x)[-2]],
+            state_spread=pooled.spread()[x[-2]],
+            dt=self.evidence.dt,
+            inputs=self.names.u,
+            outputs=self.names.y,
+        )
 
     def variation(self, rng: np.random.Generator) -> Variation:
         """How much the gain and the plant would change with other data of the same kind."""

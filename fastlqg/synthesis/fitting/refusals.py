@@ -39,8 +39,7 @@ def check_sample_count(pooled: Pooled, lags: int) -> None:
         )
 
 
-def check_excitation(pooled: Pooled, t: int) -> None:
-    """The states and inputs at time t of the window must vary independently."""
+def check_varied(pooled: Pooled, t: int) -> None:
     u, x, y = (signal[t] for signal in pooled.columns)
     names, constant = pooled.names, pooled.constant()
     if constant[u].any():
@@ -55,6 +54,22 @@ def check_excitation(pooled: Pooled, t: int) -> None:
                 "stuck, or nothing drives it. Repair the sensor, or leave the channel out."
             )
 
+
+def check_inputs_apart(pooled: Pooled, t: int) -> None:
+    u = pooled.columns.u[t]
+    for k, name in enumerate(pooled.names.u):
+        own, others = pooled.take(u[k : k + 1]), pooled.take(np.delete(u, k))
+        if unexplained_share(own, others)[0] < EXCITATION_TOLERANCE:
+            raise DataError(
+                f"The input {name!r} moves in step with the other inputs, so they do not excite "
+                "the plant separately. Give each its own random signal."
+            )
+
+
+def check_excitation(pooled: Pooled, t: int) -> None:
+    """The states and inputs at time t of the window must vary independently."""
+    check_varied(pooled, t)
+    (u, x, y), names = (signal[t] for signal in pooled.columns), pooled.names
     rows = pooled.take(x, u, y)
     fresh = np.diag(triangular(rows)) / nonzero(column_norms(rows))
     if (dependent := fresh[: len(x)] < RANK_TOLERANCE).any():
@@ -65,13 +80,9 @@ def check_excitation(pooled: Pooled, t: int) -> None:
         )
     if fresh[len(x) :].min() >= EXCITATION_TOLERANCE:
         return
+    check_inputs_apart(pooled, t)
     for k, name in enumerate(names.u):
         own, others = pooled.take(u[k : k + 1]), np.delete(u, k)
-        if unexplained_share(own, pooled.take(others))[0] < EXCITATION_TOLERANCE:
-            raise DataError(
-                f"The input {name!r} moves in step with the other inputs, so they do not excite "
-                "the plant separately. Give each its own random signal."
-            )
         if unexplained_share(own, pooled.take(others, x, y))[0] < EXCITATION_TOLERANCE:
             raise _unexcited_feedback(name)
 

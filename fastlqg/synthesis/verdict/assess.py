@@ -8,11 +8,13 @@ from ...controllers.law import ControlLaw
 from ...controllers.report import Report
 from ..evidence import Evidence, Need
 from ..fitting.fit import Fit
+from ..fitting.learned import LearnedFit
 from ..fitting.recorded import RecordedFit
+from ..loop import loop_matrix, margins, predicted_cost
 from ..recipe import Recipe
 from . import assumptions, checks
 from .case import Case, RecordedCase, history_lags
-from .loop import loop_matrix, margins, predicted_cost
+from .learned_case import LearnedCase
 
 
 class Trial(NamedTuple):
@@ -34,6 +36,17 @@ _TRIALS: dict[type[Fit], Trial] = {
             checks.uncertain_gain,
         ),
     ),
+    LearnedFit: Trial(
+        LearnedCase,
+        (
+            checks.predictable_inputs,
+            assumptions.learned_feedthrough,
+            assumptions.sticking_sensors,
+            checks.unstable_on_rich_fit,
+            checks.poor_prediction,
+            checks.uncertain_cost,
+        ),
+    ),
 }
 
 
@@ -44,12 +57,12 @@ def report_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
     ]
 
 
-def assess(fit: Fit, law: ControlLaw) -> Report:
+def assess(fit: Fit, law: ControlLaw) -> tuple[Case, Report]:
     trial, evidence = _TRIALS[type(fit)], fit.evidence
     case = trial.case(fit, law)
     gain_margin, phase_margin = margins(law, fit.model)
-    return Report(
-        method=fit.recipe.method.name,
+    return case, Report(
+        method=fit.method,
         N=evidence.N,
         T=evidence.T,
         transitions=evidence.transitions,
@@ -64,6 +77,11 @@ def assess(fit: Fit, law: ControlLaw) -> Report:
         fit=fit.held_out and fit.held_out.errors(),
         warnings=tuple(warning for check in trial.checks for warning in check(case)),
         notes=(*evidence.notes, *fit.notes),
+        fit_names=fit.held_out.names if fit.held_out else (),
+        Q=fit.recipe.weights.Q,
+        R=fit.recipe.weights.R,
+        weighed=evidence.names.x or evidence.names.y,
+        decimation=evidence.decimation,
         **case.figures(),
     )
 

@@ -8,7 +8,8 @@ from ...direct.dependence import dependence, unexplained_share
 from ...direct.predictors import instrumented_one_step
 from ...errors import DataError
 from ..evidence import Evidence
-from .case import RecordedCase
+from .case import Case, RecordedCase
+from .learned_case import LearnedCase
 
 _FROZEN_STEPS = 10
 _SIGNIFICANT = 1e-5
@@ -27,7 +28,7 @@ _NOISY = (
 _INCOMPLETE = (
     "The state looks incomplete: earlier samples explain {:.0%} of what it leaves unpredicted, "
     "more than sensor noise can. The plant has further states, a delay, a nonlinearity or "
-    "coloured noise. Record more of the state, or decimate an oversampled log."
+    "coloured noise. Use order='auto' (--order auto) to learn the rest of the state."
 )
 _FEEDTHROUGH = (
     "The outputs respond to the input of the same sample, which the controller assumes they do "
@@ -56,11 +57,23 @@ def feedthrough(case: RecordedCase) -> list[str]:
     return []
 
 
+def learned_feedthrough(case: LearnedCase) -> list[str]:
+    """Without a state, only an input that ignores earlier outputs is known not to be feedback."""
+    pooled = case.history
+    u, x, y = pooled.columns
+    t = len(u) - 1
+    inputs, samples = pooled.take(u[t]), pooled.samples
+    linked = dependence(pooled.take(x[t], y[t]), inputs, pooled.past(t), samples)
+    reacts = dependence(inputs, pooled.take(x[:t], y[:t]), pooled.take(u[:t]), samples)
+    clear = linked.p_value < _SIGNIFICANT and linked.strength > _INCOMPLETE_STRENGTH
+    return [_FEEDTHROUGH] if clear and reacts.strength < linked.strength / 10 else []
+
+
 def frozen_steps(evidence: Evidence) -> int:
     return min(evidence.T, max(_FROZEN_STEPS, evidence.n + 1))
 
 
-def sticking_sensors(case: RecordedCase) -> list[str]:
+def sticking_sensors(case: Case) -> list[str]:
     """Channels that freeze while the inputs move, though at other times they rarely repeat."""
     evidence, steps = case.evidence, frozen_steps(case.evidence)
     if evidence.samples is None or steps <= evidence.n:  # from rest, n steps may show nothing

@@ -14,7 +14,7 @@ from ...direct.dependence import unexplained_share
 from ..evidence import Evidence
 from ..fitting.fit import Fit
 from ..fitting.recorded import RecordedFit
-from .loop import loop_matrix
+from ..loop import loop_matrix
 
 _PLANTS = 500
 _LAGS = 4

@@ -1,4 +1,4 @@
-"""Reasons not to trust a controller on a recorded state. Each check gives its warnings."""
+"""Reasons not to trust a controller. Each check gives its warnings."""
 
 import math
 
@@ -10,14 +10,20 @@ from ...direct.predictors import one_step_gain
 from ...errors import DataError
 from ..evidence import FEWEST_RUNS
 from .case import Case, RecordedCase
+from .learned_case import LearnedCase
 
 _UNCERTAIN_GAIN = 0.25
-_COSTLY = 0.01
+_COSTLY, _VERY_COSTLY = 0.01, 0.25
+_SURELY_STABLE = 0.99
 _LOW_EXCITATION, _NO_EXCITATION = 0.15, 0.02
 _CLEAR_EFFECT = 10.0  # standard errors
 _UNSETTLED = 0.05
 _WORSE_THAN_HOLDING = 1.25
 
+_PREDICTABLE = (
+    "Weak excitation: only {:.2%} of the input {!r} is new at each step; the rest follows from "
+    "earlier samples. Add a faster random signal to it, or decimate an oversampled log."
+)
 UNSTABLE_ON_FIT = (
     "The loop is likely unstable: it is unstable even with the plant fitted to the data."
 )
@@ -31,11 +37,7 @@ def weak_excitation(case: RecordedCase) -> list[str]:
         others = pooled.take(x[-2], np.delete(u[-1], k))
         effect = dependence(pooled.take(x[-1]), pooled.take(u[-1, [k]]), others, pooled.samples)
         if excitation[k] < (_LOW_EXCITATION if costly else _NO_EXCITATION):
-            warnings.append(
-                f"Weak excitation: only {excitation[k]:.2%} of the input {name!r} is new at each "
-                "step; the rest follows from earlier samples. Add a faster random signal to it, "
-                "or decimate an oversampled log."
-            )
+            warnings.append(_PREDICTABLE.format(excitation[k], name))
         elif costly and effect.strength * pooled.samples < _CLEAR_EFFECT**2:
             warnings.append(
                 f"Weak excitation: the effect of the input {name!r} barely stands out of the "
@@ -107,4 +109,29 @@ def uncertain_gain(case: RecordedCase) -> list[str]:
     return [
         f"The gain is uncertain: its standard error is {case.relative_error:.0%} of its size. "
         "Record more data, or excite the plant harder."
+    ]
+
+
+def predictable_inputs(case: Case) -> list[str]:
+    shares = zip(case.excitation, case.evidence.names.u, strict=True)
+    return [_PREDICTABLE.format(share, name) for share, name in shares if share < _NO_EXCITATION]
+
+
+def unstable_on_rich_fit(case: LearnedCase) -> list[str]:
+    if case.stable_share >= _SURELY_STABLE:
+        return []
+    return [
+        f"The loop {'is likely' if case.stable_share < 0.5 else 'may be'} unstable: the controller "
+        f"stabilises only {case.stable_share:.0%} of the plants that fit the data, when no order "
+        "is assumed. Record more, or excite the plant harder and faster."
+    ]
+
+
+def uncertain_cost(case: LearnedCase) -> list[str]:
+    if case.excess_cost <= _VERY_COSTLY:
+        return []
+    size = f"{case.excess_cost:.0%}" if case.excess_cost < 10 else "many times"
+    return [
+        f"The plant is uncertain: expect a cost {size} above the optimum. Record more data, or "
+        "excite the plant harder."
     ]

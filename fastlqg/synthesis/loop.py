@@ -5,33 +5,45 @@ import math
 import numpy as np
 from scipy import linalg
 
-from ..._checks import Weights
-from ..._riccati import stationary_cost
-from ..._types import Array
-from ...controllers.law import ControlLaw
-from ...direct.predictors import OneStep
+from .._checks import Weights
+from .._riccati import stationary_cost
+from .._types import Array
+from ..controllers.law import ControlLaw
+from ..direct.predictors import OneStep
 
 _FREQUENCIES = 1500
 
 
 def loop_matrix(law: ControlLaw, coefficients: Array) -> Array:
     """Dynamics of [x; xhat], for one matrix of one-step coefficients or a stack of them."""
-    n = law.K.shape[1]
-    driven = _sensing(law) @ coefficients
+    n = coefficients.shape[-1] - len(law.K)
+    driven = _sensing(law, n) @ coefficients
     matrix = np.concatenate([driven[..., :n], -driven[..., n:] @ law.K], axis=-1)
     matrix[..., n:, n:] += law.own_dynamics()
     return matrix
 
 
-def _sensing(law: ControlLaw) -> Array:
+def _sensing(law: ControlLaw, n: int) -> Array:
     """The map from [x(t); y(t)] into [x(t); xhat(t)]."""
-    return linalg.block_diag(np.eye(len(law.filter_gain)), law.filter_gain)
+    return linalg.block_diag(np.eye(n), law.filter_gain)
 
 
 def predicted_cost(law: ControlLaw, model: OneStep, weights: Weights) -> float:
-    sensing, signals = _sensing(law), linalg.block_diag(np.eye(model.n), -law.K)
+    sensing, signals = _sensing(law, model.n), linalg.block_diag(np.eye(model.n), -law.K)
     noise, weight = sensing @ model.covariance @ sensing.T, signals.T @ weights.joint() @ signals
     return stationary_cost(loop_matrix(law, model.coefficients), noise, weight)
+
+
+def transfer(A: Array, B: Array, C: Array, points: np.ndarray) -> np.ndarray:
+    """C (zI - A)^-1 B at each point z, as (points, outputs, inputs)."""
+    balanced, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    upper, basis = linalg.schur(balanced, output="complex")
+    entries = basis.conj().T @ (B / scale[:, None])
+    states = np.zeros((len(A), B.shape[1], len(points)), complex)
+    for k in reversed(range(len(A))):
+        later = np.tensordot(upper[k, k + 1 :], states[k + 1 :], 1)
+        states[k] = (entries[k, :, None] + later) / (points - upper[k, k])
+    return np.tensordot((C * scale) @ basis, states, 1).transpose(2, 0, 1)
 
 
 def margins(law: ControlLaw, model: OneStep) -> tuple[tuple[float, float], float]:
@@ -40,25 +52,13 @@ def margins(law: ControlLaw, model: OneStep) -> tuple[tuple[float, float], float
     Multiplying one input by k puts a pole at z where (k - 1) T(z) = 1, with T the closed-loop
     response of that input to a disturbance added to it.
     """
-    n = model.n
-    balanced, (scale, _) = linalg.matrix_balance(
-        loop_matrix(law, model.coefficients), permute=False, separate=True
-    )
-    upper, basis = linalg.schur(balanced, output="complex")
-    poles = np.diag(upper)
-    if np.abs(poles).max() >= 1:
+    n, loop = model.n, loop_matrix(law, model.coefficients)
+    if np.abs(poles := np.linalg.eigvals(loop)).max() >= 1:
         return (1.0, 1.0), 0.0
-    entries = basis.conj().T @ (_sensing(law) @ model.coefficients[:, n:] / scale[:, None])
-    exits = (np.hstack([np.zeros_like(law.K), -law.K]) * scale) @ basis
-
-    angles = _frequency_grid(poles)
-    points = np.exp(1j * angles)
+    entries, exits = _sensing(law, n) @ model.coefficients[:, n:], np.pad(-law.K, ((0, 0), (n, 0)))
+    responses = transfer(loop, entries, exits, np.exp(1j * frequency_grid(poles)))
     low, high, phase = 0.0, math.inf, math.inf
-    for entry, exit_ in zip(entries.T, exits, strict=True):
-        states = np.zeros((len(upper), len(points)), complex)
-        for k in reversed(range(len(upper))):
-            states[k] = (entry[k] + upper[k, k + 1 :] @ states[k + 1 :]) / (points - upper[k, k])
-        T = exit_ @ states
+    for T in responses.diagonal(0, 1, 2).T:
         real = np.concatenate([T[[0, -1]], _at_crossings(T.imag, T)]).real
         factors = 1 + 1 / real[np.abs(real) > 1e-12]
         low = max(low, factors[factors < 1].max(initial=0.0))
@@ -68,10 +68,12 @@ def margins(law: ControlLaw, model: OneStep) -> tuple[tuple[float, float], float
     return (float(low), float(high)), float(phase)
 
 
-def _frequency_grid(poles: np.ndarray) -> Array:
+def frequency_grid(poles: np.ndarray, count: int = _FREQUENCIES, across: int = 33) -> Array:
     """Dense at low frequency, and across the peak of every pole."""
-    peaks = np.abs(np.angle(poles))[:, None] + np.outer(1 - np.abs(poles), np.linspace(-4, 4, 33))
-    even, low = np.linspace(0, np.pi, _FREQUENCIES), np.geomspace(1e-7, 1, _FREQUENCIES)
+    peaks = np.abs(np.angle(poles))[:, None] + np.outer(
+        1 - np.abs(poles), np.linspace(-4, 4, across)
+    )
+    even, low = np.linspace(0, np.pi, count), np.geomspace(1e-7, 1, count)
     return np.unique(np.clip(np.concatenate([even, low, peaks.ravel()]), 0, np.pi))
 
 

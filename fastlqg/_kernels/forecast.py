@@ -1,0 +1,92 @@
+"""Predictions several steps ahead, from a Kalman filter that runs through each record."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+
+from .._types import Array, Indices
+from .jit import inlined, kernel, parallel_kernel
+from .predictor import Channels, Records, read_sample
+
+
+class Forecaster(NamedTuple):
+    """About the channels' centre, and in units of their spread."""
+
+    dynamics: Array  # [A, B, drift]
+    C: Array
+    gains: Array  # (times, order, outputs); the last one holds from then on
+    steps: int
+    first_rows: Indices  # of each run in the output
+
+
+@inlined
+def _move(dynamics: Array, state: Array, sample: Array, out: Array) -> None:
+    n = len(dynamics)
+    for i in range(n):
+        total = dynamics[i, -1]
+        for j in range(n):
+            total += dynamics[i, j] * state[j]
+        for j in range(dynamics.shape[1] - n - 1):
+            total += dynamics[i, n + j] * sample[j]
+        out[i] = total
+
+
+@inlined
+def _output(C: Array, o: int, state: Array) -> float:
+    total = 0.0
+    for i in range(C.shape[1]):
+        total += C[o, i] * state[i]
+    return total
+
+
+@kernel
+def forecast_part(
+    part: int,
+    records: Records,
+    channels: Channels,
+    model: Forecaster,
+    edges: Indices,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """For the runs edges[part]:edges[part+1], each row of `out` from `steps` samples before it."""
+    (q, n), m = model.C.shape, records.m
+    rows = scratch[part]
+    state, ahead, moved, sample = rows[:n], rows[n : 2 * n], rows[2 * n : 3 * n], rows[3 * n :]
+    for run in range(edges[part], edges[part + 1]):
+        for i in range(n):
+            state[i] = 0.0
+        length = records.first_sample[run + 1] - records.first_sample[run]
+        for t in range(length - model.steps):
+            read_sample(records, channels, run, t, sample, 0)
+            _move(model.dynamics, state, sample, moved)
+            gain = model.gains[min(t, len(model.gains) - 1)]
+            for o in range(q):
+                error = sample[m + o] - _output(model.C, o, state)
+                for i in range(n):
+                    moved[i] += gain[i, o] * error
+            for i in range(n):
+                state[i] = ahead[i] = moved[i]
+            for k in range(1, model.steps):
+                read_sample(records, channels, run, t + k, sample, 0)
+                _move(model.dynamics, ahead, sample, moved)
+                for i in range(n):
+                    ahead[i] = moved[i]
+            for o in range(q):
+                value = channels.centre[m + o] + channels.spread[m + o] * _output(model.C, o, ahead)
+                out[model.first_rows[run] + t + model.steps, o] = value
+
+
+@parallel_kernel
+def forecast_parts(
+    parts: int,
+    records: Records,
+    channels: Channels,
+    model: Forecaster,
+    edges: Indices,
+    scratch: Array,
+    out: Array,
+) -> None:
+    for part in prange(parts):
+        forecast_part(np.int64(part), records, channels, model, edges, scratch, out)

@@ -1,0 +1,317 @@
+"""Errors of a one-step predictor over whole runs, and the Gram matrix of their derivatives.
+
+With v = [s, u, z, level], one product with `step` gives [next s | e | zhat | u | level], where e is
+the whitened error of the prediction zhat. All after the next s are the regressors r.
+
+The unknowns are M in s+ = ... + M r, and the whitened output matrix. For output o the derivatives
+by M follow Psi+ = F' Psi + C[o]' r', which costs far less than a filter for each unknown.
+
+Work is cut at any sample. A part that starts within a run first rebuilds s and Psi from the
+`memory` samples before it, which is exact to round-off because the predictor forgets.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+
+from .._types import Array, Indices
+from .gram import PANEL, STARTS, TILE, Layout, add_block, clear
+from .jit import inlined, kernel, parallel_kernel
+from .simd import WIDTH, fma, get, load, put, splat, store
+
+
+class Records(NamedTuple):
+    """Flat signals, and the unbroken runs in them. A run's last input is never read."""
+
+    u: Array
+    x: Array
+    y: Array
+    m: int
+    n: int
+    p: int
+    first_sample: Indices  # of each run when they are counted end to end, then the total
+    u_start: Indices
+    x_start: Indices
+    level: Array  # what stands for the constant 1 in each run
+
+
+class Channels(NamedTuple):
+    """The standardised signals [u, z], where z is some of [x, y]."""
+
+    measured: Indices
+    centre: Array
+    spread: Array
+
+
+class Recursion(NamedTuple):
+    step: Array  # (len(v), padded outputs)
+    F: Array
+    C: Array  # whitened
+    memory: int
+    starts: Array  # (runs, order): the state at each run's first sample
+    response: Array  # (samples, outputs, order): C F^t, for as long as that start matters
+
+
+@inlined
+def read_sample(records: Records, channels: Channels, run: int, t: int, v: Array, at: int) -> None:
+    """v[at:] = [u, z, level]."""
+    m, n, level = records.m, records.n, get(records.level, run)
+    last = t + 1 == get(records.first_sample, run + 1) - get(records.first_sample, run)
+    u_at, row = (get(records.u_start, run) + t) * m, get(records.x_start, run) + t
+    for k in range(m):
+        offset = 0.0 if last else get(records.u, u_at + k) - get(channels.centre, k) * level
+        put(v, at + k, offset / get(channels.spread, k))
+    for k in range(m, len(channels.centre)):
+        channel = get(channels.measured, k - m)
+        if channel < n:
+            value = get(records.x, row * n + channel)
+        else:
+            value = get(records.y, row * records.p + channel - n)
+        put(v, at + k, (value - get(channels.centre, k) * level) / get(channels.spread, k))
+    put(v, at + len(channels.centre), level)
+
+
+@inlined
+def _advance(step: Array, v: Array, out: Array, wanted: int) -> None:
+    """The state is added last, so that the rest need not wait for the sample before."""
+    rows, columns = step.shape
+    for column in range(0, wanted, WIDTH):
+        total = splat(0.0, WIDTH)
+        for k in range(rows - 1, -1, -1):
+            total = fma(get(v, k), load(step, k * columns + column, WIDTH), total)
+        store(out, column, total)
+
+
+@inlined
+def _copy(source: Array, target: Array, count: int) -> None:
+    for k in range(count):
+        put(target, k, get(source, k))
+
+
+@inlined
+def _run_of(first_sample: Indices, sample: int) -> int:
+    run, after = 0, len(first_sample) - 1
+    while after - run > 1:
+        middle = (run + after) // 2
+        run, after = (middle, after) if first_sample[middle] <= sample else (run, middle)
+    return run
+
+
+@inlined
+def _past_head(first_sample: Indices, sample: int, head: int) -> int:
+    """A cut moved out of the start of a run, which one part must see whole."""
+    run = _run_of(first_sample, sample)
+    if sample == first_sample[run]:
+        return sample
+    return max(sample, min(first_sample[run] + head, first_sample[run + 1]))
+
+
+@inlined
+def _begin(recursion: Recursion, run: int, first: int, v: Array) -> int:
+    """Set the state, and return the time at which it holds."""
+    t = max(first - recursion.memory, 0)
+    for i in range(len(recursion.F)):
+        v[i] = 0.0 if t else recursion.starts[run, i]
+    return t
+
+
+@kernel
+def errors_part(
+    part: int,
+    records: Records,
+    channels: Channels,
+    recursion: Recursion,
+    edges: Indices,
+    scratch: Array,
+    products: Array,
+    pulls: Array,
+) -> None:
+    """Add e e' to products[part] or, if `pulls` has rows, response' e to each run's row of it."""
+    q, n = recursion.C.shape
+    first_sample, response, head = records.first_sample, recursion.response, len(recursion.response)
+    start = _past_head(first_sample, edges[part], head)
+    stop = _past_head(first_sample, edges[part + 1], head)
+    inputs, sums = len(recursion.step), products[part]
+    v, out = scratch[part, :inputs], scratch[part, inputs:]
+    run = _run_of(first_sample, start)
+    while start < stop:
+        end = min(stop, first_sample[run + 1])
+        first, last = start - first_sample[run], end - first_sample[run]
+        if len(pulls):
+            last = 0 if first else min(last, head)
+        for t in range(_begin(recursion, run, first, v), last):
+            read_sample(records, channels, run, t, v, n)
+            _advance(recursion.step, v, out, n + q)
+            _copy(out, v, n)
+            if len(pulls):
+                for o in range(q):
+                    for i in range(n):
+                        pulls[run, i] += get(response, (t * q + o) * n + i) * get(out, n + o)
+            elif t >= first:
+                for o in range(q):
+                    for j in range(0, q, WIDTH):
+                        at = o * (q + WIDTH) + j
+                        errors = load(out, n + j, WIDTH)
+                        store(sums, at, fma(get(out, n + o), errors, load(sums, at, WIDTH)))
+        start, run = end, run + 1
+
+
+@parallel_kernel
+def errors_parts(
+    parts: int,
+    records: Records,
+    channels: Channels,
+    recursion: Recursion,
+    edges: Indices,
+    scratch: Array,
+    products: Array,
+    pulls: Array,
+) -> None:
+    for part in prange(parts):
+        errors_part(np.int64(part), records, channels, recursion, edges, scratch, products, pulls)
+
+
+class Derivatives(NamedTuple):
+    """What the Gram matrix needs beyond the errors."""
+
+    regressors: int  # padded
+    kinds: Indices  # of each run
+    roots: Array  # (kinds, order, order): G with G G' the covariance of such a run's start
+    scratch: Array  # (parts, 2 Psi + order rows + v + out)
+
+
+@inlined
+def _at(row: int, column: int) -> int:
+    return column // WIDTH * PANEL + row * WIDTH + column % WIDTH
+
+
+@inlined
+def _propagate(recursion: Recursion, out: Array, k: int, psi: Array, now: int, then: int) -> None:
+    q, n = recursion.C.shape
+    for o in range(q):
+        for j in range(0, k, WIDTH):
+            r, block = load(out, n + j, WIDTH), o * n * k + j
+            for i in range(n):
+                total = r * get(recursion.C, o * n + i)
+                for h in range(n):
+                    earlier = load(psi, now + block + h * k, WIDTH)
+                    total = fma(get(recursion.F, h * n + i), earlier, total)
+                store(psi, then + block + i * k, total)
+
+
+@inlined
+def _flush(blocks: Indices, tile: Array, rows: int, sums: Array) -> None:
+    for block in range(len(blocks)):
+        add_block(blocks, block, tile, rows, sums)
+
+
+@inlined
+def _negate(sums: Array) -> None:
+    for k in range(len(sums)):
+        sums[k] = -sums[k]
+
+
+@inlined
+def _discount_start(layout: Layout, root: Array, cross: Array, tile: Array, sums: Array) -> None:
+    """Take away what the run's unknown start could explain: a Schur complement."""
+    n, width = len(root), len(layout.shift)
+    for row in range(n):
+        for column in range(0, width, WIDTH):
+            total = splat(0.0, WIDTH)
+            for i in range(n):
+                total = fma(root[i, row], load(cross, i * width + column, WIDTH), total)
+            store(tile, _at(row, column), total)
+        put(tile, _at(row, layout.y_end), 0.0)  # the errors already allow for it
+    _negate(sums)
+    _flush(layout.blocks, tile, n, sums)
+    _negate(sums)
+
+
+@kernel
+def derivatives_part(
+    part: int,
+    layout: Layout,
+    edges: Indices,
+    tiles: Array,
+    part_sums: Array,
+    records: Records,
+    channels: Channels,
+    recursion: Recursion,
+    work: Derivatives,
+) -> None:
+    """Set part_sums[part] to the Gram blocks of rows [by M | by the output matrix | e]."""
+    q, n = recursion.C.shape
+    k, width, inputs = work.regressors, len(layout.shift), len(recursion.step)
+    first_sample, response, head = records.first_sample, recursion.response, len(recursion.response)
+    start = _past_head(first_sample, edges[part], head)
+    stop = _past_head(first_sample, edges[part + 1], head)
+    tile, sums, size = tiles[part, STARTS:], part_sums[part], q * n * k
+    psi, rest = work.scratch[part, : 2 * size], work.scratch[part, 2 * size :]
+    cross, v, out = rest[: n * width], rest[n * width :], rest[n * width + inputs :]
+    clear(sums)
+    run = _run_of(first_sample, start)
+    while start < stop:
+        end = min(stop, first_sample[run + 1])
+        first, last = start - first_sample[run], end - first_sample[run]
+        clear(psi)
+        clear(cross)
+        now, rows = 0, 0
+        for t in range(_begin(recursion, run, first, v), last):
+            read_sample(records, channels, run, t, v, n)
+            _advance(recursion.step, v, out, n + k)
+            if rows + q > TILE:
+                _flush(layout.blocks, tile, rows, sums)
+                rows = 0
+            for o in range(q if t >= first else 0):
+                for column in range(0, n * k, WIDTH):
+                    store(tile, _at(rows, column), load(psi, now + o * n * k + column, WIDTH))
+                for column in range(n * k, width, WIDTH):
+                    store(tile, _at(rows, column), splat(0.0, WIDTH))
+                own = n * k + o * (n + 1)
+                for i in range(n):
+                    put(tile, _at(rows, own + i), get(v, i))
+                put(tile, _at(rows, own + n), get(v, inputs - 1))
+                put(tile, _at(rows, layout.y_end), get(out, n + o))
+                for i in range(n if t < head else 0):
+                    weight = get(response, (t * q + o) * n + i)
+                    for column in range(0, width, WIDTH):
+                        at, row = i * width + column, load(tile, _at(rows, column), WIDTH)
+                        store(cross, at, fma(weight, row, load(cross, at, WIDTH)))
+                rows += 1
+            _propagate(recursion, out, k, psi, now, size - now)
+            _copy(out, v, n)
+            now = size - now
+        _flush(layout.blocks, tile, rows, sums)
+        if not first:
+            _discount_start(layout, work.roots[work.kinds[run]], cross, tile, sums)
+        start, run = end, run + 1
+
+
+@parallel_kernel
+def derivatives_parts(
+    parts: int,
+    layout: Layout,
+    edges: Indices,
+    tiles: Array,
+    sums: Array,
+    records: Records,
+    channels: Channels,
+    recursion: Recursion,
+    work: Derivatives,
+) -> None:
+    for part in prange(parts):
+        derivatives_part(
+            np.int64(part), layout, edges, tiles, sums, records, channels, recursion, work
+        )
+
+
+@kernel
+def accumulate(rows: Array, matrix: Array) -> None:
+    """rows[t] += rows[t - 1] @ matrix, in order of t."""
+    count, q, n = rows.shape
+    for at in range(q, count * q):
+        for h in range(n):
+            earlier = get(rows, (at - q) * n + h)
+            for i in range(n):
+                put(rows, at * n + i, get(rows, at * n + i) + earlier * get(matrix, h * n + i))

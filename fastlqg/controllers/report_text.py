@@ -1,0 +1,107 @@
+"""A report as text."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from .._text import table
+from .._types import Array
+
+_WIDTH = 100
+
+
+def report_text(report: Any) -> str:
+    lines = [f"{report.method} design: {'ok' if report.ok else 'NOT TO BE TRUSTED'}"]
+    lines += [line for text in report.warnings for line in _paragraph("warning: " + text)]
+    notes = [line for text in report.notes for line in _paragraph("note: " + text)]
+    first = _channel_table(report) if report.learned else _gain_table(report)
+    for section in (first, _figures(report), _fit_table(report), notes):
+        lines += ["", *section] if section else []
+    return "\n".join(lines)
+
+
+def _gain_table(report: Any) -> list[str]:
+    point = report.operating_point
+    rows = [["K +/- standard error", *report.names.u, "operating point"]]
+    for name, gains, errors, at in zip(
+        report.names.x, report.K.T, report.K_stderr.T, point.x, strict=True
+    ):
+        cells = (f"{k:.5g} +/- {error:.2g}" for k, error in zip(gains, errors, strict=True))
+        rows.append([name, *cells, f"{at:.5g}"])
+    return table([*rows, ["operating point", *(f"{at:.5g}" for at in point.u), ""]])
+
+
+def _channel_table(report: Any) -> list[str]:
+    learned, rows = report.learned, [["channel", "operating point", "delay"]]
+    for name, at, delay in zip(
+        report.names.u, report.operating_point.u, learned.delays, strict=True
+    ):
+        rows.append(
+            [name, f"{at:.5g}", "no clear effect" if delay is None else _span(report, delay)]
+        )
+    points = dict(zip(learned.channels, learned.channels_point, strict=True))
+    return table(rows + [[name, f"{at:.5g}", ""] for name, at in points.items()])
+
+
+def _span(report: Any, steps: int) -> str:
+    seconds = f" ({steps * report.dt:.4g} s)" if report.dt and steps else ""
+    return f"{steps} step{'s' * (steps != 1)}{seconds}"
+
+
+def _figures(report: Any) -> list[str]:
+    slowest = sorted((p for p in report.poles if p.imag >= 0), key=abs, reverse=True)
+    poles = [f"{p.real:.4g}" + (f"+/-{p.imag:.3g}j" if p.imag else "") for p in slowest[:4]]
+    data = f"N = {report.N:,}, T = {report.T}, {report.transitions:,} transitions"
+    error = f"{report.relative_error:.2%}; 1% takes N = {report.trajectories_for(0.01):,}"
+    learned, cost = report.learned, f"{report.predicted_cost:.6g}"
+    figures = {
+        "data": data + (f", dt = {report.dt:.4g}" if report.dt else ""),
+        "decimation": report.decimation > 1
+        and f"give the controller the mean of every {report.decimation} samples of the log",
+        "weights": report.Q is not None and f"Q = {_matrix(report.Q)}; R = {_matrix(report.R)}",
+        "order": learned and _order(learned),
+        "excitation": ", ".join(f"{share:.2g}" for share in report.excitation),
+        "condition number": f"{report.condition_number:.3g}",
+        "response error" if learned else "gain error": error,
+        "predicted cost": cost + (f" +/- {learned.cost_stderr:.2g}" if learned else ""),
+        "over the optimum": learned and f"about {float(f'{100 * learned.excess_cost:.2g}'):g}%",
+        "slowest poles": ", ".join(poles),
+        "gain margin": "x {:.3g} to x {:.3g}".format(*report.gain_margin),
+        "phase margin": f"{report.phase_margin:.3g} degrees",
+        "stabilises": f"{report.stable_share:.1%} of resampled plants",
+    }
+    return [
+        line
+        for label, value in figures.items()
+        if value
+        for line in textwrap.wrap(f"{label:18}{value}", _WIDTH, subsequent_indent=" " * 18)
+    ]
+
+
+def _matrix(weight: Array) -> str:
+    """As the flags take it."""
+    diagonal = weight.diagonal()
+    rows = [diagonal] if np.array_equal(weight, np.diag(diagonal)) else weight
+    return ";".join(",".join(f"{value:.4g}" for value in row) for row in rows)
+
+
+def _order(learned: Any) -> str:
+    if learned.support is None:
+        return f"{learned.order}, as given"
+    others = ", ".join(f"{order} ({share:.0%})" for order, share in learned.runners_up[:4])
+    return f"{learned.order} (support {learned.support:.0%}); runners-up: {others or 'none'}"
+
+
+def _fit_table(report: Any) -> list[str]:
+    if report.fit is None:
+        return []
+    ahead = _span(report, len(report.fit.error))
+    rows = [[f"held-out error, {ahead} ahead", "prediction", "holding the last value"]]
+    for name, *errors in zip(report.fit_names, *(part[-1] for part in report.fit), strict=True):
+        rows.append([name, *(f"{error:.3g}" for error in errors)])
+    return table(rows)
+
+
+def _paragraph(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, subsequent_indent="  ")

@@ -1,0 +1,93 @@
+"""Choose how far to decimate an oversampled log."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg import column_norms, nonzero, orthonormal_basis, remove_span, serial_blas
+from .._types import Array
+from .columns import Columns
+from .logs import Logs
+from .moments import reduce_windows
+
+_LAGS = 10
+_HORIZON = 60
+_SAMPLES_PER_COEFFICIENT = 5
+_LARGEST_STEP = 0.125
+_GROWTH = 1.5
+_FEEDBACK_SHARE = 0.05
+
+
+def choose_decimation(decimated: Callable[[int], Logs]) -> tuple[int, str]:
+    """The largest factor at which the step response still takes eight samples to rise, and a note.
+
+    If it never stops rising, as with an integrator, its slope is judged instead. If that shows no
+    time scale either, the factor is the largest at which one step's effect drowns in the noise.
+    """
+    with serial_blas():
+        logs, factor, found = decimated(1), 1, [1, 1, 1]
+        if _is_enough(logs) and _under_feedback(logs):
+            return 1, "The log was not decimated: block means of a log under feedback are biased."
+        while _is_enough(logs):
+            response, noise = _step_response(logs)
+            slope = np.diff(response, axis=0, prepend=0)
+            drowned = _is_smooth(response) and _sizes(slope).max() < noise
+            verdicts = [*(_is_smooth(s) and _settles(s) for s in (response, slope)), drowned]
+            found = [factor if suits else last for suits, last in zip(verdicts, found, strict=True)]
+            factor = max(factor + 1, round(1.4 * factor))
+            logs = decimated(factor)
+    if (factor := next((one for one in found if one > 1), 1)) == 1:
+        return 1, "The log was not decimated: it is not oversampled, or too short to tell."
+    return factor, f"The log is oversampled, and was decimated by {factor}."
+
+
+def _is_enough(logs: Logs) -> bool:
+    return logs.windows(_LAGS).count >= _SAMPLES_PER_COEFFICIENT * _LAGS * sum(logs.channels)
+
+
+def _columns(logs: Logs) -> tuple[Array, Array]:
+    """The standardised factor of the windows: inputs and measurements by [row, time, channel]."""
+    factor = reduce_windows(logs.windows(_LAGS)).factor
+    u, x, y = Columns.of(_LAGS, *logs.channels)
+    inputs, sensed = (
+        factor[:, c] / nonzero(column_norms(factor[:, c[0]])) for c in (u, np.hstack([x, y]))
+    )
+    return inputs, sensed
+
+
+def _under_feedback(logs: Logs) -> bool:
+    """Whether the measurements explain a fair share of what is new in an input."""
+    u, z = _columns(logs)
+    own, sensed = u[:, :-1].reshape(len(u), -1), z[:, :-2].reshape(len(z), -1)
+    new, left = (
+        column_norms(remove_span(u[:, -1], orthonormal_basis(known))) ** 2
+        for known in (own, np.hstack([own, sensed]))
+    )
+    chance = 3 * sensed.shape[1] / logs.windows(_LAGS).count
+    return bool(np.any(new - left > (_FEEDBACK_SHARE + chance) * new + 1e-12))
+
+
+def _step_response(logs: Logs) -> tuple[Array, float]:
+    """Of a regression on the recent past, as [time, output, input]; and the size of its errors."""
+    u, z = _columns(logs)
+    m, q = u.shape[2], z.shape[2]
+    past = np.concatenate([u, z[:, :-1]], axis=2).reshape(len(u), -1)
+    coefficients = np.linalg.lstsq(past, z[:, -1], rcond=1e-8)[0].T
+    signals = np.zeros((_LAGS + _HORIZON, m + q, m))
+    signals[_LAGS - 1 :, :m] = np.eye(m)
+    for t in range(_HORIZON):
+        signals[t + _LAGS, m:] = coefficients @ signals[t : t + _LAGS].reshape(-1, m)
+    return signals[_LAGS:, m:], float(np.linalg.norm(z[:, -1] - past @ coefficients.T))
+
+
+def _sizes(response: Array) -> Array:
+    return np.linalg.norm(response, axis=(1, 2))
+
+
+def _is_smooth(response: Array) -> bool:
+    steps = np.diff(response, axis=0, prepend=0)
+    return bool(_sizes(steps).max() <= _LARGEST_STEP * _sizes(response).max())
+
+
+def _settles(response: Array) -> bool:
+    return bool(_sizes(response).max() < _GROWTH * _sizes(response[: _HORIZON // 2]).max())

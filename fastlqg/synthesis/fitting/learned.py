@@ -1,0 +1,220 @@
+"""A plant whose state is learned from its inputs and measurements."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy import linalg
+
+from ..._limits import MAX_ORDER, MAX_UNKNOWNS, stacked_width
+from ..._types import Array
+from ...controllers.fitted import FittedPlant, forecast
+from ...controllers.law import ControlLaw
+from ...controllers.report import OperatingPoint
+from ...data.names import Names
+from ...data.records import samples_of
+from ...direct.predictors import one_step_gain
+from ...errors import DataError, LimitError
+from ..evidence import Evidence, Need
+from ..recipe import Recipe
+from .fit import HELD_OUT_STEPS, NO_EQUILIBRIUM, Fit, Predictions
+from .learning.channels import Measured, measured_channels
+from .learning.history import History
+from .learning.likelihood import Likelihood
+from .learning.order import choose_order, fit_order
+from .learning.predictor import Predictor
+from .learning.problem import Task
+from .refusals import check_computed_inputs, check_inputs_apart, check_varied
+
+_LONGEST_PAST = 80
+_WIDEST_WINDOW = 640
+_WIDEST_SUMMARY = 1024
+_SAMPLES_PER_COEFFICIENT = 4
+_HELD_OUT_SAMPLES = 20_000
+
+
+class LearnedFit(Fit):
+    method, measures_state = "learned", False
+
+    @staticmethod
+    def needs(evidence: Evidence, recipe: Recipe, report: bool) -> list[Need]:
+        if _summarises(evidence):
+            return [Need("pooled", evidence.T), *[Need("training", evidence.T)] * report]
+        return [Need("pooled", steps) for steps in (1, _past(evidence, recipe.order) + 1)]
+
+    def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
+        self.evidence, self.recipe, self.notes = evidence, recipe, []
+        n, p, order = evidence.n, evidence.p, recipe.order
+        self.moments, measured, self.history, self.likelihood = _prepare(evidence, order)
+        x, y = np.arange(n), n + np.arange(p)
+        self.task = Task(
+            measured, x if n else y, y if p else x, recipe.weights, evidence.decimation
+        )
+        if order is None:
+            most = _largest_order(self.history, self.likelihood)
+            self.refined, self.support = choose_order(
+                self.history, self.likelihood, self.task, most
+            )
+        else:
+            self.refined, self.support = fit_order(self.history, self.likelihood, order), {}
+        self.predictor = self.refined.predictor
+        self.model, self.weights, self.unseen_cost = self.task.problem(self.predictor)
+        states = tuple(f"state {k + 1}" for k in range(self.model.n))
+        self.names = Names(evidence.names.u, states, evidence.names.y or evidence.names.x)
+        u0, self.channels_point = self._equilibrium()
+        self.point = OperatingPoint(
+            u0, np.zeros(self.model.n), self.channels_point[self.task.sensed]
+        )
+
+    def _equilibrium(self) -> tuple[Array, Array]:
+        """u and [x, y] at the equilibrium with the given parts that is nearest the data's mean."""
+        predictor, measured, n = self.predictor, self.task.measured, self.predictor.order
+        balance = np.hstack([predictor.A - np.eye(n), predictor.B])
+        one, free = np.linalg.lstsq(balance, -predictor.drift)[0], linalg.null_space(balance)
+        # Rows give [u, x, y] from [s, u], in units of each channel's spread.
+        spread = np.append(measured.u_spread, np.abs(measured.mixing).sum(axis=1))
+        mixing = measured.mixing / spread[measured.m :, None]
+        rows = np.vstack(
+            [
+                np.eye(measured.m, n + measured.m, n),
+                np.pad(mixing @ predictor.C, ((0, 0), (0, measured.m))),
+            ]
+        )
+        point = rows @ one + np.append(np.zeros(measured.m), mixing @ predictor.output[:, -1])
+        moves, mean = rows @ free, np.append(measured.u_mean, measured.mean)
+        wanted = np.full(len(mean), np.nan)
+        places = {"x": measured.m + np.arange(self.evidence.n), "y": measured.m + self.task.sensed}
+        for key, values in self.recipe.fixed.items():
+            wanted[places.get(key, np.arange(measured.m))] = values
+        if (given := ~np.isnan(wanted)).any():
+            target = (wanted - mean)[given] / spread[given]
+            point += moves @ np.linalg.lstsq(moves[given], target - point[given], rcond=1e-9)[0]
+            self.notes += [NO_EQUILIBRIUM] * bool(np.abs(point[given] - target).max() > 0.02)
+            moves = moves @ linalg.null_space(moves[given], rcond=1e-9)
+        point -= moves @ np.linalg.lstsq(moves, point)[0]
+        point = np.where(given, wanted, mean + spread * point)
+        return point[: measured.m], point[measured.m :]
+
+    def gain(self) -> Array:
+        return one_step_gain(self.model, self.weights)
+
+    def plant(self, law: ControlLaw) -> FittedPlant:
+        own = _as_plant(self.predictor, self.task.measured, self.evidence)
+        measured, sensed = self.task.measured, self.task.sensed
+        return dataclasses.replace(
+            own,
+            C=measured.mixing[sensed] @ self.predictor.C,
+            L=law.filter_gain[: self.predictor.order],
+            innovation_covariance=law.innovation_covariance,
+            y_mean=(measured.mean + measured.mixing @ self.predictor.output[:, -1])[sensed],
+            outputs=self.names.y,
+        )
+
+    @functools.cached_property
+    def held_out(self) -> Predictions | None:
+        samples, order = self.evidence.samples, self.predictor.order
+        if samples is None or samples.split is None:
+            return None
+        training, rest = samples.split
+        try:
+            _, measured, history, likelihood = _prepare(training, order)
+            plant = _as_plant(fit_order(history, likelihood, order).predictor, measured, training)
+        except DataError:
+            return None
+        records = rest.records(_HELD_OUT_SAMPLES)
+        lengths = np.diff(records.first_sample)
+        if (steps := min(HELD_OUT_STEPS, int(lengths.max(initial=0)) // 2)) < 1:
+            return None
+        kept = measured.channels.measured
+        found = np.tile(samples_of(records, kept), (steps + 1, 1, 1))  # by steps ahead
+        forecast(plant, records, kept, enumerate(found[1:], 1), records.first_sample[:-1])
+        # The filter needs some samples to find the state, as the regression did.
+        settling = min(max(history.lags, order), int(lengths.max()) // 3)
+        bounds = zip(records.first_sample, lengths, strict=False)
+        origins = np.concatenate(
+            [first + np.arange(settling, size - steps) for first, size in bounds]
+        )
+        windows = origins[:, None] + np.arange(steps + 1)
+        return Predictions(plant.outputs, found[0][windows], found[np.arange(steps + 1), windows])
+
+
+def _summarises(evidence: Evidence) -> bool:
+    """Whether a summary is far smaller than the runs. It then stands in for them, exactly."""
+    width = stacked_width(evidence.T, evidence.m, evidence.n, evidence.p)
+    return not evidence.overlaps and width <= min(evidence.N // 4, _WIDEST_SUMMARY)
+
+
+def _past(evidence: Evidence, order: int | None) -> int:
+    """The longest past worth trying that leaves enough windows to regress on."""
+    channels = evidence.m + evidence.n + evidence.p
+    outputs = max(evidence.n, evidence.p)
+    longest = min(_LONGEST_PAST, _WIDEST_WINDOW // channels)
+    if order is not None:
+        longest = max(min(longest, 3 * order + 12), order // outputs + 2)
+    for lags in range(longest, 0, -1):
+        needed = max(_SAMPLES_PER_COEFFICIENT * (lags + 1) * channels, evidence.transitions // 3)
+        if evidence.count(lags + 1) >= needed:
+            return lags
+    return 0
+
+
+def _prepare(
+    evidence: Evidence, order: int | None
+) -> tuple[Evidence, Measured, History, Likelihood]:
+    if _summarises(evidence):
+        evidence = Evidence(evidence.summary())
+    if (lags := _past(evidence, order)) < 2:
+        channels = evidence.m + evidence.n + evidence.p
+        raise DataError(
+            f"Too few samples to learn a state: {channels} channels need at least "
+            f"{3 * _SAMPLES_PER_COEFFICIENT * channels} windows of 3 steps; found "
+            f"{evidence.count(3)}. Record more, or longer runs."
+        )
+    single, pooled = evidence.pooled(1), evidence.pooled(lags + 1)
+    check_varied(single, 0)
+    check_inputs_apart(single, 0)
+    check_computed_inputs(pooled, lags)
+    measured = measured_channels(single)
+    history = History(pooled, measured.channels)
+    likelihood = Likelihood(evidence.records(), measured.channels)
+    if order is not None and order > (most := _largest_order(history, likelihood)):
+        if order > _order_limit(history.m, history.q):
+            raise LimitError(
+                f"With {history.m} input(s) and {history.q} measured channel(s), a learned state "
+                f"is limited to order {_order_limit(history.m, history.q)}; found {order}."
+            )
+        raise DataError(
+            f"Too few samples, or runs too short, for order {order}: this data supports at most "
+            f"order {most}. Record more, or lower the order."
+        )
+    return evidence, measured, history, likelihood
+
+
+def _order_limit(m: int, q: int) -> int:
+    return min(MAX_ORDER, MAX_UNKNOWNS // (m + 3 * q + 1))
+
+
+def _largest_order(history: History, likelihood: Likelihood) -> int:
+    m, q = history.m, history.q
+    affordable = int(likelihood.samples * q / (_SAMPLES_PER_COEFFICIENT * (m + 2 * q)))
+    return max(1, min(_order_limit(m, q), (history.longest - 1) * q, affordable))
+
+
+def _as_plant(predictor: Predictor, measured: Measured, evidence: Evidence) -> FittedPlant:
+    """With every distinct measured channel as an output."""
+    kept, centre, spread = measured.channels
+    scale, names = spread[measured.m :], (*evidence.names.x, *evidence.names.y)
+    return FittedPlant(
+        A=predictor.A,
+        B=predictor.B / measured.u_spread,
+        C=scale[:, None] * predictor.C,
+        L=predictor.L / scale,
+        innovation_covariance=predictor.covariance * np.outer(scale, scale),
+        drift=predictor.drift,
+        u_mean=measured.u_mean,
+        y_mean=centre[measured.m :] + scale * predictor.output[:, -1],
+        state_spread=np.ones(predictor.order),
+        dt=evidence.dt,
+        inputs=evidence.names.u,
+        outputs=tuple(names[k] for k in kept),
+    )

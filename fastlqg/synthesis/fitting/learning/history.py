@@ -1,0 +1,62 @@
+"""Step 1: regress the measurements on the recent past, which is unbiased under feedback."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._kernels.predictor import Channels
+from ...._linalg import solve_upper, triangular
+from ...._types import Array
+from ....data.pooling import Pooled
+from .predictor import NOISE_FLOOR, floored
+
+
+class Regression(NamedTuple):
+    """z(t) = coefficients [u(t-1), z(t-1), u(t-2), z(t-2), ...] + e."""
+
+    coefficients: Array
+    factor: Array  # upper triangular, of the regressors
+    covariance: Array  # of e
+    samples: float
+
+    def by_lag(self, m: int) -> Array:
+        """Indexed [lag - 1, output, channel of u and z]."""
+        q = len(self.covariance)
+        return self.coefficients.reshape(q, -1, m + q).transpose(1, 0, 2)
+
+
+class History:
+    """Every such regression that windows of one length allow, on standardised channels."""
+
+    def __init__(self, pooled: Pooled, channels: Channels) -> None:
+        u, x, y = pooled.columns
+        self.m, self.q = u.shape[1], len(channels.measured)
+        self.longest, self.samples = len(u), pooled.samples
+        z = np.hstack([x, y])[:, channels.measured]
+        order = np.concatenate([np.hstack([u, z[:-1]])[::-1].ravel(), z[-1]])
+        spread, centre = (
+            np.append(np.tile(values, len(u)), values[self.m :])
+            for values in (channels.spread, channels.centre)
+        )
+        self.mean = (pooled.mean[order] - centre) / spread
+        # The ridge settles what noise-free channels and band-limited inputs leave open.
+        ridge = NOISE_FLOOR * np.sqrt(self.samples) * np.eye(len(order) - self.q, len(order))
+        self.factor = triangular(np.vstack([pooled.factor[:, order] / spread, 0.1 * ridge]))
+        self.lags = 1 + int(np.argmin([self._score(k + 1) for k in range(self.longest)]))
+
+    def _covariance(self, lags: int) -> Array:
+        rest = self.factor[lags * (self.m + self.q) :, -self.q :]
+        return floored(rest.T @ rest / self.samples)
+
+    def _score(self, lags: int) -> float:
+        """Akaike's criterion, corrected for few samples."""
+        unknowns, count = lags * (self.m + self.q) + 1, self.samples
+        penalty = 2 * self.q * unknowns * count / max(count - unknowns - self.q - 1, 1)
+        return count * np.linalg.slogdet(self._covariance(lags))[1] + penalty
+
+    def regression(self, lags: int) -> Regression:
+        size = lags * (self.m + self.q)
+        factor = self.factor[:size, :size]
+        coefficients = solve_upper(factor, self.factor[:size, -self.q :]).T
+        unbiased = self.samples / max(self.samples - size - 1, 1)
+        return Regression(coefficients, factor, unbiased * self._covariance(lags), self.samples)

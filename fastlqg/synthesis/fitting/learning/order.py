@@ -1,0 +1,186 @@
+"""Fit the orders that the data might have, and choose between them by their controllers."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._types import Array
+from ....errors import DataError
+from .history import History
+from .likelihood import Likelihood, Score
+from .predictor import Predictor
+from .problem import Task
+from .refine import Refined, best_start, refine
+from .subspace import Subspace
+
+_PATIENCE = 2
+_SPARE_WORK = 2e10  # multiply-adds, past which no further starts are tried
+_PLAUSIBLE = 1e-3  # least support of an order that takes part in the choice
+
+
+class Choice(NamedTuple):
+    refined: Refined
+    support: dict[int, float]  # of each plausible order; the values add up to 1
+
+
+class Search:
+    """The best predictor found so far of each order."""
+
+    def __init__(self, history: History, likelihood: Likelihood, least: int, most: int) -> None:
+        self.likelihood = likelihood
+        # The past that predicts best is often too short to show weak or slow states.
+        short = max(history.lags, -(-least // history.q) + 1)
+        pasts = {min(lags, history.longest - 1) for lags in (short, 2 * short + 2, 6 * short + 20)}
+        self.subspaces = [Subspace(history, lags, most) for lags in sorted(pasts)]
+        self.most = self.subspaces[-1].most
+        self.clear = max(one.clear for one in self.subspaces)
+        self.fits: dict[int, Refined] = {}
+        self._starts: dict[int, Score | None] = {}
+
+    def criterion(self, fit: Score | Refined | None, price: float) -> float:
+        """The deviance, plus a price for each unknown that rises as they near the data's size."""
+        if fit is None:
+            return math.inf
+        predictor, likelihood = fit.predictor, self.likelihood
+        unknowns = predictor.unknowns + likelihood.start_unknowns(predictor.order)
+        values = likelihood.samples * len(predictor.output)
+        return fit.deviance + price * unknowns * values / max(values - unknowns - 1, 1)
+
+    def best(self, price: float) -> int:
+        return min(self.fits, key=lambda order: self.criterion(self.fits[order], price), default=1)
+
+    def start(self, order: int) -> Score | None:
+        if order not in self._starts:
+            predictors = (one.predictor(order) for one in self.subspaces if order <= one.most)
+            self._starts[order] = best_start(self.likelihood, predictors)
+        return self._starts[order]
+
+    def _refine(self, start: Score | None) -> Refined | None:
+        if start is None or (found := refine(self.likelihood, start)) is None:
+            return None
+        known = self.fits.get(found.predictor.order)
+        if known is None or found.deviance < known.deviance:
+            self.fits[found.predictor.order] = found
+        return found
+
+    def fit(self, order: int) -> None:
+        if order not in self.fits:
+            self._refine(self.start(order))
+
+    def descend(self, fit: Refined | None, lowest: int) -> None:
+        """Drop one state at a time. This finds minima that a start at the order itself misses."""
+        while fit is not None and fit.predictor.order > lowest:
+            fit = self._refine(best_start(self.likelihood, [fit.truncated()]))
+
+    def start_again(self, order: int) -> None:
+        """From above, and from each length of the past in turn, for as long as that is cheap."""
+        for subspace in reversed(self.subspaces):
+            top = min(order + _PATIENCE, subspace.most)
+            if top >= order and self.likelihood.work < _SPARE_WORK:
+                start = best_start(self.likelihood, [subspace.predictor(top)])
+                self.descend(self._refine(start), order)
+
+
+def fit_order(history: History, likelihood: Likelihood, order: int) -> Refined:
+    search = Search(history, likelihood, order, order + _PATIENCE)
+    search.fit(order)
+    if order > search.clear or not _near_the_limit(search.fits.get(order), history, likelihood):
+        search.start_again(order)
+    if order not in search.fits:
+        raise _no_fit()
+    return search.fits[order]
+
+
+def _near_the_limit(fit: Refined | None, history: History, likelihood: Likelihood) -> bool:
+    """Whether it predicts as well as the regression on the past, so that little is left to gain."""
+    if fit is None:
+        return False
+    limit = history.regression(history.lags).covariance
+    excess = np.linalg.slogdet(np.linalg.solve(limit, fit.predictor.covariance))[1]
+    # The two are measured on samples that differ by the first few of each run.
+    differing = abs(likelihood.samples - history.samples) + history.lags
+    return bool(excess * likelihood.samples < 3 * math.sqrt(2 * history.q * differing))
+
+
+def choose_order(history: History, likelihood: Likelihood, task: Task, most: int) -> Choice:
+    search = Search(history, likelihood, 1, most)
+    prices = _prices(likelihood.samples)
+    search.fit(_first_guess(search, prices[1]))
+    _surround(search, prices[1])
+    search.start_again(search.best(prices[1]))
+    _surround(search, prices[1])
+    if not search.fits:
+        raise _no_fit()
+    support = _support(search, prices)
+    predictors = [search.fits[order].predictor for order in support]
+    merits = _merits(predictors, task) @ np.array(list(support.values()))
+    return Choice(search.fits[list(support)[int(merits.argmax())]], support)
+
+
+def _surround(search: Search, price: float) -> None:
+    """Fit further orders until the best lies well within those that were tried."""
+    order = max(search.fits, default=0)
+    while order < min(search.most, search.best(price) + _PATIENCE):
+        order += 1
+        search.fit(order)
+    order = min(search.fits, default=1)
+    while order > max(1, search.best(price) - _PATIENCE):
+        if search.criterion(search.fits.get(order), price) > _hopeless(search, price):
+            break
+        order -= 1
+        search.descend(search.fits.get(order + 1), order)
+        search.fit(order)
+
+
+def _hopeless(search: Search, price: float) -> float:
+    """Past this criterion, dropping further states cannot win back what has been lost."""
+    best = search.fits.get(search.best(price))
+    return search.criterion(best, price) + (price * best.predictor.unknowns if best else 0.0)
+
+
+def _prices(samples: float) -> tuple[float, float]:
+    """Of one unknown: Akaike's, which adds states, and Hannan and Quinn's, which drops some."""
+    return 2.0, max(2.0, 2 * math.log(math.log(samples)))
+
+
+def _first_guess(search: Search, price: float) -> int:
+    """The best order before refinement. A delay shows no gain until all its states are there."""
+    best = 1
+    for order in range(2, search.most + 1):
+        if order > max(best, search.clear) + 2 * _PATIENCE:
+            break
+        best = min(best, order, key=lambda k: search.criterion(search.start(k), price))
+    return best
+
+
+def _support(search: Search, prices: tuple[float, ...]) -> dict[int, float]:
+    """The mean of the criteria's weights, since each errs its own way. The best order is first."""
+    orders = sorted(search.fits)
+    scores = np.array(
+        [[search.criterion(search.fits[k], price) for k in orders] for price in prices]
+    )
+    weights = np.exp((scores.min(axis=1, keepdims=True) - scores) / 2)
+    shares = (weights / weights.sum(axis=1, keepdims=True)).mean(axis=0)
+    kept = [k for k in np.argsort(-shares) if shares[k] >= _PLAUSIBLE]
+    return {orders[k]: float(shares[k] / shares[kept].sum()) for k in kept}
+
+
+def _merits(predictors: list[Predictor], task: Task) -> Array:
+    """Best cost over cost, for each one's controller (rows) on each one as the plant (columns)."""
+    costs = np.full((len(predictors),) * 2, np.inf)
+    problems = [task.problem(predictor) for predictor in predictors]
+    for row, own in zip(costs, problems, strict=True):
+        with contextlib.suppress(DataError):
+            law = own.law()
+            row[:] = [problem.cost(law) for problem in problems]
+    usable = np.isfinite(costs) & (costs > 0)
+    return np.divide(costs.min(axis=0), costs, out=np.zeros_like(costs), where=usable)
+
+
+def _no_fit() -> DataError:
+    return DataError(
+        "No stable predictor of the outputs could be fitted. The plant may be far from linear, or "
+        "have grown until round-off hides the inputs."
+    )

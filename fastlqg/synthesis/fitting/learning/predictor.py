@@ -1,0 +1,91 @@
+"""A learned plant in predictor form, on standardised channels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._linalg import square_root
+from ...._types import Array
+from ....direct.predictors import OneStep
+
+NOISE_FLOOR = 1e-7
+"""Of a channel's spread. It keeps the whitening finite where a channel is free of noise."""
+
+LONGEST_MEMORY = 1 << 18
+_FORGOTTEN = 1e-11
+
+
+class Predictor(NamedTuple):
+    """s(t+1) = dynamics [s, u, z, 1], and z(t) = output [s, 1] + e with the given covariance."""
+
+    dynamics: Array
+    output: Array
+    covariance: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.dynamics)
+
+    @property
+    def F(self) -> Array:
+        return self.dynamics[:, : self.order]
+
+    @property
+    def B(self) -> Array:
+        return self.dynamics[:, self.order : -1 - len(self.output)]
+
+    @property
+    def L(self) -> Array:
+        return self.dynamics[:, -1 - len(self.output) : -1]
+
+    @property
+    def C(self) -> Array:
+        return self.output[:, :-1]
+
+    @property
+    def A(self) -> Array:
+        return self.F + self.L @ self.C
+
+    @property
+    def drift(self) -> Array:
+        """The constant in s(t+1) = A s + B u + L e + drift."""
+        return self.dynamics[:, -1] + self.L @ self.output[:, -1]
+
+    @property
+    def unknowns(self) -> int:
+        """Free parameters, less those that only change the basis or do not depend on the order."""
+        return self.order * (self.B.shape[1] + 2 * len(self.output))
+
+    def memory(self) -> int | None:
+        """Samples after which the start is forgotten; None if it is not, or only too late."""
+        power, samples = self.F, 1
+        with np.errstate(over="ignore", invalid="ignore"):
+            while not np.abs(power).max() < _FORGOTTEN:
+                if samples == LONGEST_MEMORY:
+                    return None
+                power, samples = power @ power, 2 * samples
+        return samples
+
+    def one_step(self) -> OneStep:
+        """In the state w(t) = A s(t) + L e(t): all that is known of s(t+1) before u(t) is chosen.
+
+        This makes use of z(t) at time t without adding states, even where A is singular.
+        """
+        noise = np.vstack([self.L, np.eye(len(self.output))])
+        seen = np.vstack([self.A, self.C])
+        covariance = noise @ self.covariance @ noise.T
+        return OneStep(np.hstack([seen, seen @ self.B]), covariance, self.order)
+
+    def truncated(self, states: Array, gramian: Array) -> "Predictor":
+        """Less the state that matters least, by its covariance and its observability Gramian."""
+        n = self.order
+        seen, reached = square_root(gramian), square_root(states)
+        left, values, right = np.linalg.svd(seen.T @ reached)
+        values = np.maximum(values[:-1], 1e-14 * values[0] + 1e-300)
+        into, back = (seen @ left[:, :-1] / values).T, reached @ right[:-1].T
+        dynamics = into @ np.hstack([self.F @ back, self.dynamics[:, n:]])
+        return Predictor(dynamics, np.hstack([self.C @ back, self.output[:, n:]]), self.covariance)
+
+
+def floored(covariance: Array) -> Array:
+    return covariance + np.diag(NOISE_FLOOR**2 + 1e-12 * covariance.diagonal())

@@ -1,0 +1,130 @@
+"""How uncertain a learned plant is, in terms that do not depend on its basis."""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._linalg import bartlett, spectral_radius
+from ..._types import Array
+from ...controllers.law import ControlLaw
+from ...controllers.report import FrequencyResponse, LearnedState
+from ...errors import DataError
+from ..fitting.learned import LearnedFit
+from ..fitting.learning.predictor import Predictor
+from ..loop import transfer
+from .case import Case, fresh_shares, history_lags, scaled_condition
+from .rich import RichFit
+
+_DRAWS = 40
+_FREQUENCIES = 100
+_LONGEST_STEP = 1000
+_RIDGE = 0.1
+
+_SHRINK = 0.02
+"""Draws are taken this much nearer than they lie, and their effect is scaled back up.
+
+At full size they would part poles and zeros that nearly cancel, which says nothing of the plant.
+"""
+
+
+class LearnedCase(Case):
+    fit: LearnedFit
+
+    def __init__(self, fit: LearnedFit, law: ControlLaw) -> None:
+        super().__init__(fit, law)
+        self.history = fit.moments.pooled(history_lags(self.evidence, 1) + 1)
+        u, x, y = self.history.columns
+        kept = np.concatenate([x[-1], y[-1]])[fit.task.measured.channels.measured]
+        self.excitation = fresh_shares(self.history)
+        self.condition_number = scaled_condition(self.history.take(u[-1], kept))
+        self.rich = RichFit(fit.history, fit.task)
+        self.stable_share = self.rich.stable_share(law, self.rng)
+        self.K_stderr = law.K + math.inf
+        self.draws = self._draws()
+        self.response, self.relative_error = self._response()
+        self.cost_stderr, self.excess_cost = self._costs()
+
+    def figures(self) -> dict[str, Any]:
+        fit, names = self.fit, self.evidence.names
+        others = {
+            order: share for order, share in fit.support.items() if order != fit.predictor.order
+        }
+        learned = LearnedState(
+            order=fit.predictor.order,
+            support=fit.support.get(fit.predictor.order),
+            runners_up=tuple(others.items()),
+            past=fit.history.lags,
+            delays=self.rich.delays(),
+            cost_stderr=self.cost_stderr,
+            excess_cost=self.excess_cost,
+            channels=(*names.x, *names.y),
+            channels_point=fit.channels_point,
+        )
+        return super().figures() | {"learned": learned, "response": self.response}
+
+    def _draws(self) -> list[Predictor]:
+        fit = self.fit
+        at = fit.likelihood.filtered(fit.predictor, fit.refined.quadratic.at.starts.prior, True)
+        quadratic = fit.refined.quadratic if at is None else fit.likelihood.quadratic(at)
+        values, vectors = np.linalg.eigh(quadratic.curvature)
+        # The ridge keeps the draws out of the directions that only change the basis.
+        values = np.maximum(values, 0.0)
+        root = vectors * np.sqrt(values) / (values + _RIDGE)
+        q, samples = len(fit.predictor.covariance), round(fit.likelihood.samples)
+        noise, draws = np.linalg.cholesky(fit.predictor.covariance), []
+        for step in self.rng.standard_normal((_DRAWS, len(root))) @ root.T:
+            other = noise @ bartlett(q, samples, self.rng).T / math.sqrt(samples)
+            covariance = (1 - _SHRINK) * fit.predictor.covariance + _SHRINK * other @ other.T
+            draws.append(quadratic.moved(_SHRINK * step)._replace(covariance=covariance))
+        return draws
+
+    def _response(self) -> tuple[FrequencyResponse, float]:
+        """And its standard error over its size, with every channel in units of its spread."""
+        fit, measured = self.fit, self.fit.task.measured
+        lowest = np.pi / min(max(self.evidence.transitions / 10, 10), 1000)
+        angles = np.geomspace(lowest, np.pi, _FREQUENCIES)
+        points = np.exp(1j * angles)
+        own, *others = (transfer(p.A, p.B, p.C, points) for p in (fit.predictor, *self.draws))
+        changes = (np.array(others) - own) / _SHRINK
+        # Weighed as the cost is, by frequency and not by decade; an integrator counts as at most 1.
+        size, error = (np.sum(np.abs(G) ** 2, axis=(-2, -1)) for G in (own, changes))
+        weight = np.gradient(angles) / (1 + size)
+        relative = math.sqrt(weight @ error.mean(axis=0) / max(weight @ size, 1e-300))
+        mixing = measured.mixing[fit.task.sensed]
+        stderr = np.sqrt(np.mean(np.abs(mixing @ changes) ** 2, axis=0)) / measured.u_spread
+        gains = mixing @ own / measured.u_spread
+        frequencies = angles / (2 * np.pi * (self.evidence.dt or 1))
+        return FrequencyResponse(frequencies, np.abs(gains), np.angle(gains), stderr), relative
+
+    def step_response(self) -> tuple[Array, Array]:
+        """And its standard error, as [time, output, input], until it settles or has grown."""
+        fit, measured = self.fit, self.fit.task.measured
+        radius = spectral_radius(fit.predictor.A)
+        rate = max(abs(math.log(max(radius, 0.1))), 1e-9)
+        longest = min(_LONGEST_STEP, self.evidence.transitions // 4)
+        count = fit.predictor.order + int(np.clip((4 if radius < 1 else 2) / rate, 10, longest))
+        A, B, C = (
+            np.array([getattr(p, name) for p in (fit.predictor, *self.draws)]) for name in "ABC"
+        )
+        state, steps = np.zeros_like(B), []
+        for _ in range(count):
+            steps.append(measured.mixing[fit.task.sensed] @ C @ state / measured.u_spread)
+            state = A @ state + B
+        own, others = np.split(np.array(steps), [1], axis=1)
+        return own[:, 0], np.sqrt(np.mean((others - own) ** 2, axis=1)) / _SHRINK
+
+    def _costs(self) -> tuple[float, float]:
+        """The predicted cost's standard error, and the expected share by which it is too high."""
+        task = self.fit.task
+        own = task.problem(self.fit.predictor)
+        best, costs = own.cost(self.law), []
+        for problem in map(task.problem, self.draws):
+            with contextlib.suppress(DataError):
+                costs.append((problem.cost(self.law), own.cost(problem.law())))
+        found: Array = np.array(costs)
+        if not (costs and np.isfinite(found).all() and 0 < best < math.inf):
+            return math.inf, math.inf
+        stderr = math.sqrt(np.mean((found[:, 0] - best) ** 2)) / _SHRINK
+        return stderr, max(0.0, float(np.mean(found[:, 1] / best - 1)) / _SHRINK**2)

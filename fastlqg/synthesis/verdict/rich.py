@@ -1,0 +1,85 @@
+"""The loop closed on a regression on the past, which assumes no order and no state."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..._linalg import solve_upper, triangular
+from ..._types import Array
+from ...controllers.law import ControlLaw
+from ..fitting.learning.history import History, Regression
+from ..fitting.learning.predictor import Predictor
+from ..fitting.learning.problem import Task
+from ..loop import frequency_grid, loop_matrix
+
+_PLANTS = 500
+_FEWEST_LAGS = 8
+_NEAR_CIRCLE = 0.9
+_CLEAR = 1e-4
+
+
+class RichFit:
+    def __init__(self, history: History, task: Task) -> None:
+        self.task, self.m = task, history.m
+        # Past the best length, since a lag that barely helps to predict can still upset a loop.
+        self.lags = min(history.longest, max(_FEWEST_LAGS, history.lags * 3 // 2))
+        self.regression = history.regression(self.lags)
+        self.problem = task.problem(_as_predictor(self.regression, self.m))
+
+    def poles(self, law: ControlLaw) -> np.ndarray:
+        return np.linalg.eigvals(loop_matrix(law, self.problem.model.coefficients))
+
+    def stable_share(self, law: ControlLaw, rng: np.random.Generator) -> float:
+        """Of regressions drawn from this one's uncertainty, by Nyquist's criterion.
+
+        A change D of the coefficients feeds D times the regressors back in as an innovation, so it
+        multiplies the loop's characteristic polynomial by det(I - D response).
+        """
+        poles, q = self.poles(law), len(self.regression.covariance)
+        angles = frequency_grid(poles[np.abs(poles) > _NEAR_CIRCLE], 4 * self.lags + 100, 9)
+        response = self._whitened_response(law, np.exp(1j * angles))
+        outside, stable = int(np.sum(np.abs(poles) >= 1)), 0
+        flat = np.ascontiguousarray(response).reshape(len(response), -1).view(float)
+        for count in map(len, np.array_split(np.arange(_PLANTS), 20)):
+            changes = rng.standard_normal((count * q, len(response))) @ flat
+            loops = changes.view(complex).reshape(count, q, len(angles), q).transpose(0, 2, 1, 3)
+            small = np.sum(np.abs(loops) ** 2, axis=(2, 3)).max(axis=1) < 1  # so they cannot wind
+            phases = np.unwrap(np.angle(np.linalg.det(np.eye(q) - loops[~small])))
+            turns = np.round((phases[:, -1] - phases[:, 0]) / np.pi)
+            stable += int(np.sum(turns == outside)) + int(small.sum()) * (outside == 0)
+        return stable / _PLANTS
+
+    def _whitened_response(self, law: ControlLaw, points: np.ndarray) -> np.ndarray:
+        """From unit innovations to the whitened regressors, as (regressors, points, outputs)."""
+        by_lag, m = self.regression.by_lag(self.m), self.m
+        delays = points[:, None] ** -np.arange(1, self.lags + 1)
+        gains, controller = np.tensordot(delays, by_lag, 1), self.task.response(law, points)
+        difference = np.eye(by_lag.shape[1]) - gains[..., m:] - gains[..., :m] @ controller
+        z = np.linalg.inv(difference) @ np.linalg.cholesky(self.regression.covariance)
+        signals = np.concatenate([controller @ z, z], axis=1).transpose(1, 0, 2)
+        regressors = (delays.T[:, None, :, None] * signals).reshape(len(by_lag) * len(signals), -1)
+        parts = np.ascontiguousarray(regressors).view(float)
+        whitened = solve_upper(self.regression.factor, parts, transposed=True)
+        return np.ascontiguousarray(whitened).view(complex).reshape(len(whitened), len(points), -1)
+
+    def delays(self) -> tuple[int | None, ...]:
+        """For each input, the samples beyond the first before it clearly shows; None if never."""
+        regression = self.regression
+        q, size = regression.coefficients.shape
+        white = np.linalg.solve(np.linalg.cholesky(regression.covariance), regression.coefficients)
+        roots = solve_upper(regression.factor, np.eye(size))
+        found = []
+        for columns in np.arange(size).reshape(self.lags, -1).T[: self.m]:
+            # Wald's test of the first lags together, since a slow input blurs each one alone.
+            root = triangular(roots[columns].T)
+            scores = np.sum(solve_upper(root, white[:, columns].T, transposed=True) ** 2, axis=1)
+            clear = chdtrc(q * np.arange(1, self.lags + 1), np.cumsum(scores)) < _CLEAR
+            found.append(int(clear.argmax()) if clear.any() else None)
+        return tuple(found)
+
+
+def _as_predictor(regression: Regression, m: int) -> Predictor:
+    """In observer form, about the channels' means."""
+    gains: Array = np.vstack(list(regression.by_lag(m)))
+    size, q = len(gains), len(regression.covariance)
+    dynamics = np.column_stack([np.eye(size, k=q), gains, np.zeros(size)])
+    return Predictor(dynamics, np.eye(q, size + 1), regression.covariance)
