@@ -14,20 +14,25 @@ _times: dict[str, dict[str, float]] = defaultdict(dict)
 
 @pytest.fixture
 def race(benchmark):
-    """race(job, contender, function) gives the function's result. The first contender is ours."""
+    """race(job, contender, function) gives the function's result. The first contender is ours.
 
-    def run(job, contender, function, scale=1.0):
+    `seconds(result)` gives the time of a contender that runs in another process.
+    """
+
+    def run(job, contender, function, scale=1.0, seconds=None):
         if SMOKE:
             return benchmark.pedantic(function)
         started = time.perf_counter()
         function()  # compiles, and warms the caches
-        seconds = time.perf_counter() - started
+        once = time.perf_counter() - started
         time.sleep(0.3)  # lets the previous contender's idle threads stop spinning
         benchmark.group = job
-        fewest = 1 if seconds > 20 else 3 if seconds > 2 else 5
-        rounds = int(np.clip(_SECONDS_EACH / seconds, fewest, 500))
+        fewest = 1 if once > 20 else 3 if once > 2 else 5
+        rounds = int(np.clip(_SECONDS_EACH / once, fewest, 500))
         result = benchmark.pedantic(function, rounds=rounds)
-        _times[job][contender] = benchmark.stats["min"] * scale
+        _times[job][contender] = min(
+            benchmark.stats["min"] * scale, seconds(result) if seconds else np.inf
+        )
         return result
 
     return run

@@ -31,12 +31,12 @@ class Model(NamedTuple):
 
 
 def _sippy(method):
-    def identify(u, y, settings, feedthrough=False):
+    def identify(u, y, settings):
         from sippy_unipi import system_identification
 
         models = {}
         for order, horizon in settings:
-            options = {"SS_f": horizon, "SS_p": horizon, "SS_D_required": feedthrough}
+            options = {"SS_f": horizon, "SS_p": horizon}
             with (
                 warnings.catch_warnings(action="ignore"),
                 contextlib.redirect_stdout(io.StringIO()),
@@ -70,8 +70,8 @@ found.done = 1; save -v6 models.mat -struct found
 """
 
 
-def slicot(u, y, settings, feedthrough=False, rounds=1):
-    """moen4 always fits D; the time is taken inside Octave."""
+def slicot(u, y, settings, rounds=1):
+    """Unlike SIPPY by default, moen4 fits D. The time is taken inside Octave."""
     with tempfile.TemporaryDirectory() as folder:
         log = {"u": u, "y": y, "settings": np.array(settings, float), "rounds": float(rounds)}
         savemat(Path(folder, "log.mat"), log)

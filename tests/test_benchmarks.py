@@ -9,10 +9,18 @@ import numpy as np
 import pytest
 from systems import run_python
 
-from benchmarks import plants_table
+import fastlqg as fl
+from benchmarks import learned_tables, plants_table, subspace_peers
 from benchmarks.suites import accuracy, scaling, start
 
-SUITES = [scaling.InN, scaling.InT, scaling.InPlantSize, scaling.InThreads, scaling.Toeplitz]
+SUITES = [
+    scaling.InN,
+    scaling.InT,
+    scaling.InPlantSize,
+    scaling.InThreads,
+    scaling.Toeplitz,
+    scaling.LearnedState,
+]
 
 
 @pytest.fixture(autouse=True)
@@ -59,3 +67,22 @@ def test_plants_table(example, tmp_path, monkeypatch, capsys):
     cells = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")
     assert cells[0] == "example"
     assert np.all([0 < float(cell.split()[0]) < 0.01 for cell in cells[2:]])
+
+
+def test_learned_tables(example, tmp_path, monkeypatch, capsys):
+    run = fl.simulate(example, 1, 2000)
+    optimal = fl.model.design(example, 1, 1)
+    exact = subspace_peers.Model(
+        example.A, example.B, example.C, np.zeros((1, 1)), optimal.predictor_gain
+    )
+    monkeypatch.setattr(
+        subspace_peers, "installed", lambda: {"exact": lambda u, y, pairs: {pairs[0]: exact}}
+    )
+    (tmp_path / "p.json").write_text(json.dumps({k: getattr(example, k).tolist() for k in "ABC"}))
+    monkeypatch.setattr(learned_tables, "NOISE", 1.0)
+    learned_tables.main(["plants", str(tmp_path / "p.json"), "--seeds", "1"])
+    ours = capsys.readouterr().out.splitlines()[2].split(" | ")[2]
+    assert 0 < float(ours.split()[0]) < 0.01
+    np.savez(tmp_path / "log.npz", a=run.u[0], b=run.y[0, :-1])
+    learned_tables.main(["logs", "--log", str(tmp_path / "log.npz"), "a", "b"])
+    assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(1, abs=0.03)

@@ -96,3 +96,20 @@ class Toeplitz(_Timed):
     def setup(self, T: int, size: str) -> None:
         self.run = functools.partial(fl.response_matrices, plant_of(size), 10 if SMOKE else T)
         fl.response_matrices(plant_of(size), min(T, 200))
+
+
+class LearnedState(_Timed):
+    """From one log of inputs and outputs, at (n, m, p) = (4, 2, 2)."""
+
+    param_names = ("samples", "order")
+    params = ([10**4, 10**5, 10**6], ["given, no report", "chosen, with report"])
+
+    def setup(self, samples: int, order: str) -> None:
+        options = {"order": 4, "report": False} if order.startswith("given") else {}
+        for length in (3000, 3000 if SMOKE else samples):  # the first loads the kernels
+            run = fl.simulate(plant_of("4,2,2"), 1, length)
+            self.run = functools.partial(
+                fl.design, fl.Trajectories(run.u, None, run.y), 1, 1, **options
+            )
+            if length == 3000:
+                self.run()

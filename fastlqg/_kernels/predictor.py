@@ -76,11 +76,15 @@ def read_sample(records: Records, channels: Channels, run: int, t: int, v: Array
 def _advance(step: Array, v: Array, out: Array, wanted: int) -> None:
     """The state is added last, so that the rest need not wait for the sample before."""
     rows, columns = step.shape
-    for column in range(0, wanted, WIDTH):
-        total = splat(0.0, WIDTH)
+    for column in range(0, wanted, 2 * WIDTH):
+        second = min(column + WIDTH, columns - WIDTH)
+        column = min(column, second)
+        left, right = splat(0.0, WIDTH), splat(0.0, WIDTH)
         for k in range(rows - 1, -1, -1):
-            total = fma(get(v, k), load(step, k * columns + column, WIDTH), total)
-        store(out, column, total)
+            left = fma(get(v, k), load(step, k * columns + column, WIDTH), left)
+            right = fma(get(v, k), load(step, k * columns + second, WIDTH), right)
+        store(out, column, left)
+        store(out, second, right)
 
 
 @inlined
@@ -150,10 +154,9 @@ def errors_part(
                         pulls[run, i] += get(response, (t * q + o) * n + i) * get(out, n + o)
             elif t >= first:
                 for o in range(q):
-                    for j in range(0, q, WIDTH):
-                        at = o * (q + WIDTH) + j
-                        errors = load(out, n + j, WIDTH)
-                        store(sums, at, fma(get(out, n + o), errors, load(sums, at, WIDTH)))
+                    for j in range(q):
+                        product = get(out, n + o) * get(out, n + j)
+                        put(sums, o * q + j, get(sums, o * q + j) + product)
         start, run = end, run + 1
 
 
@@ -177,27 +180,37 @@ class Derivatives(NamedTuple):
 
     regressors: int  # padded
     kinds: Indices  # of each run
-    roots: Array  # (kinds, order, order): G with G G' the covariance of such a run's start
+    roots: Array  # (kinds, order, order): of the covariance of such a run's start
+    negative: int  # the first so many columns of a root count against that covariance
     scratch: Array  # (parts, 2 Psi + order rows + v + out)
 
 
 @inlined
 def _at(row: int, column: int) -> int:
-    return column // WIDTH * PANEL + row * WIDTH + column % WIDTH
+    lane = column & (WIDTH - 1)
+    return (column - lane) * (PANEL // WIDTH) + row * WIDTH + lane
 
 
 @inlined
 def _propagate(recursion: Recursion, out: Array, k: int, psi: Array, now: int, then: int) -> None:
-    q, n = recursion.C.shape
+    F, C, (q, n) = recursion.F, recursion.C, recursion.C.shape
     for o in range(q):
         for j in range(0, k, WIDTH):
             r, block = load(out, n + j, WIDTH), o * n * k + j
-            for i in range(n):
-                total = r * get(recursion.C, o * n + i)
+            for i in range(0, n, 4):  # four chains at once; the last may repeat a row
+                b, c, d = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+                first, second = r * get(C, o * n + i), r * get(C, o * n + b)
+                third, fourth = r * get(C, o * n + c), r * get(C, o * n + d)
                 for h in range(n):
                     earlier = load(psi, now + block + h * k, WIDTH)
-                    total = fma(get(recursion.F, h * n + i), earlier, total)
-                store(psi, then + block + i * k, total)
+                    first = fma(get(F, h * n + i), earlier, first)
+                    second = fma(get(F, h * n + b), earlier, second)
+                    third = fma(get(F, h * n + c), earlier, third)
+                    fourth = fma(get(F, h * n + d), earlier, fourth)
+                store(psi, then + block + i * k, first)
+                store(psi, then + block + b * k, second)
+                store(psi, then + block + c * k, third)
+                store(psi, then + block + d * k, fourth)
 
 
 @inlined
@@ -213,19 +226,19 @@ def _negate(sums: Array) -> None:
 
 
 @inlined
-def _discount_start(layout: Layout, root: Array, cross: Array, tile: Array, sums: Array) -> None:
-    """Take away what the run's unknown start could explain: a Schur complement."""
+def _add_start(
+    layout: Layout, root: Array, rows: tuple[int, int], cross: Array, tile: Array, sums: Array
+) -> None:
+    """Add what these directions of the run's unknown start could explain."""
     n, width = len(root), len(layout.shift)
-    for row in range(n):
+    for row in range(rows[1] - rows[0]):
         for column in range(0, width, WIDTH):
             total = splat(0.0, WIDTH)
             for i in range(n):
-                total = fma(root[i, row], load(cross, i * width + column, WIDTH), total)
+                total = fma(root[i, rows[0] + row], load(cross, i * width + column, WIDTH), total)
             store(tile, _at(row, column), total)
         put(tile, _at(row, layout.y_end), 0.0)  # the errors already allow for it
-    _negate(sums)
-    _flush(layout.blocks, tile, n, sums)
-    _negate(sums)
+    _flush(layout.blocks, tile, rows[1] - rows[0], sums)
 
 
 @kernel
@@ -284,7 +297,11 @@ def derivatives_part(
             now = size - now
         _flush(layout.blocks, tile, rows, sums)
         if not first:
-            _discount_start(layout, work.roots[work.kinds[run]], cross, tile, sums)
+            root = work.roots[work.kinds[run]]  # a Schur complement takes the start out
+            _add_start(layout, root, (0, work.negative), cross, tile, sums)
+            _negate(sums)
+            _add_start(layout, root, (work.negative, n), cross, tile, sums)
+            _negate(sums)
         start, run = end, run + 1
 
 

@@ -23,6 +23,10 @@ class Columns(NamedTuple):
             np.arange(x_end, y_end).reshape(T + 1, p),
         )
 
+    @property
+    def ends(self) -> tuple[int, int, int]:
+        return self.u.size, self.u.size + self.x.size, self.u.size + self.x.size + self.y.size
+
     def window(self, start: int, steps: int) -> Indices:
         """The columns of a shorter window, in that window's own stacked order."""
         stop = start + steps

@@ -9,7 +9,6 @@ from .. import _checks
 from .._limits import check_memory
 from .._types import Array, Indices
 from ..errors import DataError, InputError
-from .columns import signal_ends
 from .windows import RecordedWindows, make_runs
 
 DEFAULT_HORIZON = 20
@@ -45,12 +44,15 @@ class Logs(NamedTuple):
             )
         return T
 
+    def window_count(self, steps: int) -> int:
+        return int(np.maximum(self.lengths - steps, 0).sum())
+
     def windows(self, steps: int) -> RecordedWindows:
         usable = self.lengths > steps
         first_window = np.append(0, np.cumsum(self.lengths[usable] - steps))
         starts = self.starts[usable]
         runs = make_runs(self.signals, self.channels, first_window, starts, starts)
-        return RecordedWindows.of(runs, signal_ends(steps, *self.channels))
+        return RecordedWindows.of(runs, steps)
 
     def split(self, share: float) -> tuple["Logs", "Logs"]:
         """The first `share` of the usable samples, and the rest."""
@@ -75,7 +77,7 @@ class Logs(NamedTuple):
         notes = []
         if self.blanks:
             possible = int(np.maximum(self.record_lengths - T, 0).sum())
-            lost = possible - self.windows(T).count
+            lost = possible - self.window_count(T)
             notes.append(f"{self.blanks:,} blank value(s) cost {lost:,} of {possible:,} windows.")
         if short := int((self.record_lengths <= T).sum()):
             notes.append(f"{short:,} run(s) are shorter than one window of T = {T} steps.")

@@ -62,6 +62,9 @@ class Windows(ABC):
             )
         return unpack(layout, total)
 
+    def whole_gram(self, shift: Array, start: int, stop: int) -> Array:
+        return self.gram(shift, all_blocks(self.ends[2]), start, stop)
+
 
 def merge(parts: Sequence[Moments]) -> Moments:
     if len(parts) == 1:
@@ -100,7 +103,7 @@ def _reduce_segment(windows: Windows, start: int, stop: int) -> Moments:
     # Shifting by a rough mean keeps a large operating point from cancelling the variation.
     with np.errstate(over="ignore", invalid="ignore"):
         shift = windows.rows(start, min(start + 16, stop)).mean(axis=0)
-    gram = windows.gram(shift, all_blocks(width), start, stop)
+    gram = windows.whole_gram(shift, start, stop)
     offset = gram[-1, :-1] / size
     with serial_blas(width):
         centred = gram[:-1, :-1] - np.outer(gram[-1, :-1], offset)

@@ -14,6 +14,7 @@ _LAGS = 10
 _HORIZON = 60
 _SAMPLES_PER_COEFFICIENT = 5
 _LARGEST_STEP = 0.125
+_KEPT = 0.8
 _GROWTH = 1.5
 _FEEDBACK_SHARE = 0.05
 
@@ -25,11 +26,14 @@ def choose_decimation(decimated: Callable[[int], Logs]) -> tuple[int, str]:
     time scale either, the factor is the largest at which one step's effect drowns in the noise.
     """
     with serial_blas():
-        logs, factor, found = decimated(1), 1, [1, 1, 1]
+        logs, factor, found, strongest = decimated(1), 1, [1, 1, 1], np.zeros(1)
         if _is_enough(logs) and _under_feedback(logs):
             return 1, "The log was not decimated: block means of a log under feedback are biased."
         while _is_enough(logs):
-            response, noise = _step_response(logs)
+            response, noise, signal = _step_response(logs)
+            strongest = np.maximum(strongest, signal)
+            if np.mean(signal / nonzero(strongest)) < _KEPT:
+                break  # the block means have begun to average away the response itself
             slope = np.diff(response, axis=0, prepend=0)
             drowned = _is_smooth(response) and _sizes(slope).max() < noise
             verdicts = [*(_is_smooth(s) and _settles(s) for s in (response, slope)), drowned]
@@ -42,34 +46,40 @@ def choose_decimation(decimated: Callable[[int], Logs]) -> tuple[int, str]:
 
 
 def _is_enough(logs: Logs) -> bool:
-    return logs.windows(_LAGS).count >= _SAMPLES_PER_COEFFICIENT * _LAGS * sum(logs.channels)
+    return logs.window_count(_LAGS) >= _SAMPLES_PER_COEFFICIENT * _LAGS * sum(logs.channels)
 
 
-def _columns(logs: Logs) -> tuple[Array, Array]:
-    """The standardised factor of the windows: inputs and measurements by [row, time, channel]."""
+def _columns(logs: Logs) -> tuple[Array, Array, Array]:
+    """The windows' standardised factor, for u and z by [row, time, channel]; and z's variances."""
     factor = reduce_windows(logs.windows(_LAGS)).factor
     u, x, y = Columns.of(_LAGS, *logs.channels)
     inputs, sensed = (
         factor[:, c] / nonzero(column_norms(factor[:, c[0]])) for c in (u, np.hstack([x, y]))
     )
-    return inputs, sensed
+    return (
+        inputs,
+        sensed,
+        column_norms(factor[:, np.append(x[0], y[0])]) ** 2 / logs.window_count(_LAGS),
+    )
 
 
 def _under_feedback(logs: Logs) -> bool:
     """Whether the measurements explain a fair share of what is new in an input."""
-    u, z = _columns(logs)
+    u, z, _ = _columns(logs)
     own, sensed = u[:, :-1].reshape(len(u), -1), z[:, :-2].reshape(len(z), -1)
     new, left = (
         column_norms(remove_span(u[:, -1], orthonormal_basis(known))) ** 2
         for known in (own, np.hstack([own, sensed]))
     )
-    chance = 3 * sensed.shape[1] / logs.windows(_LAGS).count
+    chance = 3 * sensed.shape[1] / logs.window_count(_LAGS)
     return bool(np.any(new - left > (_FEEDBACK_SHARE + chance) * new + 1e-12))
 
 
-def _step_response(logs: Logs) -> tuple[Array, float]:
-    """Of a regression on the recent past, as [time, output, input]; and the size of its errors."""
-    u, z = _columns(logs)
+def _step_response(logs: Logs) -> tuple[Array, float, Array]:
+    """Of a regression on the recent past, as [time, output, input]; the size of its errors,
+    both standardised; and the variance that it explains of each output.
+    """
+    u, z, variances = _columns(logs)
     m, q = u.shape[2], z.shape[2]
     past = np.concatenate([u, z[:, :-1]], axis=2).reshape(len(u), -1)
     coefficients = np.linalg.lstsq(past, z[:, -1], rcond=1e-8)[0].T
@@ -77,7 +87,9 @@ def _step_response(logs: Logs) -> tuple[Array, float]:
     signals[_LAGS - 1 :, :m] = np.eye(m)
     for t in range(_HORIZON):
         signals[t + _LAGS, m:] = coefficients @ signals[t : t + _LAGS].reshape(-1, m)
-    return signals[_LAGS:, m:], float(np.linalg.norm(z[:, -1] - past @ coefficients.T))
+    explained = past @ coefficients.T
+    noise = float(np.linalg.norm(z[:, -1] - explained))
+    return signals[_LAGS:, m:], noise, variances * column_norms(explained) ** 2
 
 
 def _sizes(response: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._kernels.predictor import Records
 from .._types import Array
-from .columns import signal_ends
 from .moments import Moments, merge, reduce_windows
 from .records import first_samples, records_of
 from .trajectories import LogWindows, Trajectories
@@ -40,10 +39,10 @@ class Reader:
 
     def windows(self, steps: int) -> range:
         """The numbers of this reader's windows, among those of the whole data."""
-        if self._runs is None:
-            return range(self.data._windows(steps).count)
-        per_run = max(self.data.T + 1 - steps, 0)
-        return range(self._runs.start * per_run, self._runs.stop * per_run)
+        if isinstance(self.data, LogWindows):
+            return range(self.data._logs.window_count(steps))
+        runs, per_run = self._runs or range(self.data.N), max(self.data.T + 1 - steps, 0)
+        return range(runs.start * per_run, runs.stop * per_run)
 
     def moments(self, stretch: Stretch) -> Moments:
         return self._get(stretch)
@@ -99,8 +98,12 @@ class Reader:
                 stop = min(stretch.stop - first * per_run, count * per_run)
                 if start < stop:
                     batch = runs._replace(first_window=runs.first_window * per_run)
-                    ends = signal_ends(stretch.steps, data.m, data.n, data.p)
-                    yield stretch, RecordedWindows.of(batch, ends, data._check_finite), start, stop
+                    yield (
+                        stretch,
+                        RecordedWindows.of(batch, stretch.steps, data._check_finite),
+                        start,
+                        stop,
+                    )
             first += count
 
     def _get(self, stretch: Stretch) -> Any:

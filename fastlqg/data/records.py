@@ -38,6 +38,7 @@ def records_like(summary: Summary) -> Records:
     """
     weight = np.sqrt(summary.effective_N / summary.N)
     rows = weight * summary._moments.uncentred()
+    rows = rows[np.append(True, rows[1:].any(axis=1))]  # few runs leave most of the factor zero
     channels = (summary.m, summary.n, summary.p)
     signals = np.split(rows, signal_ends(summary.T, *channels)[:2], axis=1)
     records = _equal_runs(signals, channels, len(rows), summary.T)

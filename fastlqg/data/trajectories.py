@@ -11,7 +11,7 @@ from .. import _checks
 from .._limits import stacked_width
 from .._types import Array
 from ..errors import InputError
-from .columns import signal_ends
+from .columns import Columns
 from .deferred import some_rows
 from .logs import Logs, checked_records, join_records
 from .names import NamesLike, channel_names
@@ -207,9 +207,10 @@ class Trajectories:
         """Every window of `steps` steps, in order of run and then of time."""
         return RecordedWindows(
             self.N * (self.T + 1 - steps),
-            signal_ends(steps, self.m, self.n, self.p),
+            Columns.of(steps, self.m, self.n, self.p),
             functools.partial(self._batches, self.T + 1 - steps),
             self._check_finite,
+            self.N,
         )
 
     def _as_logs(self) -> "LogWindows":
@@ -240,7 +241,7 @@ class LogWindows(Trajectories):
     def __init__(self, logs: Logs, T: int | None, dt: float | None, names: NamesLike) -> None:
         self._logs, self._signals = logs, {}
         self.T = logs.horizon(T)
-        self.N = logs.windows(self.T).count
+        self.N = logs.window_count(self.T)
         self.m, self.n, self.p = logs.channels
         self.dt = dt
         self.names = channel_names(names, self.m, self.n, self.p)

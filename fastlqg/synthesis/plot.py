@@ -117,7 +117,7 @@ def _plot_step_response(panel: Any, report: Report, steps: Array, stderr: Array)
 def _legend(panel: Any) -> None:
     # Passed by hand, because matplotlib hides labels that begin with an underscore.
     lines = [line for line in panel.lines if not line.get_label().startswith("_child")]
-    panel.legend(lines, [line.get_label() for line in lines], frameon=False, fontsize=9)
+    panel.legend(lines, [line.get_label() for line in lines], edgecolor="none", fontsize=9)
 
 
 def _plot_gains(panel: Any, report: Report) -> None:

@@ -31,6 +31,10 @@ _WIDEST_WINDOW = 640
 _WIDEST_SUMMARY = 1024
 _SAMPLES_PER_COEFFICIENT = 4
 _HELD_OUT_SAMPLES = 20_000
+_NOISE_FREE = (
+    "The data is free of noise, so no filter is optimal. Record with the noise that the controller "
+    "will meet."
+)
 
 
 class LearnedFit(Fit):
@@ -58,6 +62,7 @@ class LearnedFit(Fit):
         else:
             self.refined, self.support = fit_order(self.history, self.likelihood, order), {}
         self.predictor = self.refined.predictor
+        self.notes += [_NOISE_FREE] * self.predictor.noise_free
         self.model, self.weights, self.unseen_cost = self.task.problem(self.predictor)
         states = tuple(f"state {k + 1}" for k in range(self.model.n))
         self.names = Names(evidence.names.u, states, evidence.names.y or evidence.names.x)

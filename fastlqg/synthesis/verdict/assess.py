@@ -39,6 +39,7 @@ _TRIALS: dict[type[Fit], Trial] = {
     LearnedFit: Trial(
         LearnedCase,
         (
+            checks.no_effect,
             checks.predictable_inputs,
             assumptions.learned_feedthrough,
             assumptions.sticking_sensors,

@@ -66,7 +66,11 @@ def learned_feedthrough(case: LearnedCase) -> list[str]:
     linked = dependence(pooled.take(x[t], y[t]), inputs, pooled.past(t), samples)
     reacts = dependence(inputs, pooled.take(x[:t], y[:t]), pooled.take(u[:t]), samples)
     clear = linked.p_value < _SIGNIFICANT and linked.strength > _INCOMPLETE_STRENGTH
-    return [_FEEDTHROUGH] if clear and reacts.strength < linked.strength / 10 else []
+    return (
+        [_FEEDTHROUGH]
+        if clear and (reacts.p_value > _SIGNIFICANT or reacts.strength < _INCOMPLETE_STRENGTH)
+        else []
+    )
 
 
 def frozen_steps(evidence: Evidence) -> int:

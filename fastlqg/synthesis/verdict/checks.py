@@ -117,6 +117,16 @@ def predictable_inputs(case: Case) -> list[str]:
     return [_PREDICTABLE.format(share, name) for share, name in shares if share < _NO_EXCITATION]
 
 
+def no_effect(case: LearnedCase) -> list[str]:
+    if any(delay is not None for delay in case.delays):
+        return []
+    return [
+        f"No input has a clear effect on the outputs within {case.fit.history.longest} samples. "
+        "Check which channels are inputs; excite the plant harder; or, if it is slow or its delay "
+        "long, decimate the log."
+    ]
+
+
 def unstable_on_rich_fit(case: LearnedCase) -> list[str]:
     if case.stable_share >= _SURELY_STABLE:
         return []

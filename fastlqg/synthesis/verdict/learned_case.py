@@ -1,6 +1,5 @@
 """How uncertain a learned plant is, in terms that do not depend on its basis."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..loop import transfer
 from .case import Case, fresh_shares, history_lags, scaled_condition
 from .rich import RichFit
 
-_DRAWS = 40
+_DRAWS = 30
 _FREQUENCIES = 100
 _LONGEST_STEP = 1000
 _RIDGE = 0.1
@@ -41,6 +40,7 @@ class LearnedCase(Case):
         self.condition_number = scaled_condition(self.history.take(u[-1], kept))
         self.rich = RichFit(fit.history, fit.task)
         self.stable_share = self.rich.stable_share(law, self.rng)
+        self.delays = self.rich.delays()
         self.K_stderr = law.K + math.inf
         self.draws = self._draws()
         self.response, self.relative_error = self._response()
@@ -56,7 +56,7 @@ class LearnedCase(Case):
             support=fit.support.get(fit.predictor.order),
             runners_up=tuple(others.items()),
             past=fit.history.lags,
-            delays=self.rich.delays(),
+            delays=self.delays,
             cost_stderr=self.cost_stderr,
             excess_cost=self.excess_cost,
             channels=(*names.x, *names.y),
@@ -65,6 +65,7 @@ class LearnedCase(Case):
         return super().figures() | {"learned": learned, "response": self.response}
 
     def _draws(self) -> list[Predictor]:
+        """In opposite pairs, for `_slopes`."""
         fit = self.fit
         at = fit.likelihood.filtered(fit.predictor, fit.refined.quadratic.at.starts.prior, True)
         quadratic = fit.refined.quadratic if at is None else fit.likelihood.quadratic(at)
@@ -76,18 +77,20 @@ class LearnedCase(Case):
         noise, draws = np.linalg.cholesky(fit.predictor.covariance), []
         for step in self.rng.standard_normal((_DRAWS, len(root))) @ root.T:
             other = noise @ bartlett(q, samples, self.rng).T / math.sqrt(samples)
-            covariance = (1 - _SHRINK) * fit.predictor.covariance + _SHRINK * other @ other.T
-            draws.append(quadratic.moved(_SHRINK * step)._replace(covariance=covariance))
+            change = other @ other.T - fit.predictor.covariance
+            for size in (_SHRINK, -_SHRINK):
+                covariance = fit.predictor.covariance + size * change
+                draws.append(quadratic.moved(size * step)._replace(covariance=covariance))
         return draws
 
     def _response(self) -> tuple[FrequencyResponse, float]:
         """And its standard error over its size, with every channel in units of its spread."""
         fit, measured = self.fit, self.fit.task.measured
-        lowest = np.pi / min(max(self.evidence.transitions / 10, 10), 1000)
+        lowest = np.pi / np.clip(self.evidence.transitions / 2, 10, 5000)
         angles = np.geomspace(lowest, np.pi, _FREQUENCIES)
         points = np.exp(1j * angles)
         own, *others = (transfer(p.A, p.B, p.C, points) for p in (fit.predictor, *self.draws))
-        changes = (np.array(others) - own) / _SHRINK
+        changes = _slopes(np.array(others))
         # Weighed as the cost is, by frequency and not by decade; an integrator counts as at most 1.
         size, error = (np.sum(np.abs(G) ** 2, axis=(-2, -1)) for G in (own, changes))
         weight = np.gradient(angles) / (1 + size)
@@ -112,19 +115,27 @@ class LearnedCase(Case):
         for _ in range(count):
             steps.append(measured.mixing[fit.task.sensed] @ C @ state / measured.u_spread)
             state = A @ state + B
-        own, others = np.split(np.array(steps), [1], axis=1)
-        return own[:, 0], np.sqrt(np.mean((others - own) ** 2, axis=1)) / _SHRINK
+        own, others = np.split(np.array(steps).swapaxes(0, 1), [1])
+        return own[0], np.sqrt(np.mean(_slopes(others) ** 2, axis=0))
 
     def _costs(self) -> tuple[float, float]:
         """The predicted cost's standard error, and the expected share by which it is too high."""
         task = self.fit.task
         own = task.problem(self.fit.predictor)
-        best, costs = own.cost(self.law), []
-        for problem in map(task.problem, self.draws):
-            with contextlib.suppress(DataError):
-                costs.append((problem.cost(self.law), own.cost(problem.law())))
-        found: Array = np.array(costs)
-        if not (costs and np.isfinite(found).all() and 0 < best < math.inf):
+        if self.fit.predictor.noise_free:
+            return 0.0, 0.0  # any stable loop costs nothing
+        problems = [task.problem(draw) for draw in self.draws]
+        try:
+            mistaken = np.array([own.cost(problem.law()) for problem in problems[::2]])
+        except DataError:
             return math.inf, math.inf
-        stderr = math.sqrt(np.mean((found[:, 0] - best) ** 2)) / _SHRINK
-        return stderr, max(0.0, float(np.mean(found[:, 1] / best - 1)) / _SHRINK**2)
+        best, costs = own.cost(self.law), np.array([problem.cost(self.law) for problem in problems])
+        if not (0 < best < math.inf and np.isfinite(costs).all()):
+            return math.inf, math.inf
+        stderr = math.sqrt(np.mean(_slopes(costs) ** 2))
+        return stderr, max(0.0, float(np.mean(mistaken / best - 1)) / _SHRINK**2)
+
+
+def _slopes(values: np.ndarray) -> np.ndarray:
+    """What each pair of draws changes, to first order and at full size."""
+    return (values[::2] - values[1::2]) / (2 * _SHRINK)

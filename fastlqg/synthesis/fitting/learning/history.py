@@ -39,9 +39,9 @@ class History:
             for values in (channels.spread, channels.centre)
         )
         self.mean = (pooled.mean[order] - centre) / spread
-        # The ridge settles what noise-free channels and band-limited inputs leave open.
-        ridge = NOISE_FLOOR * np.sqrt(self.samples) * np.eye(len(order) - self.q, len(order))
-        self.factor = triangular(np.vstack([pooled.factor[:, order] / spread, 0.1 * ridge]))
+        # As if every channel had a trace of white noise, which settles what exact data leaves open.
+        ridge = NOISE_FLOOR * np.sqrt(self.samples) * np.eye(len(order))
+        self.factor = triangular(np.vstack([pooled.factor[:, order] / spread, ridge]))
         self.lags = 1 + int(np.argmin([self._score(k + 1) for k in range(self.longest)]))
 
     def _covariance(self, lags: int) -> Array:

@@ -1,5 +1,6 @@
 """The Gaussian likelihood of a predictor on whole runs, and its Gauss-Newton model."""
 
+import functools
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -20,11 +21,13 @@ from ...._kernels.predictor import (
 from ...._kernels.simd import WIDTH
 from ...._types import Array
 from ....data.gram import add_in_parts, all_blocks, empty_total, make_layout, unpack
-from .predictor import Predictor, floored
-from .starts import MANY_RUNS, Pulls, Starts, estimate_starts, likeliest_prior
+from ....data.records import first_samples
+from .predictor import NOISE_FLOOR, Predictor, floored
+from .starts import Prior, Pulls, Starts, estimate_starts, likeliest_prior, worth_pooling
 
 _PARTS = 32
 _SMALLEST_PART = 1024
+_SCOUTED = 10_000
 _ROW_WORK = 2000
 
 
@@ -40,7 +43,7 @@ class Filtered(NamedTuple):
 
 class Score(NamedTuple):
     predictor: Predictor  # with the covariance that its errors have
-    prior: Array | None
+    prior: Prior | None
     misfit: float  # comparable only under one covariance and prior
     deviance: float  # -2 log likelihood, less a constant
 
@@ -76,14 +79,21 @@ class Likelihood:
         )
         self.channels, self._lengths, self._counts = channels, lengths[order], self.records.level**2
         self.runs, self.samples = float(self._counts.sum()), float(self._counts @ self._lengths)
-        self.rows = int(lengths.sum())
+        self._given, self.rows = records, int(lengths.sum())
         self.work = 0.0  # multiply-adds so far, roughly
-        self.pools_starts = self.runs >= MANY_RUNS
+        self.pools_starts = worth_pooling(self.runs, self.samples)
+
+    @functools.cached_property
+    def scout(self) -> "Likelihood | None":
+        """Of the first part of a long record, which is enough to rank rough starts."""
+        if self.rows < 4 * _SCOUTED or not self.records.level.all():
+            return None
+        return Likelihood(first_samples(self._given, _SCOUTED), self.channels)
 
     def start_unknowns(self, order: int) -> float:
         return order * min(self.runs, (order + 1) / 2 if self.pools_starts else np.inf)
 
-    def filtered(self, predictor: Predictor, prior: Array | None, refit: bool) -> Filtered | None:
+    def filtered(self, predictor: Predictor, prior: Prior | None, refit: bool) -> Filtered | None:
         """None if the predictor diverges. With `refit` the prior is only a first guess."""
         if (memory := predictor.memory()) is None:
             return None
@@ -105,6 +115,8 @@ class Likelihood:
             prior = likeliest_prior(seen, prior) if refit and self.pools_starts else prior
             starts = estimate_starts(seen, prior)
         except np.linalg.LinAlgError:
+            starts = None
+        if starts is None:
             return None
         return Filtered(
             predictor, whitening, recursion._replace(starts=starts.states), seen, starts
@@ -117,7 +129,10 @@ class Likelihood:
             weighted = _weighted_response(at).transpose(1, 0, 2).reshape(q, -1)
             products += weighted @ at.recursion.response.transpose(1, 0, 2).reshape(q, -1).T
         root = np.linalg.inv(at.whitening)
-        covariance = floored(root @ products @ root.T / self.samples)
+        values, vectors = np.linalg.eigh(products / self.samples)
+        if at.starts.signs[0] < 0:  # far from the fit, a negative prior can take away too much
+            values = np.maximum(values, 0.25)
+        covariance = floored(root @ vectors * values @ (root @ vectors).T)
         relative = at.whitening @ covariance @ at.whitening.T
         rescaling = np.trace(np.linalg.solve(relative, products)) - products.trace()
         deviance = misfit + rescaling + self.samples * np.linalg.slogdet(covariance)[1]
@@ -131,11 +146,11 @@ class Likelihood:
         parts = 1 if len(pulls) == 1 else -(-self.rows // size)
         edges = np.arange(parts + 1) * self.rows // parts
         scratch = aligned_rows(parts, sum(recursion.step.shape) + 2 * WIDTH)
-        products = aligned_rows(parts, q * (q + WIDTH))
+        products = aligned_rows(parts, q * q)
         scratch[:], products[:] = 0.0, 0.0
         arguments = (self.records, self.channels, recursion, edges, scratch, products, pulls)
         run_parts(errors_part, errors_parts, parts, *arguments)
-        return products.sum(axis=0)[: q * (q + WIDTH)].reshape(q, -1)[:, :q]
+        return products.sum(axis=0)[: q * q].reshape(q, q)
 
     def quadratic(self, at: Filtered) -> Quadratic:
         recursion, (q, n) = at.recursion, at.recursion.C.shape
@@ -144,9 +159,11 @@ class Likelihood:
         layout = make_layout((0, 0, width), np.zeros(width), all_blocks(width))
         room = 2 * q * n * regressors + n * len(layout.shift) + sum(recursion.step.shape) + WIDTH
 
+        negative = int(np.sum(at.starts.signs < 0))
+
         def source(parts: int) -> tuple[Any, ...]:
             work = Derivatives(
-                regressors, at.seen.kinds, at.starts.roots, aligned_rows(parts, room)
+                regressors, at.seen.kinds, at.starts.roots, negative, aligned_rows(parts, room)
             )
             return self.records, self.channels, recursion, work
 
@@ -155,7 +172,11 @@ class Likelihood:
         self.work += self.rows * q * (width**2 / 2 + _ROW_WORK)
         gram = unpack(layout, total)
         gradient = gram[-1, :-1] - (_gradient_of_starts(at) if self.pools_starts else 0.0)
-        return Quadratic(at, gram[-1, -1] + at.starts.penalty, gradient, gram[:-1, :-1])
+        # Gains on errors that lie below the noise floor would be fitted to round-off.
+        free = np.ones(width)
+        free[: n * regressors].reshape(n, -1)[:, :q] = at.whitening.diagonal() < 0.5 / NOISE_FLOOR
+        curvature = gram[:-1, :-1] * np.outer(free, free)
+        return Quadratic(at, gram[-1, -1] + at.starts.penalty, free * gradient, curvature)
 
 
 def _step_matrix(predictor: Predictor, whitening: Array) -> Array:

@@ -17,6 +17,7 @@ from .subspace import Subspace
 
 _PATIENCE = 2
 _SPARE_WORK = 2e10  # multiply-adds, past which no further starts are tried
+_MOST_WORK = 1e11  # and past which an order that does not help ends the search
 _PLAUSIBLE = 1e-3  # least support of an order that takes part in the choice
 
 
@@ -53,7 +54,7 @@ class Search:
 
     def start(self, order: int) -> Score | None:
         if order not in self._starts:
-            predictors = (one.predictor(order) for one in self.subspaces if order <= one.most)
+            predictors = [one.predictor(order) for one in self.subspaces if order <= one.most]
             self._starts[order] = best_start(self.likelihood, predictors)
         return self._starts[order]
 
@@ -123,11 +124,15 @@ def _surround(search: Search, price: float) -> None:
     """Fit further orders until the best lies well within those that were tried."""
     order = max(search.fits, default=0)
     while order < min(search.most, search.best(price) + _PATIENCE):
+        if search.likelihood.work > _MOST_WORK and order > search.best(price):
+            break
         order += 1
         search.fit(order)
     order = min(search.fits, default=1)
     while order > max(1, search.best(price) - _PATIENCE):
         if search.criterion(search.fits.get(order), price) > _hopeless(search, price):
+            break
+        if search.likelihood.work > _MOST_WORK and order < search.best(price):
             break
         order -= 1
         search.descend(search.fits.get(order + 1), order)

@@ -56,6 +56,10 @@ class Predictor(NamedTuple):
         """Free parameters, less those that only change the basis or do not depend on the order."""
         return self.order * (self.B.shape[1] + 2 * len(self.output))
 
+    @property
+    def noise_free(self) -> bool:
+        return bool(self.covariance.diagonal().max() < (3 * NOISE_FLOOR) ** 2)
+
     def memory(self) -> int | None:
         """Samples after which the start is forgotten; None if it is not, or only too late."""
         power, samples = self.F, 1

@@ -1,6 +1,5 @@
 """Step 3: lower a predictor's errors by Levenberg and Marquardt's method."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ from ...._types import Array
 from .likelihood import Likelihood, Quadratic, Score
 from .predictor import Predictor
 
-_ITERATIONS = 60
+_FEWEST_STEPS, _MOST_STEPS = 4, 60
+_WORK = 1e10  # multiply-adds, past which only the fewest steps are taken
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e3
 _SETTLED = 0.02  # of the deviance that chance alone explains
 
@@ -30,7 +30,10 @@ class Refined(NamedTuple):
         return at.predictor.truncated(states, at.seen.gramians[-1])
 
 
-def best_start(likelihood: Likelihood, predictors: Iterable[Predictor]) -> Score | None:
+def best_start(likelihood: Likelihood, predictors: list[Predictor]) -> Score | None:
+    if len(predictors) > 1 and likelihood.scout is not None:
+        found = best_start(likelihood.scout, predictors)
+        predictors = [found.predictor] if found else []
     filtered = (likelihood.filtered(predictor, None, refit=True) for predictor in predictors)
     scores = [likelihood.score(at) for at in filtered if at]
     return min(
@@ -42,7 +45,10 @@ def refine(likelihood: Likelihood, score: Score) -> Refined | None:
     """The covariance and the prior of the starts are held within a step, and refitted after it."""
     tolerance = _SETTLED * score.predictor.unknowns + 1e-12 * likelihood.samples
     damping, refined = _FIRST_DAMPING, None
-    for _ in range(_ITERATIONS):
+    limit = likelihood.work + _WORK
+    for steps in range(_MOST_STEPS):
+        if steps >= _FEWEST_STEPS and likelihood.work > limit:
+            break
         if (at := likelihood.filtered(score.predictor, score.prior, refit=True)) is None:
             break
         quadratic = likelihood.quadratic(at)

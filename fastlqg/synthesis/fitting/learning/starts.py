@@ -2,6 +2,8 @@
 
 A few starts are simply fitted. Fitting many would bias the noise model by about one over a run's
 length, however many runs there are, so they are taken as draws from one Gaussian instead.
+Its covariance is what the starts add to the steady filter's uncertainty. That is negative for runs
+that start from rest, which is allowed as long as the errors' own covariance stays positive.
 """
 
 from typing import NamedTuple
@@ -10,9 +12,10 @@ import numpy as np
 
 from ...._types import Array, Indices
 
-MANY_RUNS = 20
+_FEWEST_POOLED = 20
 _BROAD = 1e4  # as a multiple of the state's spread in the data
 _SCORING_STEPS = 3
+_MOST_NEGATIVE = -0.98  # at -1 some combination of errors would have no variance
 
 
 class Pulls(NamedTuple):
@@ -25,48 +28,74 @@ class Pulls(NamedTuple):
     counts: Array
 
 
+class Prior(NamedTuple):
+    """The covariance root diag(signs) root'."""
+
+    root: Array
+    signs: Array
+
+
 class Starts(NamedTuple):
     states: Array  # (runs, order)
-    roots: Array  # (kinds, order, order): G with G G' the covariance of such an estimate
+    roots: Array  # (kinds, order, order): as in `Prior`, of the covariance of such an estimate
+    signs: Array  # in rising order, and the same for every kind
     penalty: float  # what the starts add to -2 log likelihood
-    prior: Array | None  # G with G G' the covariance of the starts; None if they are just fitted
+    prior: Prior | None  # None if they are just fitted
 
     @property
     def covariances(self) -> Array:
-        return self.roots @ self.roots.transpose(0, 2, 1)
+        return self.roots * self.signs @ self.roots.transpose(0, 2, 1)
 
 
-def estimate_starts(seen: Pulls, prior: Array | None) -> Starts:
+def worth_pooling(runs: float, samples: float) -> bool:
+    """Whether the bias from fitting each start would rival the standard error."""
+    return runs >= max(_FEWEST_POOLED, samples / runs / 4)
+
+
+def estimate_starts(seen: Pulls, prior: Prior | None) -> Starts | None:
+    """None if the prior is too negative for this predictor."""
     n = seen.pulls.shape[1]
-    root = _BROAD * np.eye(n) if prior is None else prior
+    root, signs = prior or Prior(_BROAD * np.eye(n), np.ones(n))
     information = root.T @ seen.gramians @ root
-    information += (1 + 1e-13 * information.diagonal(0, 1, 2)[..., None]) * np.eye(n)
-    lower = np.linalg.cholesky(information)
-    unmix = np.linalg.inv(lower)
-    solved = _by_kind(unmix.transpose(0, 2, 1) @ unmix @ root.T, seen)
-    penalty = float(np.sum(solved**2))
+    scales = np.sqrt(1 + np.abs(information.diagonal(0, 1, 2)))[:, :, None]
+    scaled = (information + np.diag(signs)) / scales / scales.transpose(0, 2, 1)
+    values, vectors = np.linalg.eigh(scaled + 1e-13 * np.eye(n))
+    if not np.all(values * np.sort(signs) > 0):
+        return None
+    unmix = vectors / scales / np.sqrt(np.abs(values))[:, None, :]
+    solved = _by_kind(unmix * np.sort(signs) @ (root @ unmix).transpose(0, 2, 1), seen)
+    penalty = float(np.sum(signs * solved**2))
     if prior is not None:
-        penalty += 2 * float(seen.counts @ np.log(lower.diagonal(0, 1, 2)).sum(axis=1))
-    return Starts(solved @ root.T, root @ unmix.transpose(0, 2, 1), penalty, prior)
+        penalty += float(seen.counts @ np.log(np.abs(values) * scales[:, :, 0] ** 2).sum(axis=1))
+    return Starts(solved @ root.T, root @ unmix, np.sort(signs), penalty, prior)
 
 
-def likeliest_prior(seen: Pulls, prior: Array | None) -> Array:
+def likeliest_prior(seen: Pulls, prior: Prior | None) -> Prior:
     """By Fisher scoring, which takes one step if the runs are of one length."""
     n, shares = seen.pulls.shape[1], seen.counts / seen.counts.sum()
-    root = np.eye(n) if prior is None else prior
+    root, signs = prior or Prior(np.eye(n), np.ones(n))
+    # Few runs spread too little in some direction by chance alone.
+    least = _MOST_NEGATIVE * max(0.0, 1 - 4 * n / seen.counts.sum())
+    longest, back = _whitening(seen.gramians[-1])
     for _ in range(_SCORING_STEPS if len(shares) > 1 else 1):
-        shrink = np.linalg.inv(np.eye(n) + seen.gramians @ (root @ root.T))
+        shrink = np.linalg.inv(np.eye(n) + seen.gramians @ (root * signs @ root.T))
         precisions, scores = shrink @ seen.gramians, _by_kind(shrink, seen)
-        values, vectors = np.linalg.eigh(np.tensordot(shares, precisions, 1))
-        sizes = np.sqrt(np.maximum(values, _BROAD**-2 + 1e-14 * values[-1]))
-        white = vectors / sizes
+        white = _whitening(np.tensordot(shares, precisions, 1))[0]
         relative, scores = white.T @ precisions @ white, scores @ white
         step = scores.T @ scores / seen.counts.sum() - np.tensordot(shares, relative, 1)
         step /= max(1.0, np.linalg.eigvalsh(np.tensordot(shares, relative @ relative, 1))[-1])
-        current = (vectors * sizes).T @ root
-        values, vectors = np.linalg.eigh(current @ current.T + step)
-        root = white @ vectors * np.sqrt(np.maximum(values, 0.0))
-    return root
+        current, white = back @ root, back @ white
+        values, vectors = np.linalg.eigh(current * signs @ current.T + white @ step @ white.T)
+        values = np.maximum(values, least)
+        root, signs = longest @ vectors * np.sqrt(np.abs(values)), np.where(values < 0, -1.0, 1.0)
+    return Prior(root, signs)
+
+
+def _whitening(precision: Array) -> tuple[Array, Array]:
+    """W such that W' precision W is the identity, wherever anything is known; and its inverse."""
+    values, vectors = np.linalg.eigh(precision)
+    sizes = np.sqrt(np.maximum(values, _BROAD**-2 + 1e-14 * values[-1]))
+    return vectors / sizes, (vectors * sizes).T
 
 
 def _by_kind(matrices: np.ndarray, seen: Pulls) -> Array:
