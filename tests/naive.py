@@ -109,3 +109,28 @@ def theorem_3(K, L_T, u, y):
 def dlqr(A, B, Q, R, S=None):
     P = linalg.solve_discrete_are(A, B, Q, R, s=S)
     return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + (0 if S is None else np.transpose(S)))
+
+
+def prediction_errors(dynamics, output, u, z, start):
+    """Of s+ = dynamics [s, u, z, 1] and zhat = output [s, 1], over one run."""
+    state, errors = start, []
+    for t in range(len(z)):
+        errors.append(z[t] - output @ np.append(state, 1))
+        if t < len(z) - 1:
+            state = dynamics @ np.concatenate([state, u[t], z[t], [1]])
+    return np.array(errors)
+
+
+def forecasts(plant, u, y, steps, spread):
+    """By a Kalman filter whose state starts with the given spread, less the plant's means."""
+    A, B, C, L, noise = plant.A, plant.B, plant.C, plant.L, plant.innovation_covariance
+    state, P, out = np.zeros(len(A)), np.diag(spread**2), np.full(y.shape, np.nan)
+    for t in range(len(y) - steps):
+        innovations = C @ P @ C.T + noise
+        gain = (A @ P @ C.T + L @ noise) @ np.linalg.inv(innovations)
+        ahead = state = A @ state + B @ u[t] + plant.drift + gain @ (y[t] - C @ state)
+        P = A @ P @ A.T + L @ noise @ L.T - gain @ innovations @ gain.T
+        for k in range(1, steps):
+            ahead = A @ ahead + B @ u[t + k] + plant.drift
+        out[t + steps] = C @ ahead
+    return out

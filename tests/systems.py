@@ -53,3 +53,21 @@ def run_python(code, **environment):
 PRINT_PEAK_MB = """
 print(next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line) / 1024)
 """
+
+
+def delayed(plant, samples):
+    """The plant behind a delay of every input."""
+    n, m, extra = plant.n, plant.m, samples * plant.m
+    A = np.eye(n + extra, k=m)
+    A[:n] = np.hstack([plant.A, plant.B, np.zeros((n, extra - m))])
+    B, C = np.eye(n + extra, m, m - n - extra), np.pad(plant.C, ((0, 0), (0, extra)))
+    return fl.Plant(A, B, C, np.pad(plant.Qw, (0, extra)), plant.Rv)
+
+
+def without_state(data):
+    return fl.Trajectories(data.u, None, data.y, dt=data.dt)
+
+
+def output_excess_cost(plant, controller, Q=1.0):
+    """For the cost Q y'y + u'u."""
+    return excess_cost(plant, controller, Q * plant.C.T @ plant.C)

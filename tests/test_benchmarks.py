@@ -70,7 +70,7 @@ def test_plants_table(example, tmp_path, monkeypatch, capsys):
 
 
 def test_learned_tables(example, tmp_path, monkeypatch, capsys):
-    run = fl.simulate(example, 1, 2000)
+    run = fl.simulate(example, 1, 6000)
     optimal = fl.model.design(example, 1, 1)
     exact = subspace_peers.Model(
         example.A, example.B, example.C, np.zeros((1, 1)), optimal.predictor_gain
@@ -83,6 +83,8 @@ def test_learned_tables(example, tmp_path, monkeypatch, capsys):
     learned_tables.main(["plants", str(tmp_path / "p.json"), "--seeds", "1"])
     ours = capsys.readouterr().out.splitlines()[2].split(" | ")[2]
     assert 0 < float(ours.split()[0]) < 0.01
+    scale = run.y.std()  # the table standardises each channel
+    exact = exact._replace(B=exact.B * run.u.std(), C=exact.C / scale, L=exact.L * scale)
     np.savez(tmp_path / "log.npz", a=run.u[0], b=run.y[0, :-1])
     learned_tables.main(["logs", "--log", str(tmp_path / "log.npz"), "a", "b"])
     assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(1, abs=0.03)

@@ -134,3 +134,15 @@ def test_an_error_is_one_line(run, tmp_path, command, message):
     (line,) = run(command, 1).err.splitlines()
     assert line.startswith("fastlqg: error: ") and message in line
     assert (tmp_path / "d.npz").read_bytes() == before
+
+
+def test_design_from_inputs_and_outputs(run, example, tmp_path):
+    run("simulate --N 1 --T 3000 --out log.csv")
+    assert "taken as the state x" in run("design log.csv --u u1 --y y1").out
+    flags = "--u u1 --y y1 --no-x --Q auto --R auto --decimate auto"
+    out = run(f"design log.csv {flags} --plot p.png --out c.json --strict").out
+    assert "learned design: ok" in out and "runners-up" in out and "not decimated" in out
+    assert (tmp_path / "p.png").read_bytes().startswith(PNG)
+    assert json.loads((tmp_path / "c.json").read_text())["options"]["Q"] == "auto"
+    report = json.loads(run("design log.csv --u u1 --x x2 --y y1 --order 2 --json").out)
+    assert (report["learned"]["order"], report["weighed"]) == (2, ["x2"])

@@ -35,11 +35,13 @@ int main(void) {
 """
 
 
-@pytest.fixture(params=["output feedback", "state feedback"])
+@pytest.fixture(params=["output feedback", "state feedback", "learned state"])
 def designed(request):
     u, x, y = naive.simulate(random_plant(3, 2, 3), 500, 20)
     if request.param == "state feedback":
         data = fl.Trajectories(u + 5, x - 3, names={"u": AWKWARD["u"], "x": AWKWARD["y"]})
+    elif request.param == "learned state":
+        data = fl.Trajectories(u + 5, None, y + 2, names={key: AWKWARD[key] for key in "uy"})
     else:
         data = fl.Trajectories(u + 5, x - 3, y + 2, dt=0.25, names=AWKWARD)
     return fl.design(data, 1, 1)
@@ -166,5 +168,7 @@ def test_a_saved_controller_comes_back_whole(designed, tmp_path, name):
     assert loaded.measures_state == designed.measures_state
     assert loaded.report.to_dict() == designed.report.to_dict()
     assert str(loaded.report) == str(designed.report)
+    for key, value in vars(designed.fitted).items():
+        np.testing.assert_array_equal(getattr(loaded.fitted, key), value)
     for y in ([1, 2, 3], [np.nan, 0, 1], None):
         assert_allclose(loaded.step(y), designed.step(y), rtol=1e-14)

@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
+from systems import output_excess_cost
 
 import fastlqg as fl
 
@@ -30,9 +30,8 @@ def test_the_tutorial(tmp_path, monkeypatch):
     names = {}
     exec(*blocks("docs/tutorial.md", "python"), names)
     assert float(done.stdout.split()[0]) == pytest.approx(names["u"][0], rel=1e-4)
-    np.testing.assert_allclose(
-        names["controller"].K, fl.model.lqr_gain(fl.plants.example(), 5, 1), atol=0.05
-    )
+    assert names["controller"].report.learned.order == 2
+    assert output_excess_cost(fl.plants.example(), names["controller"], 5) < 0.01
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/method.md"])

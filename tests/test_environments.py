@@ -72,7 +72,14 @@ with mock.patch("llvmlite.binding.get_host_cpu_features") as host:
     import fastlqg
 assert fastlqg._kernels.simd.WIDTH == {width}
 """
-    check("", before, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="1")
+    learned = """
+run = fl.simulate(fl.plants.example(), 1, 3000)
+controller = fl.design(fl.Trajectories(run.u, None, run.y), 5, 1, order=2, report=False)
+cost = fl.model.cost(fl.plants.example(), controller, 5, 1)
+"""
+    exec(learned, names := {"fl": fl})
+    code = f"{learned}assert abs(cost - {names['cost']!r}) < 1e-8"
+    check(code, before, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="1")
 
 
 def test_an_install_with_nowhere_to_write(tmp_path):

@@ -34,3 +34,11 @@ def test_a_dask_array_is_computed_once(mimo, monkeypatch, options):
     if ours.report:
         assert_allclose(ours.report.K_stderr, theirs.report.K_stderr, rtol=1e-6)
         assert_allclose(ours.report.fit.error, theirs.report.fit.error)
+
+
+def test_a_state_is_learned_from_a_dask_array_in_one_pass(mimo):
+    run, reads = fl.simulate(mimo, 700, 12), []
+    data = fl.Trajectories(run.u, None, run.y)
+    ours, theirs = (fl.design(d, 1, 1, report=False) for d in (counted(data, reads), data))
+    assert sum(reads) == data.N
+    assert_allclose(ours.state_space()[3], theirs.state_space()[3], atol=1e-7)

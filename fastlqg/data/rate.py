@@ -66,7 +66,7 @@ def _columns(logs: Logs) -> tuple[Array, Array, Array]:
 def _under_feedback(logs: Logs) -> bool:
     """Whether the measurements explain a fair share of what is new in an input."""
     u, z, _ = _columns(logs)
-    own, sensed = u[:, :-1].reshape(len(u), -1), z[:, :-2].reshape(len(z), -1)
+    own, sensed = u[:, :-1].reshape(len(u), -1), z[:, :-1].reshape(len(z), -1)
     new, left = (
         column_norms(remove_span(u[:, -1], orthonormal_basis(known))) ** 2
         for known in (own, np.hstack([own, sensed]))
