@@ -84,6 +84,7 @@ def _plot_bands(panel: Any, report: Report, x: Array, line: Array, low: Array, h
     names = report.names
     for (i, j), colour in zip(np.ndindex(line.shape[1:]), COLOURS, strict=False):
         panel.plot(x, line[:, i, j], color=colour, label=literal(f"{names.u[j]} → {names.y[i]}"))
+    panel.margins(y=0.2)
     panel.set_ylim(panel.get_ylim())  # a band can be far wider than what it surrounds
     for (i, j), colour in zip(np.ndindex(line.shape[1:]), COLOURS, strict=False):
         panel.fill_between(x, low[:, i, j], high[:, i, j], color=colour, alpha=0.2, lw=0)

@@ -117,6 +117,8 @@ def choose_order(history: History, likelihood: Likelihood, task: Task, most: int
     support = _support(search, prices)
     predictors = [search.fits[order].predictor for order in support]
     merits = _merits(predictors, task) @ np.array(list(support.values()))
+    # Each unknown costs about 1 / samples of merit, which trials on the same data cannot show.
+    merits *= [math.exp(-predictor.unknowns / likelihood.samples) for predictor in predictors]
     return Choice(search.fits[list(support)[int(merits.argmax())]], support)
 
 
