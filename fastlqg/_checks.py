@@ -82,7 +82,7 @@ def vector(name: str, value: Any, size: int, *, allow_nan: bool = False) -> Arra
     return array
 
 
-def whole_number(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+def whole_number(name: str, value: Any, low: float = 1, high: int | None = None) -> int:
     """An integer, which may be written as a float such as 1e6."""
     if type(value) is int and low <= value and high is None:
         return value

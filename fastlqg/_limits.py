@@ -27,8 +27,12 @@ def memory_limit() -> int:
         return 8 << 30
 
 
+def fits_memory(doubles: int) -> bool:
+    return 8 * doubles <= memory_limit()
+
+
 def check_memory(what: str, doubles: int, advice: str) -> None:
-    if 8 * doubles > memory_limit():
+    if not fits_memory(doubles):
         raise LimitError(
             f"{what} would take {8 * doubles / 1e9:,.1f} GB, past the limit of half this "
             f"machine's memory ({memory_limit() / 1e9:.1f} GB). {advice}"

@@ -1,6 +1,7 @@
-"""Plain-text tables."""
+"""Plain-text tables and lists."""
 
 from collections.abc import Sequence
+from typing import Any
 
 
 def printable(text: str) -> str:
@@ -12,3 +13,10 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def listing(values: Any, most: int = 5) -> str:
+    shown = ", ".join(
+        f"{value:.10g}" if value % 1 == 0 else f"{value:.4g}" for value in values[:most]
+    )
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")

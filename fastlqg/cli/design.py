@@ -16,7 +16,7 @@ from ..synthesis.design import run_stages
 from ..synthesis.fitting.methods import METHODS
 from ..synthesis.plot import plot_design
 from ..synthesis.recipe import Options
-from .options import MATRIX_HELP, add_text_options, check_outputs, count, matrix, or_auto
+from .options import MATRIX_HELP, add_text_options, check_outputs, count, matrix, or_auto, periods
 
 EXAMPLE = (
     'fastlqg design log.csv --u "Heater 1,Heater 2" --y "T1,T2" \\\n'
@@ -28,6 +28,9 @@ _READING = (
     "y",
     "T",
     "decimate",
+    "shift",
+    "unwrap",
+    "missing",
     "dt",
     "time",
     "run",
@@ -53,6 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--decimate", type=or_auto(count), metavar="K", help="average K samples into one, or 'auto'"
     )
+    add("--shift", type=count, metavar="ROWS", help="take each input from so many rows later")
+    add("--unwrap", type=periods, metavar="CHANNELS", help="angles that wrap: NAME or NAME=PERIOD")
+    add("--missing", type=matrix, metavar="VALUES", help="marks for a missing sample, such as -999")
     add("--dt", type=float, help="sample time, before decimation")
     for column in ("time", "run"):
         add(f"--{column}", metavar="COLUMN", help=f"the {column} column (default: found by name)")
@@ -72,6 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--R", type=weight, default=1.0, help="input weight, likewise (default: 1)")
     add("--S", type=matrix, help="cross weight, n x m")
     add("--order", type=or_auto(count), help="learn a state of this size, or 'auto', even with --x")
+    add("--margin", type=float, metavar="DEGREES", help="least disk margin to accept (default: 15)")
     add("--method", choices=METHODS, default="direct", help="(default: direct)")
     add("--noisy-state", action="store_true", help="the recorded state has sensor noise")
     add("--window", type=count, help="steps in the direct method's regression (default: 1)")

@@ -66,6 +66,15 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def periods(text: str) -> dict[str, float | None]:
+    """As angle, or as angle=4096,other."""
+    try:
+        pairs = (name.partition("=") for name in names(text))
+        return {name.strip(): float(period) if period else None for name, _, period in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME or NAME=PERIOD") from None
+
+
 def flatten(groups: Iterable[Iterable[Any]]) -> list[Any]:
     return [item for group in groups for item in group]
 

@@ -28,6 +28,16 @@ class HeldOutFit(NamedTuple):
     hold_error: Array  # of holding the last value instead
 
 
+class Finding(NamedTuple):
+    """Something in the data or the loop: a warning if `harmful`, and otherwise a note."""
+
+    code: str  # stable between releases, unlike the words
+    message: str
+    remedy: str
+    harmful: bool
+    flags: tuple[str, ...] = ()  # for `fastlqg design`, if they were tried and cleared it
+
+
 class FrequencyResponse(NamedTuple):
     """Of the fitted plant from u to y. All but the first are indexed [frequency, output, input]."""
 
@@ -59,6 +69,9 @@ class Report:
         True if there are no warnings.
     warnings, notes : tuple of str
         Reasons not to trust the controller; and facts that are no such reason.
+    findings : tuple of Finding
+        Each with a `code`, a `message` and a `remedy`. The warnings come first, causes before
+        effects.
     K, K_stderr : (m, n) arrays
         For a learned state K means nothing to a reader, and `K_stderr` is inf.
     relative_error : float
@@ -75,8 +88,10 @@ class Report:
         Factors by which any one input's gain may fall and rise.
     phase_margin : float
         In degrees, the least over the inputs.
+    disk_margin : float
+        The phase, in degrees, by which all inputs may be off at once.
     stable_share : float
-        Share of resampled plants that the controller stabilises.
+        Of the plants that fit the data when no state or delay is assumed, the share stabilised.
     fit : HeldOutFit or None
         None for a `Summary`, or if there is too little data to hold any out. `fit_names` are its
         channels.
@@ -117,6 +132,8 @@ class Report:
     decimation: int = 1
     learned: LearnedState | None = None
     response: FrequencyResponse | None = None
+    findings: tuple[Finding, ...] = ()
+    disk_margin: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -173,6 +190,8 @@ def report_from_dict(values: dict[str, Any]) -> Report:
         given[name] = tuple(given.get(name, ()))
     for name in ("Q", "R"):
         given[name] = given.get(name) and numbers(given[name])
+    found = given.get("findings", ())
+    given["findings"] = tuple(Finding(**one | {"flags": tuple(one["flags"])}) for one in found)
     if learned := given.get("learned"):
         given["learned"] = LearnedState(
             **learned

@@ -12,13 +12,40 @@ _WIDTH = 100
 
 
 def report_text(report: Any) -> str:
-    lines = [f"{report.method} design: {'ok' if report.ok else 'NOT TO BE TRUSTED'}"]
-    lines += [line for text in report.warnings for line in _paragraph("warning: " + text)]
+    lines = [
+        f"{report.method} design: {'ok' if report.ok else 'NOT TO BE TRUSTED'}",
+        *_opening(report),
+    ]
     notes = [line for text in report.notes for line in _paragraph("note: " + text)]
     first = _channel_table(report) if report.learned else _gain_table(report)
     for section in (first, _figures(report), _fit_table(report), notes):
         lines += ["", *section] if section else []
     return "\n".join(lines)
+
+
+def _opening(report: Any) -> list[str]:
+    """Why, and what to do next; then any further warnings."""
+    if report.ok and report.disk_margin is None:  # from a file that predates these checks
+        return []
+    if report.ok:
+        texts = [
+            f"why: The controller stabilises {report.stable_share:.0%} of the plants that fit the "
+            "data, and no check found a fault that does harm.",
+            "next: Try it on the plant, gently at first.",
+        ]
+    elif report.findings:
+        first, *others = (finding for finding in report.findings if finding.harmful)
+        tried = next((finding for finding in (first, *others) if finding.flags), first)
+        texts = [f"why: {first.message}", f"next: {tried.remedy}"]
+        seen = {tried.remedy}
+        for finding in others:
+            texts.append(
+                f"warning: {finding.message}" + f" {finding.remedy}" * (finding.remedy not in seen)
+            )
+            seen.add(finding.remedy)
+    else:
+        texts = [f"warning: {text}" for text in report.warnings]
+    return [line for text in texts for line in _paragraph(text)]
 
 
 def _gain_table(report: Any) -> list[str]:
@@ -69,7 +96,9 @@ def _figures(report: Any) -> list[str]:
         "slowest poles": ", ".join(poles),
         "gain margin": "x {:.3g} to x {:.3g}".format(*report.gain_margin),
         "phase margin": f"{report.phase_margin:.3g} degrees",
-        "stabilises": f"{report.stable_share:.1%} of resampled plants",
+        "disk margin": report.disk_margin is not None
+        and f"{report.disk_margin:.3g} degrees, at all inputs at once",
+        "stabilises": f"{report.stable_share:.1%} of the plants that fit the data",
     }
     return [
         line
@@ -104,4 +133,6 @@ def _fit_table(report: Any) -> list[str]:
 
 
 def _paragraph(text: str) -> list[str]:
-    return textwrap.wrap(text, _WIDTH, subsequent_indent="  ")
+    return textwrap.wrap(
+        text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+    )

@@ -20,12 +20,34 @@ class Logs(NamedTuple):
     lengths: Indices  # samples of x in each of them
     record_lengths: Indices
     blanks: int
-    decimation: int
+    decimation: int = 1
+    shift: int = 0  # rows by which the inputs have been moved
 
     @property
     def channels(self) -> tuple[int, int, int]:
         u, x, y = self.signals
         return u.shape[1], x.shape[1], y.shape[1]
+
+    def table(self) -> Array:
+        """A copy, as columns [u, x, y]."""
+        return np.hstack(self.signals)
+
+    def with_table(self, table: Array) -> "Logs":
+        signals = [part.copy() for part in np.split(table, np.cumsum(self.channels[:2]), axis=1)]
+        edited = _cut(signals, self.record_lengths, self.blanks)
+        return edited._replace(decimation=self.decimation, shift=self.shift)
+
+    def record_numbers(self) -> Indices:
+        """Of each row."""
+        return np.repeat(np.arange(len(self.record_lengths)), self.record_lengths)
+
+    def first_rows(self, most: int | None) -> "Logs":
+        if most is None or most >= len(self.signals[0]):
+            return self
+        ends = np.unique(np.minimum(np.cumsum(self.record_lengths), most))
+        table = np.hstack([signal[:most] for signal in self.signals])
+        table[-1, : self.channels[0]] = np.nan
+        return self._replace(record_lengths=np.diff(ends, prepend=0)).with_table(table)
 
     def horizon(self, T: int | None) -> int:
         longest = int(self.lengths.max(initial=0))
@@ -100,20 +122,39 @@ def checked_records(logs: Iterable[Sequence[Any]]) -> list[list[Array]]:
     return records
 
 
-def join_records(records: list[list[Array]], decimate: int) -> Logs:
-    blanks = sum(int(np.isnan(s).sum()) for u, x, y in records for s in (u[:-1], x, y))
-    if decimate > 1:
-        records = [_decimate(record, decimate) for record in records]
-    record_lengths = np.array([len(x) for _, x, _ in records])
-    u, x, y = (np.concatenate(signal) for signal in zip(*records, strict=True))
-
-    sampled = ~(np.isnan(x).any(axis=1) | np.isnan(y).any(axis=1))
-    # Step t is usable if u(t) and both of its samples are known. A record's last input is NaN.
-    usable = sampled[:-1] & sampled[1:] & ~np.isnan(u[:-1]).any(axis=1)
-    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False))
-    return Logs(
-        [u, x, y], edges[::2].copy(), edges[1::2] - edges[::2] + 1, record_lengths, blanks, decimate
+def join_records(records: list[list[Array]]) -> Logs:
+    signals = [np.concatenate(signal) for signal in zip(*records, strict=True)]
+    blanks = (
+        sum(np.count_nonzero(np.isnan(s)) for s in signals) - len(records) * signals[0].shape[1]
     )
+    return _cut(signals, np.array([len(x) for _, x, _ in records]), int(blanks))
+
+
+def logs_of_runs(signals: list[Array]) -> Logs:
+    """From u, x and y as (runs, time, channels)."""
+    u, x, y = signals
+    u = np.pad(u, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    N, samples = x.shape[:2]
+    return _cut([s.reshape(N * samples, s.shape[2]) for s in (u, x, y)], np.full(N, samples), 0)
+
+
+def decimated(logs: Logs, factor: int) -> Logs:
+    if factor == 1:
+        return logs
+    pieces = (np.split(signal, np.cumsum(logs.record_lengths)[:-1]) for signal in logs.signals)
+    coarse = join_records([_decimate(list(record), factor) for record in zip(*pieces, strict=True)])
+    return coarse._replace(
+        blanks=logs.blanks, decimation=logs.decimation * factor, shift=logs.shift
+    )
+
+
+def _cut(signals: list[Array], record_lengths: Indices, blanks: int) -> Logs:
+    # A product finds the rows with a NaN several times faster than any() along a short axis.
+    u, x, y = (np.isnan(signal @ np.zeros(signal.shape[1])) for signal in signals)
+    # Step t is usable if u(t) and both of its samples are known. A record's last input is NaN.
+    usable = ~((x | y | u)[:-1] | (x | y)[1:])
+    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False))
+    return Logs(signals, edges[::2].copy(), edges[1::2] - edges[::2] + 1, record_lengths, blanks)
 
 
 def _record(label: str, record: Sequence[Any]) -> list[Array]:

@@ -1,13 +1,11 @@
 """Choose how far to decimate an oversampled log."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._linalg import column_norms, nonzero, orthonormal_basis, remove_span, serial_blas
 from .._types import Array
 from .columns import Columns
-from .logs import Logs
+from .logs import Logs, decimated
 from .moments import reduce_windows
 
 _LAGS = 10
@@ -19,14 +17,14 @@ _GROWTH = 1.5
 _FEEDBACK_SHARE = 0.05
 
 
-def choose_decimation(decimated: Callable[[int], Logs]) -> tuple[int, str]:
+def choose_decimation(whole: Logs) -> tuple[int, str]:
     """The largest factor at which the step response still takes eight samples to rise, and a note.
 
     If it never stops rising, as with an integrator, its slope is judged instead. If that shows no
     time scale either, the factor is the largest at which one step's effect drowns in the noise.
     """
     with serial_blas():
-        logs, factor, found, strongest = decimated(1), 1, [1, 1, 1], np.zeros(1)
+        logs, factor, found, strongest = whole, 1, [1, 1, 1], np.zeros(1)
         if _is_enough(logs) and _under_feedback(logs):
             return 1, "The log was not decimated: block means of a log under feedback are biased."
         while _is_enough(logs):
@@ -39,7 +37,7 @@ def choose_decimation(decimated: Callable[[int], Logs]) -> tuple[int, str]:
             verdicts = [*(_is_smooth(s) and _settles(s) for s in (response, slope)), drowned]
             found = [factor if suits else last for suits, last in zip(verdicts, found, strict=True)]
             factor = max(factor + 1, round(1.4 * factor))
-            logs = decimated(factor)
+            logs = decimated(whole, factor)
     if (factor := next((one for one in found if one > 1), 1)) == 1:
         return 1, "The log was not decimated: it is not oversampled, or too short to tell."
     return factor, f"The log is oversampled, and was decimated by {factor}."

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.predictor import Records
+from .._limits import fits_memory
 from .._types import Array
+from .columns import Columns
+from .logs import Logs, logs_of_runs
 from .moments import Moments, merge, reduce_windows
 from .records import first_samples, records_of
 from .trajectories import LogWindows, Trajectories
 from .windows import RecordedWindows
 
 _FEWEST_RUNS_TO_SPLIT = 4
+_COPIES = 10  # of a log, that a search for wild samples holds at once
 
 
 class Stretch(NamedTuple):
@@ -56,6 +60,19 @@ class Reader:
             return records_of(self.data, self._runs)
         runs = (self._runs or range(self.data.N))[: most // (self.data.T + 1) + 1]
         return first_samples(records_of(self.data, runs), most)
+
+    def first_runs(self, samples: int) -> Stretch:
+        return Stretch(self.data.T, 0, min(self.data.N, samples // (self.data.T + 1) + 1), False)
+
+    def logs(self, most: int | None) -> Logs | None:
+        data = self.data
+        if isinstance(data, LogWindows):
+            return data._logs.first_rows(most)
+        if most is None:
+            return data._as_logs()._logs if fits_memory(_COPIES * data.N * data._width()) else None
+        rows = self._get(self.first_runs(most))
+        signals = [rows[:, columns] for columns in Columns.of(data.T, data.m, data.n, data.p)]
+        return logs_of_runs(signals).first_rows(most)
 
     def split(self, share: float) -> tuple["Reader", "Reader"]:
         """The first `share` of the data and the rest, with no sample in both."""

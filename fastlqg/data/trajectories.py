@@ -13,9 +13,10 @@ from .._types import Array
 from ..errors import InputError
 from .columns import Columns
 from .deferred import some_rows
-from .logs import Logs, checked_records, join_records
+from .logs import Logs, checked_records, decimated, join_records, logs_of_runs
 from .names import NamesLike, channel_names
 from .rate import choose_decimation
+from .repairs import repaired
 from .windows import Batches, RecordedWindows, make_runs
 
 _CHECK_AT_ONCE = 1 << 21
@@ -123,6 +124,9 @@ class Trajectories:
         T: int | None = None,
         *,
         decimate: int | str = 1,
+        shift: int = 0,
+        unwrap: Any = None,
+        missing: ArrayLike | None = None,
         dt: float | None = None,
         names: NamesLike = None,
     ) -> "Trajectories":
@@ -138,17 +142,21 @@ class Trajectories:
             if they are shorter, or are ten or more of one length up to 201 samples.
         decimate : int or "auto"
             Average and keep one sample in this many. "auto" chooses for an oversampled log.
+        shift, unwrap, missing
+            As in `load`.
         dt : float, optional
             Sample time of the records, before decimation.
         names
             As in `Trajectories`.
         """
-        dt, records, notes = _checks.sample_time(dt), checked_records(logs), []
+        dt, joined = _checks.sample_time(dt), join_records(checked_records(logs))
+        names = channel_names(names, *joined.channels)
+        joined, notes = repaired(joined, names, missing, unwrap, shift)
         if isinstance(decimate, str) and decimate == "auto":
-            decimate, note = choose_decimation(functools.partial(join_records, records))
+            decimate, note = choose_decimation(joined)
             notes.append(note)
         factor = _checks.whole_number("decimate", decimate)
-        data = LogWindows(join_records(records, factor), T, dt and dt * factor, names)
+        data = LogWindows(decimated(joined, factor), T, dt and dt * factor, names)
         data.notes += tuple(notes)
         return data
 
@@ -214,9 +222,9 @@ class Trajectories:
         )
 
     def _as_logs(self) -> "LogWindows":
-        signals = [self._array(name) for name in "uxy"]
-        logs = [tuple(s if s is None else s[k] for s in signals) for k in range(self.N)]
-        return LogWindows(join_records(checked_records(logs), 1), None, self.dt, self.names)
+        absent = np.empty((self.N, self.T + 1, 0))
+        signals = [np.asarray(self._signals.get(name, absent), float) for name in "uxy"]
+        return LogWindows(logs_of_runs(signals), None, self.dt, self.names)
 
     def _batches(self, per_run: int, start: int, stop: int) -> Batches:
         in_place = self._in_memory() and all(s.flags.c_contiguous for s in self._signals.values())

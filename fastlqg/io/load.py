@@ -28,6 +28,9 @@ def load(
     *,
     T: int | None = None,
     decimate: int | str = 1,
+    shift: int = 0,
+    unwrap: Any = None,
+    missing: Any = None,
     dt: float | None = None,
     time: Any = None,
     run: Any = None,
@@ -52,6 +55,12 @@ def load(
         Steps in a window of a log, or in the paper's stacked matrices.
     decimate : int or "auto"
         Average and keep one sample in this many. "auto" chooses for an oversampled log.
+    shift : int
+        Take each input from this many rows later, for inputs that were logged late.
+    unwrap : str, list or mapping, optional
+        Names of angles that wrap around, in radians or degrees; or a mapping from names to periods.
+    missing : number or list, optional
+        Values that mark a missing sample, such as -999.
     dt : float, optional
         Sample time before decimation; by default from the time column, or a variable dt or Ts.
     time, run : str, int or False, optional
@@ -77,12 +86,19 @@ def load(
         _check_alike(first, recording, one if isinstance(one, str | os.PathLike) else "a source")
     dt = first.dt if dt is None else dt
 
-    batch = first.batch if len(recordings) == 1 and decimate == 1 else None
+    edits: dict[str, Any] = {
+        "decimate": decimate,
+        "shift": shift,
+        "unwrap": unwrap,
+        "missing": missing,
+    }
+    untouched = (decimate, shift) == (1, 0) and unwrap is None and missing is None
+    batch = first.batch if len(recordings) == 1 and untouched else None
     if batch is not None and T in (None, batch[0].shape[1]):
         data = Trajectories(*batch, dt=dt, names=first.names)
     else:
         records = [record for recording in recordings for record in records_of(recording)]
-        data = Trajectories.from_logs(records, T, decimate=decimate, dt=dt, names=first.names)
+        data = Trajectories.from_logs(records, T, dt=dt, names=first.names, **edits)
     notes = [note for recording in recordings for note in recording.notes]
     data.notes = (*dict.fromkeys(notes), *data.notes)
     return data

@@ -20,6 +20,7 @@ from .evidence import Evidence
 from .fitting.fit import Fit
 from .fitting.learned import LearnedFit
 from .fitting.recorded import RecordedFit
+from .outliers import screening_needs, without_wild_samples
 from .recipe import Options, make_recipe
 from .verdict.assess import assess, report_needs, warnings_without_report
 from .verdict.case import Case
@@ -45,6 +46,7 @@ def design(
     lags: int | None = None,
     operating_point: Mapping[str, ArrayLike] | None = None,
     order: int | str | None = None,
+    margin: float | None = None,
     report: bool = True,
 ) -> Controller:
     """The steady LQG controller for the cost x'Qx + u'Ru + 2x'Su, with a report on it.
@@ -80,10 +82,13 @@ def design(
         The size of a learned state, up to 64; chosen from the data by default. Given with x, it
         says that x is only part of the state, or is noisy, filtered or late: Q still weighs x, and
         feedback is from y, or from x if there is no y.
+    margin : float, optional
+        The least disk phase margin, in degrees, to accept: 15 by default, and 0 for any.
     report : bool
         False skips the resampling and every check that rests on it; `report` is then None.
+        The controller is the same: wild samples are still left out.
     """
-    options = Options(Q, R, method, noisy_state, S, window, lags, operating_point, order)
+    options = Options(Q, R, method, noisy_state, S, window, lags, operating_point, order, margin)
     result = run_stages(data, options, report)
     if result.warnings:
         warnings.warn(" ".join(result.warnings), DesignWarning, stacklevel=2)
@@ -107,26 +112,37 @@ def _as_stored(options: Options) -> dict[str, Any]:
 def run_stages(data: Trajectories | Summary, options: Options, report: bool) -> Design:
     """Data to evidence, to a fitted plant, to a control law, to a report. It issues no warning."""
     _checks.instance("data", data, Trajectories, Summary)
-    evidence = Evidence(data)
+    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
+        return _run(Evidence(data), options, report, advise=True)
+
+
+def _run(evidence: Evidence, options: Options, report: bool, advise: bool) -> Design:
+    def retry(other: Evidence, changes: dict[str, Any]) -> frozenset[str]:
+        trial = _run(other, options._replace(**changes), True, False).controller.report
+        assert trial is not None
+        return frozenset(finding.code for finding in trial.findings if finding.harmful)
+
     recipe = make_recipe(evidence, options)
     estimator = LearnedFit if recipe.learns_state else RecordedFit
-    needs = estimator.needs(evidence, recipe, report)
-    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
-        evidence.read_ahead(needs + (report_needs(evidence, recipe) if report else []))
-        fit = estimator(evidence, recipe)
-        law = control_law(fit.gain(), fit.model, FITTED, measures_state=fit.measures_state)
-        case, verdict = assess(fit, law) if report else (None, None)
-        reasons = verdict.warnings if verdict else warnings_without_report(fit, law)
+    needs = screening_needs(evidence, recipe) + estimator.needs(evidence, recipe, report)
+    evidence.read_ahead(needs + (report_needs(evidence, recipe) if report else []))
+    cleaned = without_wild_samples(evidence, recipe)
+    if cleaned.wild is not None:
+        recipe = make_recipe(cleaned.evidence, options)  # automatic weights follow the data
+    fit = estimator(cleaned.evidence, recipe)
+    law = control_law(fit.gain(), fit.model, FITTED, measures_state=fit.measures_state)
+    case, verdict = assess(fit, law, cleaned, retry if advise else None) if report else (None, None)
+    reasons = verdict.warnings if verdict else warnings_without_report(fit, law)
     record = Record(
         law,
         fit.measures_state,
         fit.point,
         fit.method,
-        data.dt,
+        evidence.dt,
         fit.names,
         verdict,
         fit.plant(law),
-        data.decimation,
+        evidence.decimation,
         _as_stored(options),
     )
     return Design(fit, law, case, Controller(record), reasons)

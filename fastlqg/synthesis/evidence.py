@@ -12,6 +12,7 @@ from .._kernels.predictor import Records
 from .._limits import check_width
 from .._linalg import bartlett
 from .._types import Array
+from ..data.logs import Logs
 from ..data.moments import Moments, merge
 from ..data.pooling import Pool, Pooled, pool_summary
 from ..data.reader import Reader, Stretch
@@ -28,14 +29,15 @@ _REPLICAS = 50
 _FEWEST_BLOCKS = 8
 _BLOCK_WINDOWS = 10  # least length of a block, in windows' lengths
 _STRETCHES, _STRETCH = 16, 256
+_ALL_SCREENED = 1 << 15
 
 
 class Need(NamedTuple):
     """Something that a stage will ask for, announced so that one pass can read it all."""
 
-    what: Literal["pooled", "blocks", "windows", "training", "held out"]
+    what: Literal["pooled", "blocks", "screened", "training", "held out", "excerpt"]
     steps: int
-    longest: int = 0  # for blocks: the argument of `replicas`
+    longest: int = 0  # the argument of `replicas` for blocks, and of `logs` for an excerpt
 
 
 class Replicas(NamedTuple):
@@ -78,14 +80,21 @@ class Evidence:
             self._pooled[steps] = pool_summary(self._source, steps)
         return self._pooled[steps]
 
-    def summary(self) -> Summary:
+    @functools.cached_property
+    def summarised(self) -> "Evidence":
         if not isinstance(self._source, Reader):
-            return self._source
+            return self
         check_width(self.T, self.m, self.n, self.p)
         moments = self._source.moments(_whole(self._source, self.T))
-        return Summary(
-            moments, self.T, self.names, self.dt, self.effective_N, None, self.decimation
+        return Evidence(
+            Summary(moments, self.T, self.names, self.dt, self.effective_N, None, self.decimation)
         )
+
+    def of_logs(self, logs: Logs) -> "Evidence":
+        """Of this data after an edit. It keeps T, unless that would lose most of the samples."""
+        keeps = 2 * logs.lengths[logs.lengths > self.T].sum() > logs.lengths.sum()
+        dt = self.dt and self.dt * logs.decimation / self.decimation
+        return Evidence(LogWindows(logs, self.T if keeps else None, dt, self.names))
 
     def records(self) -> Records:
         """The runs whole or, for a summary, runs that give the same sums of squared errors."""
@@ -107,13 +116,16 @@ class Evidence:
             return
         stretches = []
         for what, steps, longest in needs:
+            if what == "excerpt":
+                stretches.append(reader.first_runs(longest))
+                continue
             check_width(steps, self.m, self.n, self.p)
             if what == "pooled":
                 stretches.append(_whole(reader, steps))
             elif what == "blocks":
                 stretches += _blocks(reader, steps, longest)
-            elif what == "windows":
-                stretches += _spread(reader, steps)
+            elif what == "screened":
+                stretches += _screened(reader, steps)
             elif reader.splits_by_run:
                 first, rest = reader.split(_TRAINING_SHARE)
                 stretches += [_whole(first, steps)] if what == "training" else _spread(rest, steps)
@@ -129,6 +141,14 @@ class Samples:
     def windows(self, steps: int) -> Array:
         """A few thousand stacked windows, in stretches spread over the whole data."""
         return self._reader.rows(_spread(self._reader, steps))
+
+    def screened(self, steps: int) -> Array:
+        """Every window if they are few, and otherwise a sample that is quick to gather."""
+        return self._reader.rows(_screened(self._reader, steps))
+
+    def logs(self, most: int | None = None) -> Logs | None:
+        """The data, or its first `most` samples, as logs; None if a copy would be too large."""
+        return self._reader.logs(most)
 
     def records(self, most: int) -> Records:
         """The first runs whole, of at most so many samples in all."""
@@ -149,10 +169,19 @@ def _whole(reader: Reader, steps: int, most: int | None = None) -> Stretch:
     return Stretch(steps, windows.start, windows.stop)
 
 
-def _spread(reader: Reader, steps: int) -> list[Stretch]:
+def _screened(reader: Reader, steps: int) -> list[Stretch]:
     windows = reader.windows(steps)
-    starts = windows[:: max(_STRETCH, len(windows) // _STRETCHES)]
-    return [Stretch(steps, k, min(k + _STRETCH, windows.stop), reduced=False) for k in starts]
+    if len(windows) <= _ALL_SCREENED:
+        return [Stretch(steps, windows.start, windows.stop, reduced=False)]
+    return _spread(reader, steps, 3, 4 * _STRETCH)
+
+
+def _spread(
+    reader: Reader, steps: int, count: int = _STRETCHES, size: int = _STRETCH
+) -> list[Stretch]:
+    windows = reader.windows(steps)
+    starts = windows[:: max(size, len(windows) // count)]
+    return [Stretch(steps, k, min(k + size, windows.stop), reduced=False) for k in starts]
 
 
 def _blocks(reader: Reader, steps: int, longest: int) -> list[Stretch]:

@@ -12,6 +12,7 @@ from ..controllers.law import ControlLaw
 from ..direct.predictors import OneStep
 
 _FREQUENCIES = 1500
+_BALANCING_SWEEPS = 8
 
 
 def loop_matrix(law: ControlLaw, coefficients: Array) -> Array:
@@ -46,17 +47,23 @@ def transfer(A: Array, B: Array, C: Array, points: np.ndarray) -> np.ndarray:
     return np.tensordot((C * scale) @ basis, states, 1).transpose(2, 0, 1)
 
 
+def _input_responses(law: ControlLaw, model: OneStep) -> np.ndarray | None:
+    """From disturbances added to the inputs to the controller's inputs; None if unstable."""
+    n, loop = model.n, loop_matrix(law, model.coefficients)
+    if np.abs(poles := np.linalg.eigvals(loop)).max() >= 1:
+        return None
+    entries, exits = _sensing(law, n) @ model.coefficients[:, n:], np.pad(-law.K, ((0, 0), (n, 0)))
+    return transfer(loop, entries, exits, np.exp(1j * frequency_grid(poles)))
+
+
 def margins(law: ControlLaw, model: OneStep) -> tuple[tuple[float, float], float]:
     """Gain and phase margins at the plant's inputs, one loop at a time, and the worst of them.
 
     Multiplying one input by k puts a pole at z where (k - 1) T(z) = 1, with T the closed-loop
     response of that input to a disturbance added to it.
     """
-    n, loop = model.n, loop_matrix(law, model.coefficients)
-    if np.abs(poles := np.linalg.eigvals(loop)).max() >= 1:
+    if (responses := _input_responses(law, model)) is None:
         return (1.0, 1.0), 0.0
-    entries, exits = _sensing(law, n) @ model.coefficients[:, n:], np.pad(-law.K, ((0, 0), (n, 0)))
-    responses = transfer(loop, entries, exits, np.exp(1j * frequency_grid(poles)))
     low, high, phase = 0.0, math.inf, math.inf
     for T in responses.diagonal(0, 1, 2).T:
         real = np.concatenate([T[[0, -1]], _at_crossings(T.imag, T)]).real
@@ -81,3 +88,23 @@ def _at_crossings(signal: Array, values: np.ndarray) -> np.ndarray:
     k = np.flatnonzero(signal[:-1] * signal[1:] < 0)
     weight = signal[k] / (signal[k] - signal[k + 1])
     return values[k] + weight * (values[k + 1] - values[k])
+
+
+def disk_margin(law: ControlLaw, model: OneStep) -> float:
+    """The phase, in degrees, by which every input may be off at once, each in its own way.
+
+    With S the sensitivity at the inputs, it is 2 atan(1 / (2 mu)), where mu is the peak structured
+    singular value of S - I/2. That is bounded from above by scaling, so the margin errs low.
+    """
+    if (responses := _input_responses(law, model)) is None:
+        return 0.0
+    M = responses + np.eye(len(law.K)) / 2
+    sizes, scales = np.abs(M) ** 2 + 1e-60, np.ones(M.shape[:2])
+    for _ in range(_BALANCING_SWEEPS if len(law.K) > 1 else 0):  # Osborne's method
+        for k in range(len(law.K)):
+            others = np.arange(len(law.K)) != k
+            row = np.sum(sizes[:, k, others] / scales[:, others], axis=1)
+            scales[:, k] = np.sqrt(np.sum(sizes[:, others, k] * scales[:, others], axis=1) / row)
+    M *= np.sqrt(scales[:, :, None] / scales[:, None, :])
+    bounds = np.linalg.norm(M, 2, axis=(1, 2)) if len(law.K) > 1 else np.abs(M[:, 0, 0])
+    return math.degrees(2 * math.atan(0.5 / bounds.max()))

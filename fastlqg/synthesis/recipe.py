@@ -1,6 +1,7 @@
 """The options of `design`, checked against the data."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from ..errors import DataError, InputError
 from .evidence import Evidence
 from .fitting.methods import METHODS, Method
 
+_DEFAULT_MARGIN = 15.0
 _MOST_DEFAULT_LAGS = 8
 _SAMPLES_PER_INSTRUMENT = 10
 
@@ -32,6 +34,7 @@ class Options(NamedTuple):
     lags: int | None = None
     operating_point: Mapping[str, ArrayLike] | None = None
     order: int | str | None = None
+    margin: float | None = None
 
 
 class Recipe(NamedTuple):
@@ -42,6 +45,7 @@ class Recipe(NamedTuple):
     fixed: dict[str, Array]  # the given parts of the operating point
     learns_state: bool
     order: int | None  # of a learned state; None if the data is to decide
+    margin: float  # least disk margin, in degrees
 
 
 def make_recipe(evidence: Evidence, options: Options) -> Recipe:
@@ -60,7 +64,24 @@ def make_recipe(evidence: Evidence, options: Options) -> Recipe:
             f"T >= {lags + window}; found T = {T}."
         )
     fixed = _requested_point(options.operating_point, m, n, p)
-    return Recipe(method, weights, T if method.whole_runs else window, lags, fixed, False, None)
+    return Recipe(
+        method,
+        weights,
+        T if method.whole_runs else window,
+        lags,
+        fixed,
+        False,
+        None,
+        _margin(options.margin),
+    )
+
+
+def _margin(given: Any) -> float:
+    if given is None:
+        return _DEFAULT_MARGIN
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < 90:
+        raise InputError(f"margin must be from 0 to under 90 degrees; found {given!r}.")
+    return float(given)
 
 
 def _weights(evidence: Evidence, options: Options) -> Weights:
@@ -93,7 +114,9 @@ def _learning_recipe(evidence: Evidence, options: Options, weights: Weights) -> 
     if not evidence.n and isinstance(point, Mapping) and "x" in point:
         raise InputError("operating_point gives x, but the data has none. Give y or u instead.")
     fixed = _requested_point(point, evidence.m, evidence.n, evidence.p)
-    return Recipe(METHODS[options.method], weights, 1, 0, fixed, True, size)
+    return Recipe(
+        METHODS[options.method], weights, 1, 0, fixed, True, size, _margin(options.margin)
+    )
 
 
 def _lags(evidence: Evidence, options: Options, window: int) -> int:

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from scipy import linalg
 
-from ..._limits import MAX_ORDER, MAX_UNKNOWNS, stacked_width
+from ..._limits import MAX_ORDER, MAX_UNKNOWNS
 from ..._types import Array
 from ...controllers.fitted import FittedPlant, forecast
 from ...controllers.law import ControlLaw
@@ -19,17 +19,13 @@ from ..evidence import Evidence, Need
 from ..recipe import Recipe
 from .fit import HELD_OUT_STEPS, NO_EQUILIBRIUM, Fit, Predictions
 from .learning.channels import Measured, measured_channels
-from .learning.history import History
+from .learning.history import SAMPLES_PER_COEFFICIENT, History, compact, compacts, longest_past
 from .learning.likelihood import Likelihood
 from .learning.order import choose_order, fit_order
 from .learning.predictor import Predictor
 from .learning.problem import Task
 from .refusals import check_computed_inputs, check_inputs_apart, check_varied
 
-_LONGEST_PAST = 80
-_WIDEST_WINDOW = 640
-_WIDEST_SUMMARY = 1024
-_SAMPLES_PER_COEFFICIENT = 4
 _HELD_OUT_SAMPLES = 20_000
 _NOISE_FREE = (
     "The data is free of noise, so no filter is optimal. Record with the noise that the controller "
@@ -42,18 +38,15 @@ class LearnedFit(Fit):
 
     @staticmethod
     def needs(evidence: Evidence, recipe: Recipe, report: bool) -> list[Need]:
-        if _summarises(evidence):
+        if compacts(evidence):
             return [Need("pooled", evidence.T), *[Need("training", evidence.T)] * report]
         return [Need("pooled", steps) for steps in (1, _past(evidence, recipe.order) + 1)]
 
     def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
         self.evidence, self.recipe, self.notes = evidence, recipe, []
-        n, p, order = evidence.n, evidence.p, recipe.order
-        self.moments, measured, self.history, self.likelihood = _prepare(evidence, order)
-        x, y = np.arange(n), n + np.arange(p)
-        self.task = Task(
-            measured, x if n else y, y if p else x, recipe.weights, evidence.decimation
-        )
+        order = recipe.order
+        measured, self.history, self.likelihood = _prepare(evidence, order)
+        self.task = Task.of(measured, evidence, recipe.weights)
         if order is None:
             most = _largest_order(self.history, self.likelihood)
             self.refined, self.support = choose_order(
@@ -122,7 +115,7 @@ class LearnedFit(Fit):
             return None
         training, rest = samples.split
         try:
-            _, measured, history, likelihood = _prepare(training, order)
+            measured, history, likelihood = _prepare(training, order)
             plant = _as_plant(fit_order(history, likelihood, order).predictor, measured, training)
         except DataError:
             return None
@@ -143,36 +136,21 @@ class LearnedFit(Fit):
         return Predictions(plant.outputs, found[0][windows], found[np.arange(steps + 1), windows])
 
 
-def _summarises(evidence: Evidence) -> bool:
-    """Whether a summary is far smaller than the runs. It then stands in for them, exactly."""
-    width = stacked_width(evidence.T, evidence.m, evidence.n, evidence.p)
-    return not evidence.overlaps and width <= min(evidence.N // 4, _WIDEST_SUMMARY)
-
-
 def _past(evidence: Evidence, order: int | None) -> int:
-    """The longest past worth trying that leaves enough windows to regress on."""
-    channels = evidence.m + evidence.n + evidence.p
-    outputs = max(evidence.n, evidence.p)
-    longest = min(_LONGEST_PAST, _WIDEST_WINDOW // channels)
-    if order is not None:
-        longest = max(min(longest, 3 * order + 12), order // outputs + 2)
-    for lags in range(longest, 0, -1):
-        needed = max(_SAMPLES_PER_COEFFICIENT * (lags + 1) * channels, evidence.transitions // 3)
-        if evidence.count(lags + 1) >= needed:
-            return lags
-    return 0
+    """A given order bounds the delay, so a shorter past will do."""
+    if order is None:
+        return longest_past(evidence)
+    usual = min(longest_past(evidence), 3 * order + 12)
+    return longest_past(evidence, max(usual, order // max(evidence.n, evidence.p) + 2))
 
 
-def _prepare(
-    evidence: Evidence, order: int | None
-) -> tuple[Evidence, Measured, History, Likelihood]:
-    if _summarises(evidence):
-        evidence = Evidence(evidence.summary())
+def _prepare(evidence: Evidence, order: int | None) -> tuple[Measured, History, Likelihood]:
+    evidence = compact(evidence)
     if (lags := _past(evidence, order)) < 2:
         channels = evidence.m + evidence.n + evidence.p
         raise DataError(
             f"Too few samples to learn a state: {channels} channels need at least "
-            f"{3 * _SAMPLES_PER_COEFFICIENT * channels} windows of 3 steps; found "
+            f"{3 * SAMPLES_PER_COEFFICIENT * channels} windows of 3 steps; found "
             f"{evidence.count(3)}. Record more, or longer runs."
         )
     single, pooled = evidence.pooled(1), evidence.pooled(lags + 1)
@@ -192,7 +170,7 @@ def _prepare(
             f"Too few samples, or runs too short, for order {order}: this data supports at most "
             f"order {most}. Record more, or lower the order."
         )
-    return evidence, measured, history, likelihood
+    return measured, history, likelihood
 
 
 def _order_limit(m: int, q: int) -> int:
@@ -201,7 +179,7 @@ def _order_limit(m: int, q: int) -> int:
 
 def _largest_order(history: History, likelihood: Likelihood) -> int:
     m, q = history.m, history.q
-    affordable = int(likelihood.samples * q / (_SAMPLES_PER_COEFFICIENT * (m + 2 * q)))
+    affordable = int(likelihood.samples * q / (SAMPLES_PER_COEFFICIENT * (m + 2 * q)))
     return max(1, min(_order_limit(m, q), (history.longest - 1) * q, affordable))
 
 

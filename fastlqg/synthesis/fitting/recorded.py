@@ -113,7 +113,7 @@ class RecordedFit(Fit):
         """How much the gain and the plant would change with other data of the same kind."""
         recipe, evidence = self.recipe, self.evidence
         if recipe.method.whole_runs:
-            evidence = Evidence(evidence.summary())  # a factor for each block would be too large
+            evidence = evidence.summarised  # a factor for each block would be too large
         replicas, jackknife = evidence.replicas(recipe.lags + recipe.window, rng)
         gains, coefficients = [], []
         for replica in replicas:

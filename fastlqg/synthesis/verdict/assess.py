@@ -1,67 +1,99 @@
 """Build the report on a designed controller."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..._linalg import spectral_radius
 from ...controllers.law import ControlLaw
-from ...controllers.report import Report
+from ...controllers.report import Finding, Report
+from ...errors import DataError
 from ..evidence import Evidence, Need
 from ..fitting.fit import Fit
 from ..fitting.learned import LearnedFit
+from ..fitting.learning.history import compacts
 from ..fitting.recorded import RecordedFit
 from ..loop import loop_matrix, margins, predicted_cost
+from ..outliers import Cleaned
 from ..recipe import Recipe
-from . import assumptions, checks
-from .case import Case, RecordedCase, history_lags
+from . import causes, faults, limits, nonlinearity
+from .advice import Adviser, Retry
+from .case import Case, RecordedCase
+from .concern import Concern
+from .judgement import UNSTABLE_ON_FIT, judge, loop_concerns
 from .learned_case import LearnedCase
+from .scene import EXCERPT, Scene, recent_lags, rich_steps
+
+Check = Callable[[Any], list[Concern]]
+
+_FAULTS: tuple[Callable[[Scene], Concern | None], ...] = (
+    faults.sentinel,
+    faults.angle_wrap,
+    faults.stuck_sensor,
+    faults.shifted_inputs,
+    nonlinearity.input_curve,
+    faults.drift,
+    nonlinearity.nonlinear_plant,
+)
+"""Each sees the log as those before it have repaired it."""
+
+_NO_SAMPLES = (
+    "A summary holds no single samples, so these checks could not run: wild samples, sentinels, "
+    "angle wrap, stuck sensors, shifted columns, clipping and other nonlinearities, drift, "
+    "oversampling and the held-out fit."
+)
 
 
 class Trial(NamedTuple):
+    """Each group is in the order of its findings."""
+
     case: Callable[[Any, ControlLaw], Case]
-    checks: tuple[Callable[[Any], list[str]], ...]  # in the order of their warnings
+    flaws: tuple[Check, ...]  # warnings if the loop fails, and otherwise notes
+    suspects: tuple[Check, ...]  # asked only if the loop fails on a log that needs no repair
+    limits: tuple[Check, ...]  # always warnings
 
 
+_SUSPECTS = (causes.hidden_modes, causes.oversampling, causes.weak_excitation)
+_LIMITS = (limits.unchecked, limits.no_effect, limits.poor_prediction, limits.thin_margin)
 _TRIALS: dict[type[Fit], Trial] = {
     RecordedFit: Trial(
         RecordedCase,
-        (
-            checks.weak_excitation,
-            assumptions.flawed_state,
-            assumptions.feedthrough,
-            assumptions.sticking_sensors,
-            checks.short_horizon,
-            checks.instability,
-            checks.poor_prediction,
-            checks.uncertain_gain,
-        ),
+        (causes.late_sensor, causes.flawed_state, causes.short_horizon),
+        _SUSPECTS,
+        (limits.feedthrough, limits.no_error_bars, *_LIMITS),
     ),
-    LearnedFit: Trial(
-        LearnedCase,
-        (
-            checks.no_effect,
-            checks.predictable_inputs,
-            assumptions.learned_feedthrough,
-            assumptions.sticking_sensors,
-            checks.unstable_on_rich_fit,
-            checks.poor_prediction,
-            checks.uncertain_cost,
-        ),
-    ),
+    LearnedFit: Trial(LearnedCase, (), _SUSPECTS, _LIMITS),
 }
 
 
 def report_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
-    return [
-        Need("pooled", history_lags(evidence, recipe.lags) + 1),
-        Need("windows", assumptions.frozen_steps(evidence)),
-    ]
+    steps = 1, recent_lags(evidence, recipe.lags) + 1, rich_steps(evidence, recipe.learns_state)
+    whole = [Need("pooled", one) for one in ([evidence.T] if compacts(evidence) else steps)]
+    return [*whole, Need("excerpt", evidence.T, EXCERPT)]
 
 
-def assess(fit: Fit, law: ControlLaw) -> tuple[Case, Report]:
+def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> tuple[Case, Report]:
+    """Without `retry`, no advice is tried."""
     trial, evidence = _TRIALS[type(fit)], fit.evidence
     case = trial.case(fit, law)
+    recorded = case.scene
+    case.scene, flaws = _repair(recorded)
+    judgement = judge(case.scene.rich, law)
+    failure = loop_concerns(case, judgement)
+    if not failure and any(flaw.doubtful for flaw in flaws):
+        failure = loop_concerns(case, judgement := judge(recorded.rich, law))
+    unexplained = bool(failure) and case.scene is recorded
+    flaws += _run(trial.flaws + trial.suspects * unexplained, case)
+    if flaws:
+        failure = [one._replace(remedy="Mend the cause above first.") for one in failure]
+    warnings = [*flaws * bool(failure), *failure, *_run(trial.limits, case)]
+    harmless = [*faults.wild_samples(recorded, cleaned), *flaws * (not failure)]
+    adviser = Adviser(cleaned.recorded, retry, frozenset(concern.code for concern in warnings))
+    findings = [*map(adviser.finding, warnings)]
+    findings += [Finding(one.code, one.message, one.remedy, False) for one in harmless]
+
     gain_margin, phase_margin = margins(law, fit.model)
+    notes = [*cleaned.recorded.notes, *fit.notes, *(one.message for one in harmless)]
     return case, Report(
         method=fit.method,
         N=evidence.N,
@@ -76,8 +108,12 @@ def assess(fit: Fit, law: ControlLaw) -> tuple[Case, Report]:
         gain_margin=gain_margin,
         phase_margin=phase_margin,
         fit=fit.held_out and fit.held_out.errors(),
-        warnings=tuple(warning for check in trial.checks for warning in check(case)),
-        notes=(*evidence.notes, *fit.notes),
+        warnings=tuple(f"{one.message} {one.remedy}" for one in findings if one.harmful),
+        notes=(*notes, *[_NO_SAMPLES] * (evidence.samples is None)),
+        findings=tuple(findings),
+        stable_share=judgement.stable_share,
+        excitation=recorded.excitation,
+        disk_margin=case.disk_margin,
         fit_names=fit.held_out.names if fit.held_out else (),
         Q=fit.recipe.weights.Q,
         R=fit.recipe.weights.R,
@@ -87,8 +123,22 @@ def assess(fit: Fit, law: ControlLaw) -> tuple[Case, Report]:
     )
 
 
+def _run(checks: tuple[Check, ...], case: Case) -> list[Concern]:
+    return [concern for check in checks for concern in check(case)]
+
+
+def _repair(scene: Scene) -> tuple[Scene, list[Concern]]:
+    found = []
+    for diagnose in _FAULTS if scene.logs is not None else ():
+        with contextlib.suppress(DataError):  # too little of the log is left to tell
+            if (concern := diagnose(scene)) is not None:
+                scene = scene if concern.repaired is None else scene.of_logs(concern.repaired)
+                found.append(concern)
+    return scene, found
+
+
 def warnings_without_report(fit: Fit, law: ControlLaw) -> tuple[str, ...]:
     """Only a gain from several steps can fail on the one-step fit."""
     if fit.recipe.window > 1 and spectral_radius(loop_matrix(law, fit.model.coefficients)) >= 1:
-        return (checks.UNSTABLE_ON_FIT,)
+        return (UNSTABLE_ON_FIT,)
     return ()

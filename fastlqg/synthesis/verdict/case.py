@@ -1,7 +1,8 @@
 """What the checks judge: the evidence, the fitted plant and the law, and figures of the three."""
 
 import math
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,25 +10,21 @@ from ..._linalg import column_norms, spectral_radius
 from ..._riccati import stage_cost, stein
 from ..._types import Array
 from ...controllers.law import ControlLaw
-from ...data.pooling import Pooled
-from ...direct.dependence import unexplained_share
-from ..evidence import Evidence
 from ..fitting.fit import Fit
 from ..fitting.recorded import RecordedFit
-from ..loop import loop_matrix
+from ..loop import disk_margin, loop_matrix
+from .scene import Scene
 
-_PLANTS = 500
-_LAGS = 4
+Matrices: TypeAlias = tuple[Array, Array, Array]
 
 
-class Case:
+class Case(ABC):
     """Subclasses measure the uncertainty, each in the way that suits its kind of fit."""
 
     K_stderr: Array
     relative_error: float
-    excitation: Array
     condition_number: float
-    stable_share: float
+    expected_excess: float  # of the cost, from the error of the design's own fit
 
     def __init__(self, fit: Fit, law: ControlLaw) -> None:
         self.evidence, self.fit, self.law = fit.evidence, fit, law
@@ -37,9 +34,19 @@ class Case:
             : fit.model.n if fit.measures_state else None
         ]
 
+        self.scene, self.disk_margin = Scene(fit), disk_margin(law, fit.model)
+
+    @abstractmethod
+    def plant_changes(self) -> tuple[Matrices, list[Matrices]]:
+        """A, B and what the sensors see, and changes whose squares add up to their variance."""
+
+    def locate(self, mode: np.ndarray) -> str:
+        """Words that say which state a mode is in, if states mean anything."""
+        return ""
+
     def figures(self) -> dict[str, Any]:
         """The report's fields that depend on the kind of fit."""
-        names = ("K_stderr", "relative_error", "excitation", "condition_number", "stable_share")
+        names = ("K_stderr", "relative_error", "condition_number")
         return {name: getattr(self, name) for name in names}
 
 
@@ -55,12 +62,10 @@ class RecordedCase(Case):
         units = pooled.spread()[x[-2]] / pooled.spread()[u[-1]][:, None]
         size = np.linalg.norm(law.K * units)
         self.relative_error = float(np.linalg.norm(self.K_stderr * units) / size) if size else 0.0
-        self.history = self.evidence.pooled(history_lags(self.evidence, fit.recipe.lags) + 1)
-        self.excitation = fresh_shares(self.history)
         self.condition_number = scaled_condition(pooled.take(x[-2], u[-1]))
-        self.stable_share = self._stable_share()
+        self.expected_excess = self._cost_of_error()
 
-    def cost_of_error(self) -> float:
+    def _cost_of_error(self) -> float:
         """Expected excess of the state-feedback cost. It is small if a gain is merely near zero."""
         K, model, weights, gains = self.law.K, self.fit.model, self.fit.weights, self.changes.gains
         closed, noise = model.A - model.B @ K, model.covariance[: model.n, : model.n]
@@ -71,37 +76,17 @@ class RecordedCase(Case):
         optimal = float(np.sum(P * noise))
         return float(np.sum(weighted * gains)) / optimal if optimal > 0 else 0.0
 
-    def _stable_share(self) -> float:
-        changes, rng = self.changes.coefficients, self.rng
-        if not changes.size:
-            return 0.0
-        count = len(changes)
-        # Student's t, because the covariance is itself estimated from few replicas.
-        tails = np.sqrt((count - 1) / rng.chisquare(count - 1, (_PLANTS, 1)))
-        stable = 0
-        for mixtures in np.array_split(tails * rng.standard_normal((_PLANTS, count)), 20):
-            plants = self.fit.model.coefficients + np.tensordot(mixtures, changes, 1)
-            radii = np.abs(np.linalg.eigvals(loop_matrix(self.law, plants))).max(axis=1)
-            stable += int(np.sum(radii < 1))
-        return stable / _PLANTS
+    def plant_changes(self) -> tuple[Matrices, list[Matrices]]:
+        coefficients, n = self.fit.model.coefficients, self.fit.model.n
 
+        def parts(rows: Array) -> Matrices:
+            return rows[:n, :n], rows[:n, n:], rows[n:, :n]
 
-def history_lags(evidence: Evidence, instruments: int) -> int:
-    affordable = evidence.transitions // (10 * (evidence.m + evidence.n + evidence.p))
-    return max(instruments, min(_LAGS, evidence.T // 2, affordable))
+        return parts(coefficients), [parts(change) for change in self.changes.coefficients]
 
-
-def fresh_shares(pooled: Pooled) -> Array:
-    """Of each input's spread at the window's last step, what nothing known by then predicts."""
-    u, x, y = pooled.columns
-    t = len(u) - 1
-    inputs, known = pooled.take(u[t]), np.hstack([pooled.past(t), pooled.take(x[t], y[t])])
-    return np.array(
-        [
-            unexplained_share(inputs[:, [k]], np.hstack([known, np.delete(inputs, k, axis=1)]))[0]
-            for k in range(u.shape[1])
-        ]
-    )
+    def locate(self, mode: np.ndarray) -> str:
+        sizes = np.abs(mode) / self.fit.pooled.spread()[self.fit.pooled.columns.x[-2]]
+        return f", mostly in {self.fit.names.x[sizes.argmax()]!r},"
 
 
 def scaled_condition(columns: Array) -> float:

@@ -13,8 +13,7 @@ from ...errors import DataError
 from ..fitting.learned import LearnedFit
 from ..fitting.learning.predictor import Predictor
 from ..loop import transfer
-from .case import Case, fresh_shares, history_lags, scaled_condition
-from .rich import RichFit
+from .case import Case, Matrices, scaled_condition
 
 _DRAWS = 30
 _FREQUENCIES = 100
@@ -33,18 +32,15 @@ class LearnedCase(Case):
 
     def __init__(self, fit: LearnedFit, law: ControlLaw) -> None:
         super().__init__(fit, law)
-        self.history = fit.moments.pooled(history_lags(self.evidence, 1) + 1)
-        u, x, y = self.history.columns
+        recent = self.scene.recent
+        u, x, y = recent.columns
         kept = np.concatenate([x[-1], y[-1]])[fit.task.measured.channels.measured]
-        self.excitation = fresh_shares(self.history)
-        self.condition_number = scaled_condition(self.history.take(u[-1], kept))
-        self.rich = RichFit(fit.history, fit.task)
-        self.stable_share = self.rich.stable_share(law, self.rng)
-        self.delays = self.rich.delays()
+        self.condition_number = scaled_condition(recent.take(u[-1], kept))
+        self.delays = self.scene.rich.delays()
         self.K_stderr = law.K + math.inf
         self.draws = self._draws()
         self.response, self.relative_error = self._response()
-        self.cost_stderr, self.excess_cost = self._costs()
+        self.cost_stderr, self.expected_excess = self._costs()
 
     def figures(self) -> dict[str, Any]:
         fit, names = self.fit, self.evidence.names
@@ -58,11 +54,17 @@ class LearnedCase(Case):
             past=fit.history.lags,
             delays=self.delays,
             cost_stderr=self.cost_stderr,
-            excess_cost=self.excess_cost,
+            excess_cost=self.expected_excess,
             channels=(*names.x, *names.y),
             channels_point=fit.channels_point,
         )
         return super().figures() | {"learned": learned, "response": self.response}
+
+    def plant_changes(self) -> tuple[Matrices, list[Matrices]]:
+        sensing = self.fit.task.measured.mixing[self.fit.task.sensed]
+        own, *others = ((p.A, p.B, sensing @ p.C) for p in (self.fit.predictor, *self.draws))
+        A, B, C = (_slopes(np.array(one)) / math.sqrt(_DRAWS) for one in zip(*others, strict=True))
+        return own, list(zip(A, B, C, strict=True))
 
     def _draws(self) -> list[Predictor]:
         """In opposite pairs, for `_slopes`."""

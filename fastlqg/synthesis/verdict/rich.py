@@ -1,32 +1,75 @@
 """The loop closed on a regression on the past, which assumes no order and no state."""
 
+import functools
+import math
+
 import numpy as np
-from scipy.special import chdtrc
 
 from ..._linalg import solve_upper, triangular
 from ..._types import Array
 from ...controllers.law import ControlLaw
+from ...errors import DataError
 from ..fitting.learning.history import History, Regression
 from ..fitting.learning.predictor import Predictor
-from ..fitting.learning.problem import Task
+from ..fitting.learning.problem import Problem, Task
 from ..loop import frequency_grid, loop_matrix
 
 _PLANTS = 500
-_FEWEST_LAGS = 8
+_SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = 8, 30
+_CHANCE_DRAWS = 5
 _NEAR_CIRCLE = 0.9
 _CLEAR = 1e-4
 
 
 class RichFit:
     def __init__(self, history: History, task: Task) -> None:
-        self.task, self.m = task, history.m
+        self.history, self.task, self.m = history, task, history.m
         # Past the best length, since a lag that barely helps to predict can still upset a loop.
-        self.lags = min(history.longest, max(_FEWEST_LAGS, history.lags * 3 // 2))
+        spare = int(history.samples / (_SAMPLES_PER_SPARE_LAG * (history.m + history.q)))
+        self.lags = min(history.longest, max(min(_SPARE_LAGS, spare), 2, history.lags * 3 // 2))
         self.regression = history.regression(self.lags)
-        self.problem = task.problem(_as_predictor(self.regression, self.m))
+        predictor = _as_predictor(self.regression, self.m)
+        self.problem, self._noise_free = task.problem(predictor), predictor.noise_free
 
     def poles(self, law: ControlLaw) -> np.ndarray:
         return np.linalg.eigvals(loop_matrix(law, self.problem.model.coefficients))
+
+    def covariance(self, lags: int) -> Array:
+        return self.history.regression(lags).covariance
+
+    @functools.cached_property
+    def _least_cost(self) -> float:
+        try:
+            return self.problem.cost(self.problem.law())
+        except DataError:
+            return math.nan
+
+    def excess_cost(self, law: ControlLaw) -> float:
+        """Over that of the best controller for this fit; 0 if there is none, or no noise."""
+        if self._noise_free or not self._least_cost > 0:
+            return 0.0
+        return self.problem.cost(law) / self._least_cost - 1
+
+    def chance_excess(self, rng: np.random.Generator) -> float:
+        """The excess that the best controller for the true plant would be expected to show here."""
+        found = []
+        for _ in range(_CHANCE_DRAWS):
+            try:
+                found.append(self.excess_cost(self.drawn(rng).law()))
+            except DataError:
+                found.append(math.inf)
+        return float(np.median(found))
+
+    def drawn(self, rng: np.random.Generator) -> Problem:
+        coefficients, factor, covariance, _ = self.regression
+        change = solve_upper(factor, rng.standard_normal(coefficients.shape[::-1])).T
+        coefficients = coefficients + np.linalg.cholesky(covariance) @ change
+        return self.task.problem(
+            _as_predictor(self.regression._replace(coefficients=coefficients), self.m)
+        )
+
+    def inputs_matter(self) -> bool:
+        return any(delay is not None for delay in self.delays())
 
     def stable_share(self, law: ControlLaw, rng: np.random.Generator) -> float:
         """Of regressions drawn from this one's uncertainty, by Nyquist's criterion.
@@ -63,6 +106,8 @@ class RichFit:
 
     def delays(self) -> tuple[int | None, ...]:
         """For each input, the samples beyond the first before it clearly shows; None if never."""
+        from scipy.special import chdtrc  # slow to import
+
         regression = self.regression
         q, size = regression.coefficients.shape
         white = np.linalg.solve(np.linalg.cholesky(regression.covariance), regression.coefficients)

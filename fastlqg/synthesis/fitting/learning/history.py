@@ -5,10 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._kernels.predictor import Channels
+from ...._limits import stacked_width
 from ...._linalg import solve_upper, triangular
 from ...._types import Array
 from ....data.pooling import Pooled
+from ...evidence import Evidence
 from .predictor import NOISE_FLOOR, floored
+
+_LONGEST_PAST, _WIDEST_WINDOW = 80, 640
+SAMPLES_PER_COEFFICIENT = 4
+_WIDEST_SUMMARY = 1024
 
 
 class Regression(NamedTuple):
@@ -60,3 +66,23 @@ class History:
         coefficients = solve_upper(factor, self.factor[:size, -self.q :]).T
         unbiased = self.samples / max(self.samples - size - 1, 1)
         return Regression(coefficients, factor, unbiased * self._covariance(lags), self.samples)
+
+
+def compacts(evidence: Evidence) -> bool:
+    """Whether a summary is far smaller than the runs. It then stands in for them, exactly."""
+    width = stacked_width(evidence.T, evidence.m, evidence.n, evidence.p)
+    return not evidence.overlaps and width <= min(evidence.N // 4, _WIDEST_SUMMARY)
+
+
+def compact(evidence: Evidence) -> Evidence:
+    return evidence.summarised if compacts(evidence) else evidence
+
+
+def longest_past(evidence: Evidence, most: int | None = None) -> int:
+    """The longest worth trying that leaves enough windows to regress on; 0 if there is none."""
+    channels = evidence.m + evidence.n + evidence.p
+    for lags in range(most or min(_LONGEST_PAST, _WIDEST_WINDOW // channels), 0, -1):
+        needed = max(SAMPLES_PER_COEFFICIENT * (lags + 1) * channels, evidence.transitions // 3)
+        if evidence.count(lags + 1) >= needed:
+            return lags
+    return 0

@@ -10,6 +10,7 @@ from ...._types import Indices
 from ....controllers.controller import control_law
 from ....controllers.law import ControlLaw
 from ....direct.predictors import FITTED, OneStep, one_step_gain
+from ...evidence import Evidence
 from ...loop import predicted_cost, transfer
 from .channels import Measured
 from .predictor import Predictor
@@ -36,6 +37,11 @@ class Task(NamedTuple):
     sensed: Indices
     weights: Weights
     decimation: int
+
+    @classmethod
+    def of(cls, measured: Measured, evidence: Evidence, weights: Weights) -> "Task":
+        x, y = np.arange(evidence.n), evidence.n + np.arange(evidence.p)
+        return cls(measured, x if len(x) else y, y if len(y) else x, weights, evidence.decimation)
 
     @property
     def carried_over(self) -> float:

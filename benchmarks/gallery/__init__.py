@@ -1,0 +1,1 @@
+"""Faulty logs of known plants, to measure how far the verdict can be trusted."""

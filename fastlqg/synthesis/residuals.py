@@ -1,0 +1,53 @@
+"""The errors of a regression on the past, sample by sample."""
+
+import numpy as np
+
+from .._kernels.predictor import Channels
+from .._types import Array, Mask
+from .fitting.learning.history import History
+
+
+class Residuals:
+    """Of a log's table [u, x, y], in which NaN marks every break.
+
+    Attributes
+    ----------
+    signals : (rows, m + q) array
+        The standardised inputs and distinct measurements, with zero for NaN.
+    columns : (m + q,) array
+        Where they are in the table.
+    errors : (rows, q) array
+        Whitened, and zero where `valid` is false because the past is broken.
+    signature : (lags + 1, q, m + q) array
+        How the errors at t, t + 1, ... change with each signal at t.
+    """
+
+    def __init__(self, table: Array, history: History, channels: Channels, lags: int) -> None:
+        m, q, regression = history.m, history.q, history.regression(lags)
+        self.columns = np.append(np.arange(m), m + channels.measured)
+        signals = (table[:, self.columns] - channels.centre) / channels.spread
+        self.known, self.signals = ~np.isnan(signals), np.nan_to_num(signals)
+        whitening = np.linalg.inv(np.linalg.cholesky(regression.covariance))
+        self.signature = whitening @ np.vstack([np.eye(q, m + q, m)[None], -regression.by_lag(m)])
+        broken = np.append(0, np.cumsum(~self.known.all(axis=1)))
+        self.valid: Mask = np.asarray(self.known[:, m:].all(axis=1))
+        self.valid[:lags] = False
+        self.valid[lags:] &= broken[lags:-1] == broken[: -1 - lags]
+        past = history.mean[: regression.coefficients.shape[1]]
+        intercept = whitening @ (history.mean[-q:] - regression.coefficients @ past)
+        self.errors = self.effect(self.signals) - intercept * self.valid[:, None]
+
+    def effect(self, change: Array, signals: slice = slice(None)) -> Array:
+        """On the errors, of adding this to some of the signals."""
+        total = np.zeros((len(change), self.signature.shape[1]))
+        for lag, weights in enumerate(self.signature[: len(change), :, signals]):
+            total[lag:] += change[: len(change) - lag] @ weights.T
+        return total * self.valid[:, None]
+
+    def slopes(self) -> tuple[Array, Array]:
+        """g and h such that taking d from one sample lowers the squared errors by 2 g d - h d^2."""
+        g, h = np.zeros_like(self.signals), np.zeros_like(self.signals)
+        for lag, weights in enumerate(self.signature[: len(g)]):
+            g[: len(g) - lag] += self.errors[lag:] @ weights
+            h[: len(g) - lag] += np.outer(self.valid[lag:], np.sum(weights**2, axis=0))
+        return g, h

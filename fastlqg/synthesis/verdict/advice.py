@@ -1,0 +1,90 @@
+"""Try each change that might help, and advise only one that does."""
+
+import shlex
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..._text import printable
+from ...controllers.report import Finding
+from ...errors import FastLQGError
+from ..evidence import Evidence
+from .concern import Change, Concern
+from .judgement import LOOP_CODES
+
+Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], frozenset[str]]
+"""The codes of the warnings that a design on this evidence, with these options changed, gets."""
+
+_READING = frozenset({"decimate", "shift", "unwrap", "missing"})
+_MOST_TRIALS = 6
+
+
+class Adviser:
+    def __init__(self, evidence: Evidence, retry: Retry | None, codes: frozenset[str]) -> None:
+        self.evidence, self.retry, self.codes = evidence, retry, codes
+        self._tried: dict[tuple[str, ...], frozenset[str] | None] = {}
+
+    def finding(self, concern: Concern) -> Finding:
+        change = next((one for one in concern.changes if self._helps(concern, one)), None)
+        if change is None:
+            return Finding(concern.code, concern.message, concern.remedy, True)
+        flags = as_flags(change.options)
+        given = ", ".join(f"{key}={_literal(value)}" for key, value in change.options.items())
+        left = sorted(self._tried[flags] or ())
+        outcome = f"only this is left: {', '.join(left)}" if left else "the design is ok"
+        remedy = f"Use {given} ({printable(shlex.join(flags))}). That was tried, and {outcome}."
+        return Finding(concern.code, concern.message, remedy, True, flags)
+
+    def _helps(self, concern: Concern, change: Change) -> bool:
+        """It must clear the finding and, unless it mends the log itself, the loop's verdict too."""
+        if (left := self._outcome(change)) is None or concern.code in left:
+            return False
+        return concern.repaired is not None or left <= (self.codes - LOOP_CODES) | {"thin-margin"}
+
+    def _outcome(self, change: Change) -> frozenset[str] | None:
+        flags = as_flags(change.options)
+        if flags not in self._tried and len(self._tried) < _MOST_TRIALS:
+            self._tried[flags] = self._run(change)
+        return self._tried.get(flags)
+
+    def _run(self, change: Change) -> frozenset[str] | None:
+        evidence = self.evidence
+        if self.retry is None:
+            return None
+        try:
+            if change.edit:
+                if evidence.samples is None or (logs := evidence.samples.logs()) is None:
+                    return None
+                evidence = evidence.of_logs(change.edit(logs))
+            return self.retry(
+                evidence, {k: v for k, v in change.options.items() if k not in _READING}
+            )
+        except FastLQGError:
+            return None
+
+
+def as_flags(options: dict[str, Any]) -> tuple[str, ...]:
+    flags: list[str] = []
+    for key, value in options.items():
+        flag = "--" + key.replace("_", "-")
+        text = "" if value is True else _argument(value)
+        flags += [f"{flag}={text}"] if text.startswith("-") else [flag, text][: 1 + bool(text)]
+    return tuple(flags)
+
+
+def _argument(value: Any) -> str:
+    if isinstance(value, dict):
+        return ",".join(f"{name}={period!r}" for name, period in value.items())
+    if isinstance(value, np.ndarray):
+        return ";".join(",".join(f"{x:.4g}" for x in row) for row in np.atleast_2d(_compact(value)))
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _literal(value: Any) -> str:
+    return repr(_compact(value).tolist() if isinstance(value, np.ndarray) else value)
+
+
+def _compact(weight: np.ndarray) -> np.ndarray:
+    diagonal = weight.diagonal()
+    return diagonal.squeeze() if np.array_equal(weight, np.diag(diagonal)) else weight

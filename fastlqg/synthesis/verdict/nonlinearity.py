@@ -1,0 +1,133 @@
+"""Find a static curve between the logged input and the plant, such as a limit or a dead zone."""
+
+import numpy as np
+
+from ..._types import Array
+from ..residuals import Residuals
+from .concern import Concern
+from .scene import Scene
+
+_KNOTS = (0.03, 0.12, 0.25, 0.4, 0.6, 0.75, 0.88, 0.97)
+_LEVELS = 24
+_SIGNIFICANT = 1e-7
+_MOSTLY = 0.8  # of what any curve explains, that clipping must explain
+_LEAST_SLOPE = 0.05
+_MOST_STATES = 12
+
+
+def input_curve(scene: Scene) -> Concern | None:
+    assert scene.logs is not None
+    table, found = scene.table.copy(), []
+    for k, name in enumerate(scene.names.u):
+        curve = _Curve(scene.residuals, k)
+        if (hinges := curve.hinges()) is None:
+            continue
+        channels = scene.rich.task.measured.channels
+        centre, spread = channels.centre[k], channels.spread[k]
+        low, high, explained = curve.best_limits()
+        if explained > _MOSTLY * curve.explained(hinges):
+            values, levels = np.clip(curve.u, low, high), centre + spread * np.array([low, high])
+            shown = " and ".join(f"{level:.3g}" for level in levels[np.isfinite(levels)])
+            message = (
+                f"The actuator clips {name!r} at about {shown}, and the log holds the command."
+            )
+            remedy = "Clip the logged input at that level, or record within it."
+            found.append(("clipping", message, remedy))
+        else:
+            values = curve.fitted(hinges)
+            message = f"The plant's answer to {name!r} is not linear, as with a dead zone."
+            remedy = (
+                "Record with a smaller signal about the operating point, or straighten the input."
+            )
+            found.append(("nonlinear-input", message, remedy))
+        table[:, k] = np.where(np.isnan(table[:, k]), np.nan, centre + spread * values)
+    if not found:
+        return None
+    message = " ".join(message for _, message, _ in found)
+    return Concern(found[0][0], message, found[0][2], (), scene.logs.with_table(table))
+
+
+class _Curve:
+    """Regress the errors on functions of one input, passed through the plant's answer to it."""
+
+    def __init__(self, residuals: Residuals, k: int) -> None:
+        self.residuals, self.k, self.u = residuals, k, residuals.signals[:, k]
+        self.logged = self.u[residuals.known[:, k]]
+        self.errors = residuals.errors.reshape(-1, 1)
+        self.linear = self._effects([self.u, np.ones_like(self.u)])
+        self.basis = np.linalg.qr(self.linear)[0]
+
+    def _effects(self, functions: list[Array]) -> Array:
+        own = slice(self.k, self.k + 1)
+        return np.column_stack([self.residuals.effect(f[:, None], own).ravel() for f in functions])
+
+    def _unexplained(self, functions: list[Array]) -> Array:
+        effects = self._effects(functions)
+        return effects - self.basis @ (self.basis.T @ effects)
+
+    def explained(self, functions: list[Array]) -> float:
+        effects = self._unexplained(functions)
+        return float(np.sum((effects @ np.linalg.lstsq(effects, self.errors, rcond=1e-8)[0]) ** 2))
+
+    def hinges(self) -> list[Array] | None:
+        """A basis of curves, if the errors depend on it. Two levels of input show no curve."""
+        knots = np.unique(np.quantile(self.logged, _KNOTS))
+        knots = knots[(self.logged.min() < knots) & (knots < self.logged.max())]
+        if not len(knots):
+            return None
+        hinges = [np.maximum(self.u - knot, 0) for knot in knots]
+        return hinges if _is_significant(self._unexplained(hinges), self.errors) else None
+
+    def best_limits(self) -> tuple[float, float, float]:
+        """One side at a time, and then again more finely."""
+        middle, limits = np.median(self.logged), [-np.inf, np.inf]
+        ranges = [(self.logged.min(), middle), (middle, self.logged.max())]
+        best = 0.0
+        for side in (0, 1, 0, 1, 0, 1):
+            levels = np.linspace(*ranges[side], _LEVELS // 2)
+            for level in levels:
+                trial = [level, limits[1]] if side == 0 else [limits[0], level]
+                if (explained := self.explained([np.clip(self.u, trial[0], trial[1])])) > best + 10:
+                    best, limits = explained, trial
+            if np.isfinite(limits[side]):
+                step = 2 * (levels[1] - levels[0])
+                ranges[side] = (limits[side] - step, limits[side] + step)
+        return limits[0], limits[1], best
+
+    def fitted(self, hinges: list[Array]) -> Array:
+        """The curve, scaled to a slope of one at the middle of the data, where the loop works."""
+        effects = np.hstack([self.linear, self._effects(hinges)])
+        slope, _, *others = -np.linalg.lstsq(effects, self.errors[:, 0], rcond=1e-8)[0]
+        values = (1 + slope) * self.u + np.tensordot(others, hinges, 1)
+        order = np.argsort(self.u)
+        ends = np.median(self.logged) + np.array([-0.1, 0.1])
+        middle = np.diff(np.interp(ends, self.u[order], values[order]))[0] / 0.2
+        return values / max(middle, _LEAST_SLOPE)
+
+
+def _is_significant(regressors: Array, errors: Array) -> bool:
+    """By a score test that allows for errors whose size varies with the regressors."""
+    from scipy.special import chdtrc
+
+    scores = regressors * errors
+    ones = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-8)
+    statistic = float(np.sum(scores @ ones[0]))
+    return bool(ones[2] and chdtrc(ones[2], max(statistic, 0.0)) < _SIGNIFICANT)
+
+
+def nonlinear_plant(scene: Scene) -> Concern | None:
+    """Errors that follow the sign or size of a measurement, or of its change."""
+    residuals, m = scene.residuals, scene.evidence.m
+    rows = np.flatnonzero(residuals.valid)
+    for column, signal in list(zip(residuals.columns, residuals.signals.T, strict=True))[m:][
+        :_MOST_STATES
+    ]:
+        for values in (signal[rows - 1], signal[rows - 1] - signal[rows - 2]):
+            linear = np.column_stack([np.ones_like(values), values])
+            bent = np.column_stack([np.sign(values), np.abs(values), values * np.abs(values)])
+            bent -= linear @ np.linalg.lstsq(linear, bent)[0]
+            if any(_is_significant(bent, errors[:, None]) for errors in residuals.errors[rows].T):
+                message = f"The plant is not linear in {scene.labels[column]!r}, as with friction."
+                remedy = "Record near one operating point, with motion like that under control."
+                return Concern("nonlinear-plant", message, remedy)
+    return None

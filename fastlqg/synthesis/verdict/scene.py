@@ -1,0 +1,100 @@
+"""The data as the checks see it: as it was recorded, or with some faults repaired."""
+
+import functools
+
+import numpy as np
+
+from ..._types import Array
+from ...data.logs import Logs
+from ...data.pooling import Pooled
+from ...direct.dependence import unexplained_share
+from ...errors import DataError
+from ..evidence import Evidence
+from ..fitting.fit import Fit
+from ..fitting.learning.channels import measured_channels
+from ..fitting.learning.history import History, compact, longest_past
+from ..fitting.learning.problem import Task
+from ..fitting.refusals import check_varied
+from ..residuals import Residuals
+from .rich import RichFit
+
+EXCERPT = 50_000
+"""Samples from the start of the data that are examined one by one."""
+
+_LAGS = 4
+_RECORDED_PAST, _RECORDED_WIDTH = 32, 256
+
+
+class Scene:
+    def __init__(self, fit: Fit, evidence: Evidence | None = None) -> None:
+        self.fit, self.evidence = fit, evidence or fit.evidence
+        self.names = self.evidence.names
+        self.labels = sum(self.names, ())  # of the columns of `table`
+
+    def of_logs(self, logs: Logs) -> "Scene":
+        """Raises `DataError` if too little of the log is left to judge a loop on."""
+        evidence = self.evidence.of_logs(logs)
+        if evidence.count(2) < 2 * (evidence.m + evidence.n + evidence.p) * 3:
+            raise DataError("Too little of the log is left.")
+        check_varied(evidence.pooled(1), 0)
+        return Scene(self.fit, evidence)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.logs is not None and self.logs.window_count(1) == self.evidence.transitions
+
+    @functools.cached_property
+    def logs(self) -> Logs | None:
+        return None if self.evidence.samples is None else self.evidence.samples.logs(EXCERPT)
+
+    @functools.cached_property
+    def table(self) -> Array:
+        assert self.logs is not None
+        return self.logs.table()
+
+    @functools.cached_property
+    def _moments(self) -> Evidence:
+        return compact(self.evidence)
+
+    @functools.cached_property
+    def recent(self) -> Pooled:
+        """Windows with a few samples of the past."""
+        return self._moments.pooled(recent_lags(self.evidence, self.fit.recipe.lags) + 1)
+
+    @functools.cached_property
+    def distant(self) -> Pooled:
+        """Windows with as long a past as is worth trying."""
+        return self._moments.pooled(rich_steps(self.evidence, self.fit.recipe.learns_state))
+
+    @functools.cached_property
+    def rich(self) -> RichFit:
+        measured = measured_channels(self._moments.pooled(1))
+        task = Task.of(measured, self.evidence, self.fit.recipe.weights)
+        return RichFit(History(self.distant, measured.channels), task)
+
+    @functools.cached_property
+    def residuals(self) -> Residuals:
+        history, channels = self.rich.history, self.rich.task.measured.channels
+        return Residuals(self.table, history, channels, history.lags)
+
+    @functools.cached_property
+    def excitation(self) -> Array:
+        """Of each input's spread, what nothing known by then predicts."""
+        pooled = self.recent
+        u, x, y = pooled.columns
+        t = len(u) - 1
+        inputs, known = pooled.take(u[t]), np.hstack([pooled.past(t), pooled.take(x[t], y[t])])
+        others = (np.hstack([known, np.delete(inputs, k, axis=1)]) for k in range(u.shape[1]))
+        return np.array([unexplained_share(inputs[:, [k]], one)[0] for k, one in enumerate(others)])
+
+
+def recent_lags(evidence: Evidence, instruments: int) -> int:
+    affordable = evidence.transitions // (10 * (evidence.m + evidence.n + evidence.p))
+    return max(instruments, min(_LAGS, evidence.T // 2, affordable))
+
+
+def rich_steps(evidence: Evidence, learns_state: bool) -> int:
+    if learns_state:
+        return longest_past(evidence) + 1
+    most = min(_RECORDED_PAST, _RECORDED_WIDTH // (evidence.m + evidence.n + evidence.p))
+    return longest_past(evidence, max(most, _LAGS)) + 1
