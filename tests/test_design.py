@@ -87,8 +87,9 @@ def test_units_only_rescale_the_controller(mimo):
 
 def test_noise_on_the_state(example):
     data = with_state_noise(fl.simulate(example, 100_000, 50), 0.5)
-    with pytest.warns(fl.DesignWarning, match="noise on the recorded state"):
-        assert gain_error(example, fl.design(data, 5, 1), 5) > 0.03
+    biased = fl.design(data, 5, 1)
+    assert gain_error(example, biased, 5) > 0.03 and excess_cost(example, biased, 5) < 0.01
+    assert [(one.code, one.harmful) for one in biased.report.findings] == [("noisy-state", False)]
     controller = fl.design(data, 5, 1, noisy_state=True)
     assert gain_error(example, controller, 5) < 0.01
     assert excess_cost(example, controller, 5) < 1e-4

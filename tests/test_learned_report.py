@@ -8,7 +8,6 @@ from systems import output_excess_cost, random_plant, without_state
 import fastlqg as fl
 from fastlqg.synthesis.design import run_stages
 from fastlqg.synthesis.recipe import Options
-from fastlqg.synthesis.verdict import rich
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
@@ -30,7 +29,8 @@ def test_error_bars_match_the_spread_over_seeds(mimo):
             report.predicted_cost - fl.model.cost(mimo, controller, Q, 1) - np.trace(mimo.Rv)
         )
         stderr.append(report.learned.cost_stderr)
-        excess.append(output_excess_cost(mimo, controller))
+        best = fl.model.cost(mimo, fl.model.design(mimo, Q, 1), Q, 1)
+        excess.append(output_excess_cost(mimo, controller) * best / (best + np.trace(mimo.Rv)))
         expected.append(report.learned.excess_cost)
     assert np.mean(covered) == pytest.approx(1, abs=0.35)
     assert np.sqrt(np.mean(np.square(costs))) == pytest.approx(np.mean(stderr), rel=0.35)
@@ -40,14 +40,8 @@ def test_error_bars_match_the_spread_over_seeds(mimo):
 @pytest.mark.parametrize(("samples", "R"), [(120, 0.01), (70, 0.01), (200, 1)])
 def test_the_stable_share_is_that_of_the_eigenvalues(mimo, samples, R):
     design = run_stages(log(mimo, samples), Options(1, R), report=True)
-    fit, rng = design.case.rich, np.random.default_rng(0)
-    regression, stable = fit.regression, []
-    for draw in rng.standard_normal((600, *regression.coefficients.shape)):
-        change = (
-            np.linalg.cholesky(regression.covariance) @ np.linalg.solve(regression.factor, draw.T).T
-        )
-        other = regression._replace(coefficients=regression.coefficients + change)
-        stable.append(fit.task.problem(rich._as_predictor(other, 2)).cost(design.law) < np.inf)
+    fit, rng = design.case.scene.rich, np.random.default_rng(0)
+    stable = [fit.drawn(rng).cost(design.law) < np.inf for _ in range(600)]
     assert design.controller.report.stable_share == pytest.approx(np.mean(stable), abs=0.08)
 
 
@@ -72,6 +66,6 @@ def test_held_out_errors_are_those_of_the_optimal_predictor(mimo):
 def test_inputs_without_effect_and_feedthrough(mimo):
     data = log(mimo, 3000)
     unrelated = fl.Trajectories(log(mimo, 3000, 1).u, None, data.y)
-    assert "No input has a clear effect" in fl.design(unrelated, 1, 1).report.warnings[0]
+    assert "no-effect" in [one.code for one in fl.design(unrelated, 1, 1).report.findings]
     direct = fl.Trajectories(data.u[:, :-1], None, data.y[:, :-1] + data.u)
     assert "feedthrough" in fl.design(direct, 1, 1).report.warnings[0]

@@ -47,7 +47,7 @@ def rates(outcomes):
 
 
 def fault_table(outcomes):
-    yield "| Fault | Designs | Harmed | Of those: ok | Named first | Near optimal | Of those: not ok |"
+    yield "| Fault | Designs | Harmed | But ok | Named first | Near optimal | But not ok |"
     yield "|---" * 7 + "|"
     for fault in dict.fromkeys(outcome.case.fault for outcome in outcomes):
         own = [outcome for outcome in outcomes if outcome.case.fault == fault]

@@ -77,7 +77,7 @@ def _clears(log, Q, R, finding):
 
 
 def prepare(case, rig):
-    """The truth, the log with and without the logger's fault, and the weights of design and truth."""
+    """The truth, the log with and without the logger's fault, and Q for design and for truth."""
     fault, seed = FAULTS[case.fault], zlib.crc32(repr(case).encode())
     strength, plain = fault.strengths[case.strength], Truth.of(rig)
     truth = fault.in_plant(plain, strength, _record(plain, rig, seed))

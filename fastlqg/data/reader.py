@@ -51,8 +51,11 @@ class Reader:
     def moments(self, stretch: Stretch) -> Moments:
         return self._get(stretch)
 
-    def rows(self, stretches: Iterable[Stretch]) -> Array:
-        return np.vstack([self._get(stretch) for stretch in stretches])
+    def rows(self, stretches: list[Stretch]) -> Array:
+        if self.costly:
+            return np.vstack([self._get(stretch) for stretch in stretches])
+        numbers = np.concatenate([np.arange(one.start, one.stop) for one in stretches])
+        return self.data._windows(stretches[0].steps).chosen(numbers)
 
     def records(self, most: int | None = None) -> Records:
         """Whole runs, of at most so many samples in all."""

@@ -69,6 +69,15 @@ class RecordedWindows(Windows):
         pieces = [self._gather(runs, np.arange(a, b)) for runs, a, b in self._batches(start, stop)]
         return pieces[0] if len(pieces) == 1 else np.vstack(pieces)
 
+    def chosen(self, numbers: Indices) -> Array:
+        """These windows, which must be in rising order. Everything between them is read too."""
+        pieces, first = [], int(numbers[0])
+        for runs, a, b in self._batches(first, int(numbers[-1]) + 1):
+            own = numbers[(numbers >= first) & (numbers < first + b - a)]
+            pieces.append(self._gather(runs, own - first + a))
+            first += b - a
+        return pieces[0] if len(pieces) == 1 else np.vstack(pieces)
+
     def _gather(self, runs: Runs, numbers: Indices) -> Array:
         run = np.searchsorted(runs.first_window, numbers, side="right") - 1
         t = numbers - runs.first_window[run]

@@ -4,20 +4,23 @@ A sample is wild if it lies far past the tail that the rest of its channel has, 
 not act on it. So a step, a pulse that the plant answers, and heavy-tailed noise all stay.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from .._linalg import nonzero, solve_upper, triangular
+from .._linalg import column_norms, nonzero, solve_upper, triangular
 from .._types import Array, Mask
+from ..data.pooling import Pooled
 from .evidence import Evidence, Need
 from .fitting.learning.channels import measured_channels
-from .fitting.learning.history import History
+from .fitting.learning.history import History, longest_past
 from .fitting.learning.predictor import NOISE_FLOOR
 from .recipe import Recipe
 from .residuals import Residuals
 
-_LEARNING_LAGS = 4
+_LEARNING_LAGS = 9
 _ROUNDS = 6
 _FAR = 7.0  # standard deviations
 _FALSE_ALARMS = 1e-3  # expected in one channel of a log with honest noise
@@ -39,7 +42,7 @@ def screening_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
 
 
 def _lags(evidence: Evidence, recipe: Recipe) -> int:
-    return max(1, min(_LEARNING_LAGS, evidence.T // 2)) if recipe.learns_state else 1
+    return max(1, longest_past(evidence, _LEARNING_LAGS) - 1) if recipe.learns_state else 1
 
 
 def without_wild_samples(evidence: Evidence, recipe: Recipe) -> Cleaned:
@@ -72,51 +75,69 @@ def _looks_wild(evidence: Evidence, lags: int) -> bool:
     if evidence.samples is None or not _can_regress(evidence, lags):
         return False
     pooled = evidence.pooled(lags)
-    u, x, y = pooled.columns
-    last, spread = np.append(x[-1], y[-1]), pooled.spread()
-    order = np.concatenate([u.ravel(), x[:-1].ravel(), y[:-1].ravel(), last])
-    unit = pooled.factor[:, order] / (spread[order] * np.sqrt(pooled.samples))
-    factor = triangular(np.vstack([unit, NOISE_FLOOR * np.eye(len(order))]))
-    noisy = (
-        len(order) - len(last) + np.flatnonzero(factor.diagonal()[-len(last) :] > 10 * NOISE_FLOOR)
-    )
-    # Wild regressors pull the fit towards themselves, so they are looked for as they are.
-    first = np.concatenate([u[0], x[0], y[0]])
-    to_errors = np.zeros((len(order), len(noisy)))
-    to_errors[order] = solve_upper(factor, np.eye(len(order))[:, noisy])
-    mapping = np.hstack([to_errors, np.eye(len(order))[:, first]]) / spread[:, None]
+    mapping, errors = _watched(pooled)
     rows = evidence.samples.screened(lags)
     squares = np.square(mapping.T @ rows.T - (pooled.mean @ mapping)[:, None])
-    power, errors = squares.mean(axis=1), slice(len(noisy))
-    kurtosis = np.einsum("ij,ij->i", squares[errors], squares[errors]) / len(rows)
-    heavy = kurtosis > (3.3 + 30 / np.sqrt(len(rows))) * power[errors] ** 2
-    hidden = power < np.where(np.arange(len(power)) < len(noisy), 0.85, 0.3)
-    return bool(heavy.any() or hidden.any() or squares.max() > (_FAR - 1) ** 2)
+    power = squares.mean(axis=1)
+    fourth = np.einsum("ij,ij->i", squares[:errors], squares[:errors]) / len(rows)
+    heavy = fourth > (3.3 + 30 / np.sqrt(len(rows))) * power[:errors] ** 2
+    hidden = np.any(power[:errors] < 0.85) or np.any(power[errors:] < 0.3)
+    # Changes are heavy-tailed in any runs that start far out, so only an overwhelming one counts.
+    changes = np.arange(len(power)) >= errors + evidence.m
+    far = squares.max(axis=1) > np.where(changes, max(len(rows) / 5, _FAR**2), (_FAR - 1) ** 2)
+    return bool(heavy.any() or hidden or far.any())
+
+
+def _watched(pooled: Pooled) -> tuple[Array, int]:
+    """From a window to signals of unit variance, the first so many of them its prediction errors.
+
+    A wild regressor pulls the fit towards itself and leaves no error, so the rest are the window's
+    first input and the first change of each measurement.
+    """
+    u, x, y = pooled.columns
+    z, spread = np.hstack([x, y]), pooled.spread() * np.sqrt(pooled.samples)
+    order, identity = np.concatenate([u.ravel(), z.ravel()]), np.eye(len(spread))
+    factor = triangular(
+        np.vstack([pooled.factor[:, order] / spread[order], NOISE_FLOOR * identity])
+    )
+    last = np.arange(len(order) - z.shape[1], len(order))
+    noisy = last[factor.diagonal()[last] > 10 * NOISE_FLOOR]
+    to_errors = identity[:, order] @ solve_upper(factor, identity[:, noisy]) / spread[:, None]
+    mapping = np.hstack([to_errors, identity[:, u[0]], identity[:, z[1]] - identity[:, z[0]]])
+    sizes = column_norms(pooled.factor @ mapping) / np.sqrt(pooled.samples)
+    return mapping[:, sizes > 0] / sizes[sizes > 0], len(noisy)
 
 
 def _find(evidence: Evidence, table: Array, lags: int) -> Mask:
     measured = measured_channels(evidence.pooled(1))
     history = History(evidence.pooled(lags), measured.channels)
     residuals = Residuals(table, history, measured.channels, lags)
-    g, h = residuals.slopes()
-    found = _far_from_the_rest(residuals, g, h)
+    found = _far_from_the_rest(residuals)
     if not found.any():  # only now can the regression be trusted
-        found = _far_from_their_prediction(residuals, g, h)
+        found = _far_from_their_prediction(residuals)
     wild = np.zeros(table.shape, bool)
     wild[:, residuals.columns] = found
     return wild
 
 
-def _limit(sizes: Array) -> float:
-    """The size past which nothing honest lies, for Student's t with as heavy a shoulder."""
+@functools.cache
+def _student() -> tuple[Array, Array, Array]:
+    """Degrees of freedom; the scale that the median gives each; and its share in the shoulder."""
     from scipy.special import stdtr, stdtrit  # slow to import, and clean data never gets here
 
-    low, high = _SHOULDER
-    shoulder = np.sum((low < sizes) & (sizes < high)) / max(int(np.sum(sizes < high)), 1)
     degrees = np.geomspace(1000, 1.5, 100)
     unit = stdtrit(degrees, 0.75) / _GAUSSIAN_MAD
-    expected = 1 - (2 * stdtr(degrees, low * unit) - 1) / (2 * stdtr(degrees, high * unit) - 1)
-    k = int(np.argmin(np.abs(expected - shoulder)))
+    below, within = (2 * stdtr(degrees, edge * unit) - 1 for edge in _SHOULDER)
+    return degrees, unit, 1 - below / within
+
+
+def _limit(sizes: Array) -> float:
+    """The size past which nothing honest lies, for Student's t with as heavy a shoulder."""
+    from scipy.special import stdtrit
+
+    (low, high), (degrees, unit, shares) = _SHOULDER, _student()
+    shoulder = np.sum((low < sizes) & (sizes < high)) / max(int(np.sum(sizes < high)), 1)
+    k = int(np.argmin(np.abs(shares - shoulder)))
     return max(_FAR, -stdtrit(degrees[k], _FALSE_ALARMS / 2 / len(sizes)) / unit[k])
 
 
@@ -131,7 +152,7 @@ def _local_jumps(residuals: Residuals) -> Array:
     return np.nan_to_num(padded[1:-1] - np.clip(padded[1:-1], low, high))
 
 
-def _far_from_the_rest(residuals: Residuals, g: Array, h: Array) -> Mask:
+def _far_from_the_rest(residuals: Residuals) -> Mask:
     """Short bursts far outside a channel's usual values, unless the errors speak for them."""
     found = np.zeros_like(residuals.known)
     for k, (signal, known) in enumerate(zip(residuals.signals.T, residuals.known.T, strict=True)):
@@ -143,30 +164,37 @@ def _far_from_the_rest(residuals: Residuals, g: Array, h: Array) -> Mask:
         beside = np.pad(sizes, 1)
         for start, stop in edges.reshape(-1, 2):
             sudden = 3 * max(beside[start], beside[stop + 1]) < sizes[start:stop].min()
-            change = signal[start] - middle
-            answered = (
-                stop - start == 1 and change * (h[start, k] * change - 2 * g[start, k]) > _FAR**2
-            )
-            found[start:stop, k] = stop - start <= _LONGEST_BURST and sudden and not answered
+            if stop - start <= _LONGEST_BURST and sudden:
+                rise = residuals.rise_without(start, k, signal[start:stop] - middle)
+                found[start:stop, k] = rise < _FAR**2
     return found
 
 
-def _far_from_their_prediction(residuals: Residuals, g: Array, h: Array) -> Mask:
-    """Samples whose correction alone explains an error past the limit, and what follows it."""
-    errors, valid, lags = residuals.errors, residuals.valid, len(residuals.signature) - 1
-    scale = np.median(np.abs(errors[valid]), axis=0) / _GAUSSIAN_MAD
-    sizes = np.abs(errors) / np.maximum(scale, 1e-3)
-    coarse = scale < 1e-3  # most of its errors are nil, as from a sensor that rarely ticks
-    limits = np.where(coarse, np.inf, [_limit(column) for column in sizes[valid].T])
-    alarms = np.sum(errors**2, axis=1) * (sizes > limits).any(axis=1)
-    gains, changes, m = g**2 / nonzero(h), g / nonzero(h), g.shape[1] - errors.shape[1]
-    # An input that is no spike is a step or a pulse, whatever the errors say.
-    gains[:, :m] *= _local_jumps(residuals)[:, :m] * changes[:, :m] > 0.1 * changes[:, :m] ** 2
-    found = np.zeros_like(residuals.known)
-    for t in np.flatnonzero(alarms).tolist():
-        first = max(t - lags, 0)
-        near = gains[first : t + 1] * residuals.known[first : t + 1]
-        row, column = np.unravel_index(near.argmax(), near.shape)
-        # A kick to the plant explains the error at t and nothing else; this must do as well.
-        found[first + row, column] |= near.max() > 0.85 * alarms[t]
-    return found
+def _far_from_their_prediction(residuals: Residuals) -> Mask:
+    """Samples whose correction explains far more than is usual, and more than anything near it."""
+    g, h = residuals.slopes()
+    lags, m = len(residuals.signature) - 1, g.shape[1] - residuals.errors.shape[1]
+    seen = residuals.known & (h > 0)
+    gains, changes = seen * g**2 / nonzero(h), g / nonzero(h)
+    far = np.zeros_like(seen)
+    for k in np.flatnonzero(seen.any(axis=0)):
+        sizes = np.sqrt(gains[:, k])
+        scale = np.median(sizes[seen[:, k]]) / _GAUSSIAN_MAD
+        if scale > 1e-3:  # or else most are nil, as from a sensor that rarely ticks
+            # What a wild sample smears onto its neighbours is no sign of a heavy tail.
+            apart = seen[:, k] & (_most_within(sizes, lags, lags) < scale * _SHOULDER[1])
+            far[:, k] = sizes > scale * _limit(sizes[apart if apart.any() else seen[:, k]] / scale)
+    # A wild input is a spike: not the edge of a step, and not made stranger by its correction.
+    u, change = residuals.signals[:, :m], changes[:, :m]
+    slow = np.sum(u[1:] * u[:-1], axis=0) > 0.5 * np.sum(u**2, axis=0)
+    far[:, :m] &= np.where(slow, _local_jumps(residuals)[:, :m], u) * change > 0.4 * change**2
+    # A kick to the plant explains one error and nothing else; a wild sample must do as well.
+    kicks = _most_within(np.sum(residuals.errors**2, axis=1), 0, lags)
+    rivals = _most_within((gains * far).max(axis=1), lags, lags)
+    return far & (
+        gains >= np.maximum(0.97 * kicks - 3 * residuals.errors.shape[1], rivals)[:, None]
+    )
+
+
+def _most_within(values: Array, before: int, after: int) -> Array:
+    return sliding_window_view(np.pad(values, (before, after)), before + after + 1).max(axis=1)

@@ -44,6 +44,13 @@ class Residuals:
             total[lag:] += change[: len(change) - lag] @ weights.T
         return total * self.valid[:, None]
 
+    def rise_without(self, row: int, signal: int, values: Array) -> float:
+        """Of the squared errors, if these values were taken off one signal from this row on."""
+        rows = slice(row, row + len(values) + len(self.signature) - 1)
+        errors, weights = self.errors[rows], self.signature[:, :, signal].T
+        effect = np.array([np.convolve(values, one) for one in weights]).T[: len(errors)]
+        return float(np.sum((errors - effect * self.valid[rows, None]) ** 2 - errors**2))
+
     def slopes(self) -> tuple[Array, Array]:
         """g and h such that taking d from one sample lowers the squared errors by 2 g d - h d^2."""
         g, h = np.zeros_like(self.signals), np.zeros_like(self.signals)

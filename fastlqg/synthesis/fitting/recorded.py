@@ -27,7 +27,7 @@ from .refusals import (
     open_loop_steps,
 )
 
-_NOISE_FREE = 1e-11
+NOISE_FREE = 1e-11
 
 
 class Regressed(NamedTuple):
@@ -180,7 +180,7 @@ def _regress(pooled: Pooled, recipe: Recipe) -> Regressed:
         model, spread = model.measuring_state(), np.tile(spread, 2)
     # A trace of independent noise keeps the filter determined when sensors are exact or repeated.
     noise = np.sqrt(np.maximum(model.covariance.diagonal(), 0))
-    noise_free = bool(np.all(noise <= _NOISE_FREE * spread))
+    noise_free = bool(np.all(noise <= NOISE_FREE * spread))
     floor = (1e-8 * spread) ** 2 if noise_free else (1e-6 * noise) ** 2 + (1e-14 * spread) ** 2
     model = model._replace(covariance=model.covariance + np.diag(floor))
     return Regressed(model, predicted, hidden, noise_free)

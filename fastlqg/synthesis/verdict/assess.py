@@ -16,13 +16,13 @@ from ..fitting.recorded import RecordedFit
 from ..loop import loop_matrix, margins, predicted_cost
 from ..outliers import Cleaned
 from ..recipe import Recipe
-from . import causes, faults, limits, nonlinearity
+from . import causes, drift, faults, limits, nonlinearity, timing
 from .advice import Adviser, Retry
 from .case import Case, RecordedCase
 from .concern import Concern
 from .judgement import UNSTABLE_ON_FIT, judge, loop_concerns
 from .learned_case import LearnedCase
-from .scene import EXCERPT, Scene, recent_lags, rich_steps
+from .scene import Scene, excerpt, recent_lags, rich_steps
 
 Check = Callable[[Any], list[Concern]]
 
@@ -30,9 +30,9 @@ _FAULTS: tuple[Callable[[Scene], Concern | None], ...] = (
     faults.sentinel,
     faults.angle_wrap,
     faults.stuck_sensor,
-    faults.shifted_inputs,
+    timing.shifted_inputs,
     nonlinearity.input_curve,
-    faults.drift,
+    drift.drift,
     nonlinearity.nonlinear_plant,
 )
 """Each sees the log as those before it have repaired it."""
@@ -69,7 +69,7 @@ _TRIALS: dict[type[Fit], Trial] = {
 def report_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
     steps = 1, recent_lags(evidence, recipe.lags) + 1, rich_steps(evidence, recipe.learns_state)
     whole = [Need("pooled", one) for one in ([evidence.T] if compacts(evidence) else steps)]
-    return [*whole, Need("excerpt", evidence.T, EXCERPT)]
+    return [*whole, Need("excerpt", evidence.T, excerpt(evidence))]
 
 
 def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> tuple[Case, Report]:
@@ -77,17 +77,21 @@ def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> 
     trial, evidence = _TRIALS[type(fit)], fit.evidence
     case = trial.case(fit, law)
     recorded = case.scene
-    case.scene, flaws = _repair(recorded)
-    judgement = judge(case.scene.rich, law)
-    failure = loop_concerns(case, judgement)
+    case.scene, flaws = _repair(recorded, cleaned)
+    flaws += _run(trial.flaws, case)
+    noisy = fit.recipe.lags > 0 or any(flaw.code == "noisy-state" for flaw in flaws)
+    failure = loop_concerns(case, judgement := judge(case.scene.rich, law, noisy))
     if not failure and any(flaw.doubtful for flaw in flaws):
-        failure = loop_concerns(case, judgement := judge(recorded.rich, law))
-    unexplained = bool(failure) and case.scene is recorded
-    flaws += _run(trial.flaws + trial.suspects * unexplained, case)
+        failure = loop_concerns(case, judgement := judge(recorded.rich, law, noisy))
+    if failure and case.scene is recorded:
+        flaws += _run(trial.suspects, case)
     if flaws:
         failure = [one._replace(remedy="Mend the cause above first.") for one in failure]
-    warnings = [*flaws * bool(failure), *failure, *_run(trial.limits, case)]
-    harmless = [*faults.wild_samples(recorded, cleaned), *flaws * (not failure)]
+    warnings = [*(f for f in flaws if failure or f.recurs), *failure, *_run(trial.limits, case)]
+    harmless = [
+        *faults.wild_samples(recorded, cleaned),
+        *(f for f in flaws if not (failure or f.recurs)),
+    ]
     adviser = Adviser(cleaned.recorded, retry, frozenset(concern.code for concern in warnings))
     findings = [*map(adviser.finding, warnings)]
     findings += [Finding(one.code, one.message, one.remedy, False) for one in harmless]
@@ -127,8 +131,13 @@ def _run(checks: tuple[Check, ...], case: Case) -> list[Concern]:
     return [concern for check in checks for concern in check(case)]
 
 
-def _repair(scene: Scene) -> tuple[Scene, list[Concern]]:
+def _repair(scene: Scene, cleaned: Cleaned) -> tuple[Scene, list[Concern]]:
     found = []
+    # Brief wraps pass for wild samples, and leaving those out hides the jumps of the longer ones.
+    if cleaned.wild is not None and faults.angle_wrap(
+        uncleaned := Scene(scene.fit, cleaned.recorded)
+    ):
+        scene = uncleaned
     for diagnose in _FAULTS if scene.logs is not None else ():
         with contextlib.suppress(DataError):  # too little of the log is left to tell
             if (concern := diagnose(scene)) is not None:

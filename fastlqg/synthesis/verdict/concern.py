@@ -20,6 +20,7 @@ class Concern(NamedTuple):
     changes: tuple[Change, ...] = ()  # in the order in which to try them
     repaired: Logs | None = None  # the log without this fault, on which to judge the loop
     doubtful: bool = False  # the log as it is may be right after all
+    recurs: bool = False  # it will harm the running loop, however good the design
 
 
 LEARN_THE_STATE = Change({"order": "auto"})

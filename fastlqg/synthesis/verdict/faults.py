@@ -8,18 +8,12 @@ import numpy as np
 from ..._text import listing
 from ..._types import Indices, Mask
 from ...data.logs import Logs
-from ...data.pooling import Pooled
-from ...data.repairs import TURNS, blanked, full_turn, shifted, unwrapped
-from ...direct.dependence import Dependence, dependence
+from ...data.repairs import TURNS, blanked, full_turn, unwrapped
 from ..outliers import Cleaned
 from .concern import Change, Concern
 from .scene import Scene
 
 _FROZEN_STEPS = 10
-_MOST_SHIFT = 3
-_CERTAIN, _PLAUSIBLE = 1e-8, 1e-3
-_TREND_DEGREE = 3
-_TREND_GAIN = 40.0  # for each channel, in -2 log likelihood; a random walk gains up to about 25
 
 
 def _rows(scene: Scene, rows: Indices) -> str:
@@ -118,92 +112,12 @@ def stuck_sensor(scene: Scene) -> Concern | None:
                 f"The sensor {scene.labels[k]!r} is stuck for about {frozen.mean():.0%} of the "
                 f"data, from {_rows(scene, _stretches(frozen)[:, 0])} on."
             )
-            remedy = "Blank those samples, or leave those runs out."
-            return Concern("stuck-sensor", message, remedy, (), scene.logs.with_table(table))
+            remedy = "Mend the sensor, and blank those samples or leave those runs out."
+            return Concern(
+                "stuck-sensor", message, remedy, (), scene.logs.with_table(table), recurs=True
+            )
     return None
 
 
 def _stretches(mask: Mask) -> Indices:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-
-
-def shifted_inputs(scene: Scene) -> Concern | None:
-    assert scene.logs is not None
-    pooled = scene.distant
-    most = min(_MOST_SHIFT, len(pooled.columns.u) - 2)
-    t, tests = (
-        len(pooled.columns.u) - 1 - most,
-        [_foretold, *[_drives_the_state] * bool(scene.evidence.n)],
-    )
-    rows = next((k for k in range(1, most + 1) if any(test(pooled, t, k) for test in tests)), 0)
-    if not rows:
-        return None
-    message = (
-        f"The inputs look shifted: the measurements answer them {rows} row(s) sooner than they "
-        "can. Unless the log was recorded under feedback, the inputs are logged late, or the "
-        "plant has direct feedthrough."
-    )
-    edit = functools.partial(shifted, rows=rows)
-    change = Change({"shift": scene.logs.shift + rows}, edit)
-    remedy = "Log each measurement, and then the input that follows it."
-    return Concern("shift", message, remedy, (change,), edit(scene.logs), doubtful=True)
-
-
-def _foretold(pooled: Pooled, t: int, k: int) -> bool:
-    """Whether measurements foretell the input k - 1 rows on, and then abruptly not the next."""
-    u, x, y = pooled.columns
-    first = max(t - 4, 0)
-
-    def link(ahead: int) -> Dependence:
-        inputs, sensed = pooled.take(u[t + ahead]), pooled.take(x[first : t + 1], y[first : t + 1])
-        return dependence(inputs, sensed, pooled.take(u[: t + ahead]), pooled.samples)
-
-    before, after = link(k - 1), link(k)
-    abrupt = before.strength > 10 * max(after.strength, 1 / pooled.samples)
-    through_state = not x.size or _reaches_the_state(pooled, t, k - 1)
-    return before.p_value < _CERTAIN and after.p_value > _PLAUSIBLE and abrupt and through_state
-
-
-def _reaches_the_state(pooled: Pooled, t: int, ahead: int) -> bool:
-    u, x, _ = pooled.columns
-    given = pooled.take(x[t - 1], u[: t + ahead])
-    return (
-        dependence(pooled.take(x[t]), pooled.take(u[t + ahead]), given, pooled.samples).p_value
-        < _CERTAIN
-    )
-
-
-def _drives_the_state(pooled: Pooled, t: int, k: int) -> bool:
-    """Whether the input k rows on explains the next state, and no earlier one adds to it."""
-    u, x, _ = pooled.columns
-    following, late, earlier = pooled.take(x[t + 1]), u[t + k], u[max(t - 4, 0) : t + k]
-    own = dependence(following, pooled.take(late), pooled.take(x[t], earlier), pooled.samples)
-    rest = dependence(following, pooled.take(earlier), pooled.take(x[t], late), pooled.samples)
-    return own.p_value < _CERTAIN and rest.p_value > _PLAUSIBLE
-
-
-def drift(scene: Scene) -> Concern | None:
-    """A slow trend that the plant's own dynamics do not explain."""
-    assert scene.logs is not None
-    table = scene.table
-    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(table)), _TREND_DEGREE)[:, 1:]
-    whole = ~np.isnan(table).any(axis=1)
-    # Taking a trend off every channel keeps a linear relation between them as it is.
-    trends = np.linalg.lstsq(basis[whole] - basis[whole].mean(axis=0), table[whole])[0]
-    logs = scene.logs.with_table(table - basis @ trends)
-    steady = scene.of_logs(logs).rich
-    drifting = (scene if scene.is_whole else scene.of_logs(scene.logs)).rich
-    lags = min(steady.history.lags, drifting.history.longest)
-    channels = drifting.task.measured.channels
-    if not np.array_equal(channels.measured, steady.task.measured.channels.measured):
-        return None
-    before, after = (one.covariance(lags) for one in (drifting, steady))
-    gain = steady.history.samples * np.linalg.slogdet(np.linalg.solve(after, before))[1]
-    if gain < _TREND_GAIN * math.sqrt(len(before)) + _TREND_GAIN / 2:
-        return None
-    # The channel whose error, given all the others, falls most.
-    falls = np.linalg.inv(after).diagonal() / np.linalg.inv(before).diagonal()
-    name = scene.labels[scene.evidence.m + channels.measured[falls.argmax()]]
-    message = f"{name!r} drifts: over the log it follows a slow trend that no input explains."
-    remedy = "Let the rig and the sensor warm up, or take the trend off the log."
-    return Concern("drift", message, remedy, (), logs)

@@ -37,12 +37,14 @@ class Judgement(NamedTuple):
         return (1 + self.excess) / (1 + self.chance) - 1 if self.chance < math.inf else 0.0
 
 
-def judge(rich: RichFit, law: ControlLaw) -> Judgement:
+def judge(rich: RichFit, law: ControlLaw, noisy_state: bool) -> Judgement:
     rng = np.random.default_rng(0)
     if (share := rich.stable_share(law, rng)) < _SURELY_STABLE:
         return Judgement(share, math.inf, 0.0)
-    excess = rich.excess_cost(law)
-    return Judgement(share, excess, rich.chance_excess(rng) if excess > _COSTLY else 0.0)
+    excess = rich.excess_cost(law, noisy_state)
+    return Judgement(
+        share, excess, rich.chance_excess(rng, noisy_state) if excess > _COSTLY else 0.0
+    )
 
 
 def loop_concerns(case: Case, judgement: Judgement) -> list[Concern]:

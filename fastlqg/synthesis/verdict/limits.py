@@ -46,7 +46,7 @@ def feedthrough(case: RecordedCase) -> list[Concern]:
     past, inputs, state = pooled.past(lags), pooled.take(u[lags]), pooled.take(x[lags])
     linked = dependence(pooled.take(y[lags]), inputs, np.hstack([past, state]), pooled.samples)
     # Under output feedback u(t) and y(t) are linked too, but then so are u(t) and x(t).
-    reacts = dependence(inputs, state, past, pooled.samples).p_value < 0.01
+    reacts = dependence(inputs, state, pooled.take(u[:lags]), pooled.samples).p_value < 0.01
     if reacts or linked.p_value > SIGNIFICANT or linked.strength < _FEEDTHROUGH_STRENGTH:
         return []
     message = (

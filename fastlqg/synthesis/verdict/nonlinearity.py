@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._linalg import orthonormal_basis
 from ..._types import Array
 from ..residuals import Residuals
 from .concern import Concern
@@ -106,19 +107,27 @@ class _Curve:
 
 
 def _is_significant(regressors: Array, errors: Array) -> bool:
-    """By a score test that allows for errors whose size varies with the regressors."""
-    from scipy.special import chdtrc
+    """For any column of errors, by a score test that lets their size vary with the regressors."""
+    from scipy.special import chdtrc  # slow to import
 
-    scores = regressors * errors
-    ones = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-8)
-    statistic = float(np.sum(scores @ ones[0]))
-    return bool(ones[2] and chdtrc(ones[2], max(statistic, 0.0)) < _SIGNIFICANT)
+    basis = orthonormal_basis(regressors, tolerance=1e-7)
+    if not (k := basis.shape[1]):
+        return False
+    scores = errors.T @ basis
+    variances = (errors.T**2 @ (basis[:, :, None] * basis[:, None]).reshape(-1, k * k)).reshape(
+        -1, k, k
+    )
+    statistics = np.einsum(
+        "ci,cij,cj->c", scores, np.linalg.pinv(variances, hermitian=True), scores
+    )
+    return bool(chdtrc(k, max(statistics.max(), 0.0)) < _SIGNIFICANT)
 
 
 def nonlinear_plant(scene: Scene) -> Concern | None:
     """Errors that follow the sign or size of a measurement, or of its change."""
     residuals, m = scene.residuals, scene.evidence.m
     rows = np.flatnonzero(residuals.valid)
+    errors = residuals.errors[rows]
     for column, signal in list(zip(residuals.columns, residuals.signals.T, strict=True))[m:][
         :_MOST_STATES
     ]:
@@ -126,7 +135,7 @@ def nonlinear_plant(scene: Scene) -> Concern | None:
             linear = np.column_stack([np.ones_like(values), values])
             bent = np.column_stack([np.sign(values), np.abs(values), values * np.abs(values)])
             bent -= linear @ np.linalg.lstsq(linear, bent)[0]
-            if any(_is_significant(bent, errors[:, None]) for errors in residuals.errors[rows].T):
+            if np.abs(bent).max() > 1e-9 and _is_significant(bent, errors):
                 message = f"The plant is not linear in {scene.labels[column]!r}, as with friction."
                 remedy = "Record near one operating point, with motion like that under control."
                 return Concern("nonlinear-plant", message, remedy)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..._linalg import solve_upper, triangular
-from ..._types import Array
+from ..._types import Array, Mask
 from ...controllers.law import ControlLaw
 from ...errors import DataError
 from ..fitting.learning.history import History, Regression
@@ -14,7 +14,8 @@ from ..fitting.learning.predictor import Predictor
 from ..fitting.learning.problem import Problem, Task
 from ..loop import frequency_grid, loop_matrix
 
-_PLANTS = 500
+_BATCH, _BATCHES = 25, (4, 20)  # 500 draws, or as few as 100 for a large plant
+_WORK = 1e10
 _SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = 8, 30
 _CHANCE_DRAWS = 5
 _NEAR_CIRCLE = 0.9
@@ -28,14 +29,11 @@ class RichFit:
         spare = int(history.samples / (_SAMPLES_PER_SPARE_LAG * (history.m + history.q)))
         self.lags = min(history.longest, max(min(_SPARE_LAGS, spare), 2, history.lags * 3 // 2))
         self.regression = history.regression(self.lags)
-        predictor = _as_predictor(self.regression, self.m)
-        self.problem, self._noise_free = task.problem(predictor), predictor.noise_free
+        self.problem = task.problem(_as_predictor(self.regression, self.m))
+        self._noise_free = self.regression.covariance.diagonal().max() < (3 * history.floor) ** 2
 
     def poles(self, law: ControlLaw) -> np.ndarray:
         return np.linalg.eigvals(loop_matrix(law, self.problem.model.coefficients))
-
-    def covariance(self, lags: int) -> Array:
-        return self.history.regression(lags).covariance
 
     @functools.cached_property
     def _least_cost(self) -> float:
@@ -44,18 +42,23 @@ class RichFit:
         except DataError:
             return math.nan
 
-    def excess_cost(self, law: ControlLaw) -> float:
-        """Over that of the best controller for this fit; 0 if there is none, or no noise."""
-        if self._noise_free or not self._least_cost > 0:
-            return 0.0
-        return self.problem.cost(law) / self._least_cost - 1
+    def excess_cost(self, law: ControlLaw, noisy: bool) -> float:
+        """Over that of the best controller for this fit; 0 if there is none, or no noise.
 
-    def chance_excess(self, rng: np.random.Generator) -> float:
+        Sensor noise on a weighed channel adds to both costs, and can hide any difference. So for a
+        `noisy` one, only what can be predicted a step ahead is counted.
+        """
+        floor = self.problem.unseen_cost * noisy
+        if self._noise_free or not self._least_cost > floor:
+            return 0.0
+        return (self.problem.cost(law) - floor) / (self._least_cost - floor) - 1
+
+    def chance_excess(self, rng: np.random.Generator, noisy: bool) -> float:
         """The excess that the best controller for the true plant would be expected to show here."""
         found = []
         for _ in range(_CHANCE_DRAWS):
             try:
-                found.append(self.excess_cost(self.drawn(rng).law()))
+                found.append(self.excess_cost(self.drawn(rng).law(), noisy))
             except DataError:
                 found.append(math.inf)
         return float(np.median(found))
@@ -80,16 +83,15 @@ class RichFit:
         poles, q = self.poles(law), len(self.regression.covariance)
         angles = frequency_grid(poles[np.abs(poles) > _NEAR_CIRCLE], 4 * self.lags + 100, 9)
         response = self._whitened_response(law, np.exp(1j * angles))
-        outside, stable = int(np.sum(np.abs(poles) >= 1)), 0
+        response, outside = response[:, _can_wind(response)], int(np.sum(np.abs(poles) >= 1))
         flat = np.ascontiguousarray(response).reshape(len(response), -1).view(float)
-        for count in map(len, np.array_split(np.arange(_PLANTS), 20)):
-            changes = rng.standard_normal((count * q, len(response))) @ flat
-            loops = changes.view(complex).reshape(count, q, len(angles), q).transpose(0, 2, 1, 3)
-            small = np.sum(np.abs(loops) ** 2, axis=(2, 3)).max(axis=1) < 1  # so they cannot wind
-            phases = np.unwrap(np.angle(np.linalg.det(np.eye(q) - loops[~small])))
-            turns = np.round((phases[:, -1] - phases[:, 0]) / np.pi)
-            stable += int(np.sum(turns == outside)) + int(small.sum()) * (outside == 0)
-        return stable / _PLANTS
+        batches, stable = int(np.clip(_WORK / (_BATCH * q * flat.size), *_BATCHES)), 0
+        for _ in range(batches):
+            changes = rng.standard_normal((_BATCH * q, len(response))) @ flat
+            loops = changes.view(complex).reshape(_BATCH, q, -1, q).transpose(0, 2, 1, 3)
+            phases = np.unwrap(np.angle(np.linalg.det(np.eye(q) - loops)))
+            stable += int(np.sum(np.round((phases[:, -1] - phases[:, 0]) / np.pi) == outside))
+        return stable / (batches * _BATCH)
 
     def _whitened_response(self, law: ControlLaw, points: np.ndarray) -> np.ndarray:
         """From unit innovations to the whitened regressors, as (regressors, points, outputs)."""
@@ -120,6 +122,17 @@ class RichFit:
             clear = chdtrc(q * np.arange(1, self.lags + 1), np.cumsum(scores)) < _CLEAR
             found.append(int(clear.argmax()) if clear.any() else None)
         return tuple(found)
+
+
+def _can_wind(response: np.ndarray) -> Mask:
+    """The points where a draw could bring the gain near one, their neighbours, and both ends."""
+    columns = response.transpose(1, 0, 2)
+    squares = np.linalg.eigvalsh(columns.conj().transpose(0, 2, 1) @ columns)
+    likely = np.sqrt(squares.sum(axis=1)) + (math.sqrt(squares.shape[1]) + 3) * np.sqrt(
+        squares[:, -1]
+    )
+    near = np.pad(likely > 0.8, 1, constant_values=True)
+    return near[:-2] | near[1:-1] | near[2:]
 
 
 def _as_predictor(regression: Regression, m: int) -> Predictor:

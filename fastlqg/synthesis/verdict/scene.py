@@ -13,14 +13,14 @@ from ..evidence import Evidence
 from ..fitting.fit import Fit
 from ..fitting.learning.channels import measured_channels
 from ..fitting.learning.history import History, compact, longest_past
+from ..fitting.learning.predictor import NOISE_FLOOR
 from ..fitting.learning.problem import Task
+from ..fitting.recorded import NOISE_FREE
 from ..fitting.refusals import check_varied
 from ..residuals import Residuals
 from .rich import RichFit
 
-EXCERPT = 50_000
-"""Samples from the start of the data that are examined one by one."""
-
+_EXCERPT_ROWS, _EXCERPT_VALUES = 50_000, 150_000
 _LAGS = 4
 _RECORDED_PAST, _RECORDED_WIDTH = 32, 256
 
@@ -39,13 +39,13 @@ class Scene:
         check_varied(evidence.pooled(1), 0)
         return Scene(self.fit, evidence)
 
-    @property
-    def is_whole(self) -> bool:
-        return self.logs is not None and self.logs.window_count(1) == self.evidence.transitions
-
     @functools.cached_property
     def logs(self) -> Logs | None:
-        return None if self.evidence.samples is None else self.evidence.samples.logs(EXCERPT)
+        return (
+            None
+            if self.evidence.samples is None
+            else self.evidence.samples.logs(excerpt(self.evidence))
+        )
 
     @functools.cached_property
     def table(self) -> Array:
@@ -68,9 +68,10 @@ class Scene:
 
     @functools.cached_property
     def rich(self) -> RichFit:
-        measured = measured_channels(self._moments.pooled(1))
+        floor = NOISE_FLOOR if self.fit.recipe.learns_state else NOISE_FREE  # as in the design
+        measured = measured_channels(self._moments.pooled(1), floor)
         task = Task.of(measured, self.evidence, self.fit.recipe.weights)
-        return RichFit(History(self.distant, measured.channels), task)
+        return RichFit(History(self.distant, measured.channels, floor), task)
 
     @functools.cached_property
     def residuals(self) -> Residuals:
@@ -86,6 +87,11 @@ class Scene:
         inputs, known = pooled.take(u[t]), np.hstack([pooled.past(t), pooled.take(x[t], y[t])])
         others = (np.hstack([known, np.delete(inputs, k, axis=1)]) for k in range(u.shape[1]))
         return np.array([unexplained_share(inputs[:, [k]], one)[0] for k, one in enumerate(others)])
+
+
+def excerpt(evidence: Evidence) -> int:
+    """Samples from the start of the data that are examined one by one."""
+    return min(_EXCERPT_ROWS, _EXCERPT_VALUES // (evidence.n + evidence.p))
 
 
 def recent_lags(evidence: Evidence, instruments: int) -> int:

@@ -31,14 +31,14 @@ class Measured(NamedTuple):
         return self.channels.spread[: self.m]
 
 
-def measured_channels(pooled: Pooled) -> Measured:
+def measured_channels(pooled: Pooled, floor: float = NOISE_FLOOR) -> Measured:
     """A channel that the others determine, such as a sensor listed in both x and y, is derived."""
     u, x, y = (signal[-1] for signal in pooled.columns)
     sensed, spread = np.concatenate([x, y]), pooled.spread()
     columns = pooled.take(sensed) / (spread[sensed] * np.sqrt(pooled.samples))
     kept: list[int] = []
     for k in range(len(sensed)):
-        if triangular(columns[:, [*kept, k]])[-1, -1] > 0.1 * NOISE_FLOOR:
+        if triangular(columns[:, [*kept, k]])[-1, -1] > 0.1 * floor:
             kept.append(k)
     mixing = least_squares(columns[:, kept], columns)
     mixing[kept] = np.eye(len(kept))

@@ -34,7 +34,8 @@ class Regression(NamedTuple):
 class History:
     """Every such regression that windows of one length allow, on standardised channels."""
 
-    def __init__(self, pooled: Pooled, channels: Channels) -> None:
+    def __init__(self, pooled: Pooled, channels: Channels, floor: float = NOISE_FLOOR) -> None:
+        self.floor = floor
         u, x, y = pooled.columns
         self.m, self.q = u.shape[1], len(channels.measured)
         self.longest, self.samples = len(u), pooled.samples
@@ -46,13 +47,13 @@ class History:
         )
         self.mean = (pooled.mean[order] - centre) / spread
         # As if every channel had a trace of white noise, which settles what exact data leaves open.
-        ridge = NOISE_FLOOR * np.sqrt(self.samples) * np.eye(len(order))
+        ridge = floor * np.sqrt(self.samples) * np.eye(len(order))
         self.factor = triangular(np.vstack([pooled.factor[:, order] / spread, ridge]))
         self.lags = 1 + int(np.argmin([self._score(k + 1) for k in range(self.longest)]))
 
     def _covariance(self, lags: int) -> Array:
         rest = self.factor[lags * (self.m + self.q) :, -self.q :]
-        return floored(rest.T @ rest / self.samples)
+        return floored(rest.T @ rest / self.samples, 0.0)
 
     def _score(self, lags: int) -> float:
         """Akaike's criterion, corrected for few samples."""

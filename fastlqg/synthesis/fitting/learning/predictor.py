@@ -91,5 +91,5 @@ class Predictor(NamedTuple):
         return Predictor(dynamics, np.hstack([self.C @ back, self.output[:, n:]]), self.covariance)
 
 
-def floored(covariance: Array) -> Array:
-    return covariance + np.diag(NOISE_FLOOR**2 + 1e-12 * covariance.diagonal())
+def floored(covariance: Array, floor: float = NOISE_FLOOR) -> Array:
+    return covariance + np.diag(floor**2 + 1e-12 * covariance.diagonal())

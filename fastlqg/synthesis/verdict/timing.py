@@ -1,0 +1,91 @@
+"""Find inputs that were logged late, so that the plant seems to answer before it is asked."""
+
+import functools
+import math
+
+import numpy as np
+
+from ..._linalg import orthonormal_basis
+from ...data.pooling import Pooled
+from ...data.repairs import shifted
+from ...direct.dependence import Dependence, dependence, unexplained_share
+from .concern import Change, Concern
+from .scene import Scene
+
+_MOST_SHIFT = 4
+_PAST, _SPAN = 4, 8
+_CERTAIN, _PLAUSIBLE = 1e-8, 1e-3
+_BARE_FEEDBACK = 0.15
+_FEWER_STATES, _AS_FEW = math.log(2.5), math.log(1.5)
+
+
+def shifted_inputs(scene: Scene) -> Concern | None:
+    assert scene.logs is not None
+    pooled = scene.distant
+    if (most := min(_MOST_SHIFT, len(pooled.columns.u) - 2)) < 1:
+        return None
+    tests = [_foretold] + [_drives_the_state] * bool(scene.evidence.n)
+    t = len(pooled.columns.u) - 1 - most
+    found = (k for test in tests for k in range(1, most + 1) if test(pooled, t, k))
+    if not (rows := next(found, 0) or _simplest(pooled, most)):
+        return None
+    message = (
+        f"The inputs look shifted: the measurements answer them {rows} row(s) sooner than they "
+        "can. The inputs are logged late, or the plant has direct feedthrough; but feedback with "
+        "little excitation can look the same."
+    )
+    edit = functools.partial(shifted, rows=rows)
+    change = Change({"shift": scene.logs.shift + rows}, edit)
+    remedy = "Log each measurement, and then the input that follows it."
+    return Concern("shift", message, remedy, (change,), edit(scene.logs), doubtful=True)
+
+
+def _drives_the_state(pooled: Pooled, t: int, k: int) -> bool:
+    """Whether the input k rows on explains the next state, and no earlier one adds to it."""
+    u, x, y = pooled.columns
+    if unexplained_share(pooled.take(u[t]), pooled.take(x[t], y[t])).min() < _BARE_FEEDBACK:
+        return False  # the later input then only echoes the next state
+    following, late, earlier = pooled.take(x[t + 1]), u[t + k], u[max(t - _PAST, 0) : t + k]
+    own = dependence(following, pooled.take(late), pooled.take(x[t], earlier), pooled.samples)
+    rest = dependence(following, pooled.take(earlier), pooled.take(x[t], late), pooled.samples)
+    return own.p_value < _CERTAIN and rest.p_value > _PLAUSIBLE
+
+
+def _foretold(pooled: Pooled, t: int, k: int) -> bool:
+    """In open loop: whether measurements foretell the input k - 1 rows on, but not the next."""
+    u, x, y = pooled.columns
+    recent = slice(max(t - _PAST, 0), t + 1)
+    sensed = pooled.take((x if x.size else y)[recent])  # y alone would be feedthrough, not a shift
+
+    def link(ahead: int) -> Dependence:
+        inputs, earlier = pooled.take(u[t + ahead]), pooled.take(u[: t + ahead])
+        return dependence(inputs, sensed, earlier, pooled.samples)
+
+    if (before := link(k - 1)).p_value > _CERTAIN:
+        return False
+    after = link(k)
+    return after.p_value > _PLAUSIBLE and before.strength > 10 * after.strength
+
+
+def _simplest(pooled: Pooled, most: int) -> int:
+    """The shift that leaves inputs and measurements together with clearly fewer states, or 0.
+
+    Under feedback either order in time fits, but one that runs backwards needs a state a row.
+    States show as canonical correlations between the past and the future. One row cannot be seen.
+    """
+    u, x, y = pooled.columns
+    span = min(_SPAN, (len(u) - most) // 2)
+    if span < _PAST or x.size:
+        return 0
+    sizes = []
+    for k in range(most + 1):
+        past, future = (
+            orthonormal_basis(pooled.take(u[t + k : t + k + span], y[t : t + span]))
+            for t in (0, span)
+        )
+        correlations = np.linalg.svd(past.T @ future, compute_uv=False)
+        evidence = -pooled.samples * np.log(np.maximum(1 - correlations**2, 1e-12))
+        sizes.append(np.sum(np.log(np.maximum(evidence / (4 * len(evidence)), 1))))
+    if sizes[0] < min(sizes) + _FEWER_STATES:
+        return 0
+    return int(np.flatnonzero(sizes < min(sizes) + _AS_FEW)[:2].max())
