@@ -15,6 +15,10 @@ _LARGEST_STEP = 0.125
 _KEPT = 0.8
 _GROWTH = 1.5
 _FEEDBACK_SHARE = 0.05
+_UNDER_FEEDBACK = (
+    "The log was not decimated: its inputs follow its measurements, as under feedback, and that "
+    "biases block means."
+)
 
 
 def choose_decimation(whole: Logs) -> tuple[int, str]:
@@ -26,7 +30,7 @@ def choose_decimation(whole: Logs) -> tuple[int, str]:
     with serial_blas():
         logs, factor, found, strongest = whole, 1, [1, 1, 1], np.zeros(1)
         if _is_enough(logs) and _under_feedback(logs):
-            return 1, "The log was not decimated: block means of a log under feedback are biased."
+            return 1, _UNDER_FEEDBACK
         while _is_enough(logs):
             response, noise, signal = _step_response(logs)
             strongest = np.maximum(strongest, signal)

@@ -20,7 +20,7 @@ from .evidence import Evidence
 from .fitting.fit import Fit
 from .fitting.learned import LearnedFit
 from .fitting.recorded import RecordedFit
-from .outliers import screening_needs, without_wild_samples
+from .outliers import Cleaned, screening_needs, without_wild_samples
 from .recipe import Options, make_recipe
 from .verdict.assess import assess, report_needs, warnings_without_report
 from .verdict.case import Case
@@ -113,15 +113,10 @@ def run_stages(data: Trajectories | Summary, options: Options, report: bool) -> 
     """Data to evidence, to a fitted plant, to a control law, to a report. It issues no warning."""
     _checks.instance("data", data, Trajectories, Summary)
     with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
-        return _run(Evidence(data), options, report, advise=True)
+        return _finish(*_fit(Evidence(data), options, report), options, report, advise=True)
 
 
-def _run(evidence: Evidence, options: Options, report: bool, advise: bool) -> Design:
-    def retry(other: Evidence, changes: dict[str, Any]) -> frozenset[str]:
-        trial = _run(other, options._replace(**changes), True, False).controller.report
-        assert trial is not None
-        return frozenset(finding.code for finding in trial.findings if finding.harmful)
-
+def _fit(evidence: Evidence, options: Options, report: bool) -> tuple[Cleaned, Fit]:
     recipe = make_recipe(evidence, options)
     estimator = LearnedFit if recipe.learns_state else RecordedFit
     needs = screening_needs(evidence, recipe) + estimator.needs(evidence, recipe, report)
@@ -129,7 +124,20 @@ def _run(evidence: Evidence, options: Options, report: bool, advise: bool) -> De
     cleaned = without_wild_samples(evidence, recipe)
     if cleaned.wild is not None:
         recipe = make_recipe(cleaned.evidence, options)  # automatic weights follow the data
-    fit = estimator(cleaned.evidence, recipe)
+    return cleaned, estimator(cleaned.evidence, recipe)
+
+
+def _finish(cleaned: Cleaned, fit: Fit, options: Options, report: bool, advise: bool) -> Design:
+    def retry(evidence: Evidence, changes: dict[str, Any]) -> frozenset[str]:
+        other = options._replace(**changes)
+        if evidence is cleaned.recorded and set(changes) == {"R"}:
+            fitted = cleaned, fit.reweighed(make_recipe(fit.evidence, other))
+        else:
+            fitted = _fit(evidence, other, True)
+        trial = _finish(*fitted, other, report=True, advise=False).controller.report
+        assert trial is not None
+        return frozenset(finding.code for finding in trial.findings if finding.harmful)
+
     law = control_law(fit.gain(), fit.model, FITTED, measures_state=fit.measures_state)
     case, verdict = assess(fit, law, cleaned, retry if advise else None) if report else (None, None)
     reasons = verdict.warnings if verdict else warnings_without_report(fit, law)
@@ -138,11 +146,11 @@ def _run(evidence: Evidence, options: Options, report: bool, advise: bool) -> De
         fit.measures_state,
         fit.point,
         fit.method,
-        evidence.dt,
+        fit.evidence.dt,
         fit.names,
         verdict,
         fit.plant(law),
-        evidence.decimation,
+        fit.evidence.decimation,
         _as_stored(options),
     )
     return Design(fit, law, case, Controller(record), reasons)

@@ -57,6 +57,10 @@ class Fit(ABC):
     def needs(evidence: Evidence, recipe: Recipe, report: bool) -> list[Need]:
         """What it will ask of the evidence."""
 
+    def reweighed(self, recipe: Recipe) -> "Fit":
+        """For a recipe that differs only in its weights."""
+        return type(self)(self.evidence, recipe)
+
     @abstractmethod
     def gain(self) -> Array:
         """K, on the model's state."""

@@ -1,5 +1,6 @@
 """A plant whose state is learned from its inputs and measurements."""
 
+import copy
 import dataclasses
 import functools
 
@@ -21,7 +22,7 @@ from .fit import HELD_OUT_STEPS, NO_EQUILIBRIUM, Fit, Predictions
 from .learning.channels import Measured, measured_channels
 from .learning.history import SAMPLES_PER_COEFFICIENT, History, compact, compacts, longest_past
 from .learning.likelihood import Likelihood
-from .learning.order import choose_order, fit_order
+from .learning.order import Candidate, best_for, fit_order, plausible_orders
 from .learning.predictor import Predictor
 from .learning.problem import Task
 from .refusals import check_computed_inputs, check_inputs_apart, check_varied
@@ -43,17 +44,26 @@ class LearnedFit(Fit):
         return [Need("pooled", steps) for steps in (1, _past(evidence, recipe.order) + 1)]
 
     def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
-        self.evidence, self.recipe, self.notes = evidence, recipe, []
-        order = recipe.order
-        measured, self.history, self.likelihood = _prepare(evidence, order)
-        self.task = Task.of(measured, evidence, recipe.weights)
+        self.evidence, order = evidence, recipe.order
+        self._measured, self.history, self.likelihood = _prepare(evidence, order)
         if order is None:
             most = _largest_order(self.history, self.likelihood)
-            self.refined, self.support = choose_order(
-                self.history, self.likelihood, self.task, most
-            )
+            self.candidates = plausible_orders(self.history, self.likelihood, most)
         else:
-            self.refined, self.support = fit_order(self.history, self.likelihood, order), {}
+            self.candidates = [Candidate(fit_order(self.history, self.likelihood, order), None)]
+        self._held_out = functools.cache(functools.partial(_held_out, evidence))
+        self._weigh(recipe)
+
+    def reweighed(self, recipe: Recipe) -> "LearnedFit":
+        other = copy.copy(self)
+        other._weigh(recipe)
+        return other
+
+    def _weigh(self, recipe: Recipe) -> None:
+        """All that depends on the weights."""
+        evidence, self.recipe, self.notes = self.evidence, recipe, []
+        self.task = Task.of(self._measured, evidence, recipe.weights)
+        self.refined, self.support = best_for(self.task, self.candidates, self.likelihood.samples)
         self.predictor = self.refined.predictor
         self.notes += [_NOISE_FREE] * self.predictor.noise_free
         self.model, self.weights, self.unseen_cost = self.task.problem(self.predictor)
@@ -108,32 +118,34 @@ class LearnedFit(Fit):
             outputs=self.names.y,
         )
 
-    @functools.cached_property
+    @property
     def held_out(self) -> Predictions | None:
-        samples, order = self.evidence.samples, self.predictor.order
-        if samples is None or samples.split is None:
-            return None
-        training, rest = samples.split
-        try:
-            measured, history, likelihood = _prepare(training, order)
-            plant = _as_plant(fit_order(history, likelihood, order).predictor, measured, training)
-        except DataError:
-            return None
-        records = rest.records(_HELD_OUT_SAMPLES)
-        lengths = np.diff(records.first_sample)
-        if (steps := min(HELD_OUT_STEPS, int(lengths.max(initial=0)) // 2)) < 1:
-            return None
-        kept = measured.channels.measured
-        found = np.tile(samples_of(records, kept), (steps + 1, 1, 1))  # by steps ahead
-        forecast(plant, records, kept, enumerate(found[1:], 1), records.first_sample[:-1])
-        # The filter needs some samples to find the state, as the regression did.
-        settling = min(max(history.lags, order), int(lengths.max()) // 3)
-        bounds = zip(records.first_sample, lengths, strict=False)
-        origins = np.concatenate(
-            [first + np.arange(settling, size - steps) for first, size in bounds]
-        )
-        windows = origins[:, None] + np.arange(steps + 1)
-        return Predictions(plant.outputs, found[0][windows], found[np.arange(steps + 1), windows])
+        return self._held_out(self.predictor.order)
+
+
+def _held_out(evidence: Evidence, order: int) -> Predictions | None:
+    samples = evidence.samples
+    if samples is None or samples.split is None:
+        return None
+    training, rest = samples.split
+    try:
+        measured, history, likelihood = _prepare(training, order)
+        plant = _as_plant(fit_order(history, likelihood, order).predictor, measured, training)
+    except DataError:
+        return None
+    records = rest.records(_HELD_OUT_SAMPLES)
+    lengths = np.diff(records.first_sample)
+    if (steps := min(HELD_OUT_STEPS, int(lengths.max(initial=0)) // 2)) < 1:
+        return None
+    kept = measured.channels.measured
+    found = np.tile(samples_of(records, kept), (steps + 1, 1, 1))  # by steps ahead
+    forecast(plant, records, kept, enumerate(found[1:], 1), records.first_sample[:-1])
+    # The filter needs some samples to find the state, as the regression did.
+    settling = min(max(history.lags, order), int(lengths.max()) // 3)
+    bounds = zip(records.first_sample, lengths, strict=False)
+    origins = np.concatenate([first + np.arange(settling, size - steps) for first, size in bounds])
+    windows = origins[:, None] + np.arange(steps + 1)
+    return Predictions(plant.outputs, found[0][windows], found[np.arange(steps + 1), windows])
 
 
 def _past(evidence: Evidence, order: int | None) -> int:

@@ -11,7 +11,6 @@ from ...controllers.report import Finding
 from ...errors import FastLQGError
 from ..evidence import Evidence
 from .concern import Change, Concern
-from .judgement import LOOP_CODES
 
 Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], frozenset[str]]
 """The codes of the warnings that a design on this evidence, with these options changed, gets."""
@@ -21,8 +20,8 @@ _MOST_TRIALS = 6
 
 
 class Adviser:
-    def __init__(self, evidence: Evidence, retry: Retry | None, codes: frozenset[str]) -> None:
-        self.evidence, self.retry, self.codes = evidence, retry, codes
+    def __init__(self, evidence: Evidence, retry: Retry | None) -> None:
+        self.evidence, self.retry = evidence, retry
         self._tried: dict[tuple[str, ...], frozenset[str] | None] = {}
 
     def finding(self, concern: Concern) -> Finding:
@@ -37,10 +36,10 @@ class Adviser:
         return Finding(concern.code, concern.message, remedy, True, flags)
 
     def _helps(self, concern: Concern, change: Change) -> bool:
-        """It must clear the finding and, unless it mends the log itself, the loop's verdict too."""
+        """It must clear the finding and, unless it mends the log itself, all but a thin margin."""
         if (left := self._outcome(change)) is None or concern.code in left:
             return False
-        return concern.repaired is not None or left <= (self.codes - LOOP_CODES) | {"thin-margin"}
+        return concern.repaired is not None or left <= {"thin-margin"}
 
     def _outcome(self, change: Change) -> frozenset[str] | None:
         flags = as_flags(change.options)

@@ -53,7 +53,7 @@ class Trial(NamedTuple):
     limits: tuple[Check, ...]  # always warnings
 
 
-_SUSPECTS = (causes.hidden_modes, causes.oversampling, causes.weak_excitation)
+_SUSPECTS = (causes.oversampling, causes.weak_excitation, causes.hidden_modes)
 _LIMITS = (limits.unchecked, limits.no_effect, limits.poor_prediction, limits.thin_margin)
 _TRIALS: dict[type[Fit], Trial] = {
     RecordedFit: Trial(
@@ -86,13 +86,13 @@ def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> 
     if failure and case.scene is recorded:
         flaws += _run(trial.suspects, case)
     if flaws:
-        failure = [one._replace(remedy="Mend the cause above first.") for one in failure]
+        failure = [one._replace(remedy="See the cause above.") for one in failure]
     warnings = [*(f for f in flaws if failure or f.recurs), *failure, *_run(trial.limits, case)]
     harmless = [
         *faults.wild_samples(recorded, cleaned),
         *(f for f in flaws if not (failure or f.recurs)),
     ]
-    adviser = Adviser(cleaned.recorded, retry, frozenset(concern.code for concern in warnings))
+    adviser = Adviser(cleaned.recorded, retry)
     findings = [*map(adviser.finding, warnings)]
     findings += [Finding(one.code, one.message, one.remedy, False) for one in harmless]
 

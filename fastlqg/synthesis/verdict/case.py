@@ -40,6 +40,10 @@ class Case(ABC):
     def plant_changes(self) -> tuple[Matrices, list[Matrices]]:
         """A, B and what the sensors see, and changes whose squares add up to their variance."""
 
+    @property
+    def sees_every_mode(self) -> bool:
+        return self.fit.measures_state
+
     def locate(self, mode: np.ndarray) -> str:
         """Words that say which state a mode is in, if states mean anything."""
         return ""

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-3  # as a share of the one-step error's variance
 _LOW_EXCITATION = 0.15
 _CLEAR_EFFECT = 10.0  # standard errors
 _UNSETTLED = 0.05
-_SLOW_MODE = 0.99
+_SLOW_MODE = 0.995
 _OVERSAMPLED = 3
 _RECORD_THE_REST = "Record the rest of the state, or record more so that it can be learned."
 
@@ -139,14 +139,18 @@ def hidden_modes(case: Case) -> list[Concern]:
         reach = [w @ (dB + dA @ others @ B) for dA, dB, _ in changes]
         sight = [(dC + C @ others @ dA) @ v for dA, _, dC in changes]
         for code, value, errors, fault, remedy in (
-            ("uncontrollable", w @ B, reach, "answer any input", "Add an actuator that moves it."),
-            ("undetectable", C @ v, sight, "show in any sensor", "Add a sensor that sees it."),
+            ("uncontrollable", w @ B, reach, "answer any input", "add an actuator that moves it"),
+            ("undetectable", C @ v, sight, "show in any sensor", "add a sensor that sees it"),
         ):
             if np.all(np.abs(value) <= 3 * column_norms(np.abs(errors))):
                 message = (
                     f"A mode of size {abs(poles[k]):.4g}{case.locate(v)} does not clearly {fault}."
                 )
-                found[code] = Concern(code, message, remedy)
+                found[code] = Concern(
+                    code, message, f"Record for longer; if it stays so, {remedy}."
+                )
+    if case.sees_every_mode:
+        found.pop("undetectable", None)
     return list(found.values())
 
 

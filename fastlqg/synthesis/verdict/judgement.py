@@ -10,8 +10,6 @@ from .case import Case
 from .concern import LEARN_THE_STATE, Change, Concern
 from .rich import RichFit
 
-LOOP_CODES = frozenset({"unstable", "costly", "uncertain"})
-
 _SURELY_STABLE = 0.98
 _COSTLY, _UNCERTAIN = 0.2, 0.25
 _UNVERIFIABLE = 1.0

@@ -44,13 +44,11 @@ class LearnedCase(Case):
 
     def figures(self) -> dict[str, Any]:
         fit, names = self.fit, self.evidence.names
-        others = {
-            order: share for order, share in fit.support.items() if order != fit.predictor.order
-        }
+        others = (one for one in fit.candidates if one.refined is not fit.refined)
         learned = LearnedState(
             order=fit.predictor.order,
-            support=fit.support.get(fit.predictor.order),
-            runners_up=tuple(others.items()),
+            support=fit.support,
+            runners_up=tuple((one.refined.predictor.order, one.support or 0.0) for one in others),
             past=fit.history.lags,
             delays=self.delays,
             cost_stderr=self.cost_stderr,
@@ -59,6 +57,10 @@ class LearnedCase(Case):
             channels_point=fit.channels_point,
         )
         return super().figures() | {"learned": learned, "response": self.response}
+
+    @property
+    def sees_every_mode(self) -> bool:
+        return not (self.evidence.n and self.evidence.p)  # the state was learned from its sensors
 
     def plant_changes(self) -> tuple[Matrices, list[Matrices]]:
         sensing = self.fit.task.measured.mixing[self.fit.task.sensed]

@@ -11,6 +11,7 @@ from .scene import Scene
 _KNOTS = (0.03, 0.12, 0.25, 0.4, 0.6, 0.75, 0.88, 0.97)
 _LEVELS = 24
 _SIGNIFICANT = 1e-7
+_MATERIAL = 0.005  # of the errors' variance
 _MOSTLY = 0.8  # of what any curve explains, that clipping must explain
 _LEAST_SLOPE = 0.05
 _MOST_STATES = 12
@@ -120,7 +121,8 @@ def _is_significant(regressors: Array, errors: Array) -> bool:
     statistics = np.einsum(
         "ci,cij,cj->c", scores, np.linalg.pinv(variances, hermitian=True), scores
     )
-    return bool(chdtrc(k, max(statistics.max(), 0.0)) < _SIGNIFICANT)
+    material = np.sum(scores**2, axis=1) > _MATERIAL * np.sum(errors**2, axis=0)
+    return bool(chdtrc(k, statistics.max(initial=0.0, where=material)) < _SIGNIFICANT)
 
 
 def nonlinear_plant(scene: Scene) -> Concern | None:

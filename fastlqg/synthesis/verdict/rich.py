@@ -5,9 +5,10 @@ import math
 
 import numpy as np
 
-from ..._linalg import solve_upper, triangular
+from ..._linalg import column_norms, solve_upper, triangular
 from ..._types import Array, Mask
 from ...controllers.law import ControlLaw
+from ...direct.dependence import dependence
 from ...errors import DataError
 from ..fitting.learning.history import History, Regression
 from ..fitting.learning.predictor import Predictor
@@ -16,7 +17,7 @@ from ..loop import frequency_grid, loop_matrix
 
 _BATCH, _BATCHES = 25, (4, 20)  # 500 draws, or as few as 100 for a large plant
 _WORK = 1e10
-_SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = 8, 30
+_SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = (2, 8), 30
 _CHANCE_DRAWS = 5
 _NEAR_CIRCLE = 0.9
 _CLEAR = 1e-4
@@ -25,9 +26,7 @@ _CLEAR = 1e-4
 class RichFit:
     def __init__(self, history: History, task: Task) -> None:
         self.history, self.task, self.m = history, task, history.m
-        # Past the best length, since a lag that barely helps to predict can still upset a loop.
-        spare = int(history.samples / (_SAMPLES_PER_SPARE_LAG * (history.m + history.q)))
-        self.lags = min(history.longest, max(min(_SPARE_LAGS, spare), 2, history.lags * 3 // 2))
+        self.lags = min(history.longest, max(_spare_lags(history), history.lags * 3 // 2))
         self.regression = history.regression(self.lags)
         self.problem = task.problem(_as_predictor(self.regression, self.m))
         self._noise_free = self.regression.covariance.diagonal().max() < (3 * history.floor) ** 2
@@ -72,7 +71,12 @@ class RichFit:
         )
 
     def inputs_matter(self) -> bool:
-        return any(delay is not None for delay in self.delays())
+        """Each on its own, or all together."""
+        factor, q = self.history.factor, self.history.q
+        columns = np.arange(self.lags * (self.m + q)).reshape(self.lags, -1)
+        u, z = (factor[:, part.ravel()] for part in np.split(columns, [self.m], axis=1))
+        together = dependence(factor[:, -q:], u, z, self.history.samples).p_value < 10 * _CLEAR
+        return together or any(delay is not None for delay in self.delays())
 
     def stable_share(self, law: ControlLaw, rng: np.random.Generator) -> float:
         """Of regressions drawn from this one's uncertainty, by Nyquist's criterion.
@@ -116,12 +120,29 @@ class RichFit:
         roots = solve_upper(regression.factor, np.eye(size))
         found = []
         for columns in np.arange(size).reshape(self.lags, -1).T[: self.m]:
-            # Wald's test of the first lags together, since a slow input blurs each one alone.
+            # A slow input blurs each lag alone, so test the first few together, and their sum.
             root = triangular(roots[columns].T)
             scores = np.sum(solve_upper(root, white[:, columns].T, transposed=True) ** 2, axis=1)
-            clear = chdtrc(q * np.arange(1, self.lags + 1), np.cumsum(scores)) < _CLEAR
+            sums = np.sum(np.cumsum(white[:, columns], axis=1) ** 2, axis=0)
+            sums /= np.sum(np.cumsum(root, axis=1) ** 2, axis=0)
+            together = chdtrc(q * np.arange(1, self.lags + 1), np.cumsum(scores))
+            clear = np.minimum(together, chdtrc(q, sums)) < _CLEAR
             found.append(int(clear.argmax()) if clear.any() else None)
         return tuple(found)
+
+
+def _spare_lags(history: History) -> int:
+    """A slow input can hide a delay that upsets the loop, so the fit must leave room for one.
+
+    A fast input would have shown it. Further lags would then only blur the slow response.
+    """
+    m, k = history.m, history.m + history.q
+    if history.longest < 2:
+        return 1
+    now, before = (history.factor[:, first : first + m] for first in (0, k))
+    alike = np.sum(now * before, axis=0) / (column_norms(now) * column_norms(before))
+    wanted = _SPARE_LAGS[0] / math.sqrt(max(1 - np.max(alike**2), 1e-6))
+    return round(np.clip(min(wanted, history.samples / (_SAMPLES_PER_SPARE_LAG * k)), *_SPARE_LAGS))
 
 
 def _can_wind(response: np.ndarray) -> Mask:

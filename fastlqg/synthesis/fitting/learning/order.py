@@ -21,9 +21,9 @@ _MOST_WORK = 1e11  # and past which an order that does not help ends the search
 _PLAUSIBLE = 1e-3  # least support of an order that takes part in the choice
 
 
-class Choice(NamedTuple):
+class Candidate(NamedTuple):
     refined: Refined
-    support: dict[int, float]  # of each plausible order; the values add up to 1
+    support: float | None  # the data's, among the plausible orders; None if the order was given
 
 
 class Search:
@@ -105,7 +105,7 @@ def _near_the_limit(fit: Refined | None, history: History, likelihood: Likelihoo
     return bool(excess * likelihood.samples < 3 * math.sqrt(2 * history.q * differing))
 
 
-def choose_order(history: History, likelihood: Likelihood, task: Task, most: int) -> Choice:
+def plausible_orders(history: History, likelihood: Likelihood, most: int) -> list[Candidate]:
     search = Search(history, likelihood, 1, most)
     prices = _prices(likelihood.samples)
     search.fit(_first_guess(search, prices[1]))
@@ -114,12 +114,18 @@ def choose_order(history: History, likelihood: Likelihood, task: Task, most: int
     _surround(search, prices[1])
     if not search.fits:
         raise _no_fit()
-    support = _support(search, prices)
-    predictors = [search.fits[order].predictor for order in support]
-    merits = _merits(predictors, task) @ np.array(list(support.values()))
+    return [Candidate(search.fits[k], share) for k, share in _support(search, prices).items()]
+
+
+def best_for(task: Task, candidates: list[Candidate], samples: float) -> Candidate:
+    """The one whose controller does best over them all."""
+    if len(candidates) == 1:
+        return candidates[0]
+    predictors = [candidate.refined.predictor for candidate in candidates]
+    merits = _merits(predictors, task) @ np.array([one.support for one in candidates])
     # Each unknown costs about 1 / samples of merit, which trials on the same data cannot show.
-    merits *= [math.exp(-predictor.unknowns / likelihood.samples) for predictor in predictors]
-    return Choice(search.fits[list(support)[int(merits.argmax())]], support)
+    merits *= [math.exp(-predictor.unknowns / samples) for predictor in predictors]
+    return candidates[int(merits.argmax())]
 
 
 def _surround(search: Search, price: float) -> None:
