@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..._text import listing
-from ..._types import Indices, Mask
+from ..._types import Array, Indices, Mask
 from ...data.logs import Logs
 from ...data.repairs import TURNS, blanked, full_turn, unwrapped
 from ..outliers import Cleaned
@@ -63,22 +63,15 @@ def sentinel(scene: Scene) -> Concern | None:
 
 
 def angle_wrap(scene: Scene) -> Concern | None:
-    """Jumps across a channel's whole range, which are ordinary steps once a turn is taken off."""
+    """Jumps across a channel's range, which are ordinary steps once a turn is taken off."""
     assert scene.logs is not None
     m, within = scene.evidence.m, np.diff(scene.logs.record_numbers()) == 0
     periods: dict[str, float] = {}
     for name, signal in zip(scene.labels[m:], scene.table.T[m:], strict=True):
         steps, span = np.nan_to_num(np.diff(signal)) * within, np.nanmax(signal) - np.nanmin(signal)
-        jumps = np.abs(steps) > span / 2
-        if 0 < jumps.mean() < 0.2 and np.abs(steps[jumps]).min() > 0.7 * span:
-            turn = full_turn(signal)
-            period = turn if turn and span > 0.9 * turn else 2.0 ** round(math.log2(span))
-            usual = np.abs(steps[~jumps]).max()
-            if 0 < usual < 0.3 * span and np.abs(np.abs(steps[jumps]) - period).max() < 2 * usual:
-                periods[name], rows = period, np.flatnonzero(jumps) + 1
-                message = (
-                    f"{name!r} wraps around: it jumps by {period:.6g} in {_rows(scene, rows)}."
-                )
+        if (period := _period(signal, steps, span)) is not None:
+            periods[name], rows = period, np.flatnonzero(np.abs(steps) > span / 2) + 1
+            message = f"{name!r} wraps around: it jumps by {period:.6g} in {_rows(scene, rows)}."
     if not periods:
         return None
 
@@ -90,6 +83,23 @@ def angle_wrap(scene: Scene) -> Concern | None:
     usual_turns = all(period in TURNS for period in periods.values())
     change = Change({"unwrap": ",".join(periods) if usual_turns else periods}, edit)
     return Concern("angle-wrap", message, "Unwrap it.", (change,), edit(scene.logs))
+
+
+def _period(signal: Array, steps: Array, span: float) -> float | None:
+    if not (jumps := np.abs(steps) > span / 2).any() or jumps.all():
+        return None
+    turn, usual = full_turn(signal), np.abs(steps[~jumps]).max()
+    period = turn if turn and span > 0.9 * turn else 2.0 ** round(math.log2(span))
+    if min(abs(np.nanmin(signal) / period - start) for start in (0, -0.5)) > 0.05:
+        return None  # angles and counters run from 0, or from half a turn below it
+    if 0 < usual < 0.3 * span and np.abs(np.abs(steps[jumps]) - period).max() < min(
+        2 * usual, 0.3 * span
+    ):
+        return period if jumps.mean() < 0.2 else None
+    # A fast angle has jumps of every size, but it fills a turn right up to both of its ends.
+    ends = np.histogram(signal[~np.isnan(signal)], 20)[0][[0, -1]]
+    fills = period in TURNS and abs(span / period - 1) < 0.02 and ends.min() > 0.003 * len(signal)
+    return period if fills else None
 
 
 def stuck_sensor(scene: Scene) -> Concern | None:

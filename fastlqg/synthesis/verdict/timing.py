@@ -27,7 +27,12 @@ def shifted_inputs(scene: Scene) -> Concern | None:
     tests = [_foretold] + [_drives_the_state] * bool(scene.evidence.n)
     t = len(pooled.columns.u) - 1 - most
     found = (k for test in tests for k in range(1, most + 1) if test(pooled, t, k))
-    if not (rows := next(found, 0) or _simplest(pooled, most)):
+    rows = next(found, 0)
+    # Shifting a long delay out of the window would save states too, so it must stay within.
+    delays = [delay for delay in scene.rich.delays() if delay is not None]
+    if not rows and delays and max(delays) + most < _SPAN:
+        rows = _simplest(pooled, most)
+    if not rows:
         return None
     message = (
         f"The inputs look shifted: the measurements answer them {rows} row(s) sooner than they "
