@@ -71,7 +71,7 @@ def test_accuracy_on_the_example(example):
 @pytest.mark.parametrize("radius", [1.2, 1.5])
 def test_unstable_plants(radius):
     plant = random_plant(3, 2, 2, radius)
-    controller = fl.design(fl.simulate(plant, 2000, 50), 1, 1)
+    controller = fl.design(fl.simulate(plant, 2000, 50), 1, 1, margin=0)
     assert excess_cost(plant, controller) < 1e-3
 
 

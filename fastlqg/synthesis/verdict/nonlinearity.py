@@ -27,7 +27,7 @@ def input_curve(scene: Scene) -> Concern | None:
         channels = scene.rich.task.measured.channels
         centre, spread = channels.centre[k], channels.spread[k]
         low, high, explained = curve.best_limits()
-        if explained > _MOSTLY * curve.explained(hinges):
+        if explained > _MOSTLY * curve.explained(hinges) and curve.flattens(low, high):
             values, levels = np.clip(curve.u, low, high), centre + spread * np.array([low, high])
             shown = " and ".join(f"{level:.3g}" for level in levels[np.isfinite(levels)])
             message = (
@@ -96,11 +96,23 @@ class _Curve:
                 ranges[side] = (limits[side] - step, limits[side] + step)
         return limits[0], limits[1], best
 
+    def _coefficients(self, functions: list[Array]) -> Array:
+        """Of the input, a constant and these functions, in what reaches the plant."""
+        effects = np.hstack([self.linear, self._effects(functions)])
+        return (
+            np.eye(1, effects.shape[1])[0]
+            - np.linalg.lstsq(effects, self.errors[:, 0], rcond=1e-8)[0]
+        )
+
+    def flattens(self, low: float, high: float) -> bool:
+        """A dead zone bends at two levels too, but is steeper beyond them."""
+        beyond, _, clipped = self._coefficients([np.clip(self.u, low, high)])
+        return bool(abs(beyond) < abs(beyond + clipped) / 2)
+
     def fitted(self, hinges: list[Array]) -> Array:
         """The curve, scaled to a slope of one at the middle of the data, where the loop works."""
-        effects = np.hstack([self.linear, self._effects(hinges)])
-        slope, _, *others = -np.linalg.lstsq(effects, self.errors[:, 0], rcond=1e-8)[0]
-        values = (1 + slope) * self.u + np.tensordot(others, hinges, 1)
+        slope, _, *others = self._coefficients(hinges)
+        values = slope * self.u + np.tensordot(others, hinges, 1)
         order = np.argsort(self.u)
         ends = np.median(self.logged) + np.array([-0.1, 0.1])
         middle = np.diff(np.interp(ends, self.u[order], values[order]))[0] / 0.2

@@ -18,6 +18,7 @@ from ..loop import frequency_grid, loop_matrix
 _BATCH, _BATCHES = 25, (4, 20)  # 500 draws, or as few as 100 for a large plant
 _WORK = 1e10
 _SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = (2, 8), 30
+_TAIL = 4
 _CHANCE_DRAWS = 5
 _NEAR_CIRCLE = 0.9
 _CLEAR = 1e-4
@@ -26,7 +27,9 @@ _CLEAR = 1e-4
 class RichFit:
     def __init__(self, history: History, task: Task) -> None:
         self.history, self.task, self.m = history, task, history.m
-        self.lags = min(history.longest, max(_spare_lags(history), history.lags * 3 // 2))
+        # A past that matters at all fades slowly, and its tail can hold a mode that feedback hid.
+        tail = history.lags * 3 // 2 + _TAIL * (history.lags > 1)
+        self.lags = min(history.longest, max(_spare_lags(history), tail))
         self.regression = history.regression(self.lags)
         self.problem = task.problem(_as_predictor(self.regression, self.m))
         self._noise_free = self.regression.covariance.diagonal().max() < (3 * history.floor) ** 2

@@ -26,6 +26,9 @@ def shifted_inputs(scene: Scene) -> Concern | None:
         return None
     tests = [_foretold] + [_drives_the_state] * bool(scene.evidence.n)
     t = len(pooled.columns.u) - 1 - most
+    u, x, y = pooled.columns
+    if unexplained_share(pooled.take(u[t]), pooled.take(x[t], y[t])).min() < _BARE_FEEDBACK:
+        return None  # a later input then only echoes the next measurement
     found = (k for test in tests for k in range(1, most + 1) if test(pooled, t, k))
     rows = next(found, 0)
     # Shifting a long delay out of the window would save states too, so it must stay within.
@@ -47,9 +50,7 @@ def shifted_inputs(scene: Scene) -> Concern | None:
 
 def _drives_the_state(pooled: Pooled, t: int, k: int) -> bool:
     """Whether the input k rows on explains the next state, and no earlier one adds to it."""
-    u, x, y = pooled.columns
-    if unexplained_share(pooled.take(u[t]), pooled.take(x[t], y[t])).min() < _BARE_FEEDBACK:
-        return False  # the later input then only echoes the next state
+    u, x, _ = pooled.columns
     following, late, earlier = pooled.take(x[t + 1]), u[t + k], u[max(t - _PAST, 0) : t + k]
     own = dependence(following, pooled.take(late), pooled.take(x[t], earlier), pooled.samples)
     rest = dependence(following, pooled.take(earlier), pooled.take(x[t], late), pooled.samples)
@@ -91,6 +92,8 @@ def _simplest(pooled: Pooled, most: int) -> int:
         correlations = np.linalg.svd(past.T @ future, compute_uv=False)
         evidence = -pooled.samples * np.log(np.maximum(1 - correlations**2, 1e-12))
         sizes.append(np.sum(np.log(np.maximum(evidence / (4 * len(evidence)), 1))))
-    if sizes[0] < min(sizes) + _FEWER_STATES:
+    fewest = np.flatnonzero(sizes < min(sizes) + _AS_FEW)
+    # The true order in time ties with the one a row before it, so a lone dip is chance.
+    if sizes[0] < min(sizes) + _FEWER_STATES or (len(fewest) < 2 and fewest[0] < most):
         return 0
-    return int(np.flatnonzero(sizes < min(sizes) + _AS_FEW)[:2].max())
+    return int(fewest[:2].max())
