@@ -5,7 +5,6 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy import linalg
 
 from ..._limits import MAX_ORDER, MAX_UNKNOWNS
 from ..._types import Array
@@ -20,6 +19,7 @@ from ..evidence import Evidence, Need
 from ..recipe import Recipe
 from .fit import HELD_OUT_STEPS, NO_EQUILIBRIUM, Fit, Predictions
 from .learning.channels import Measured, measured_channels
+from .learning.equilibrium import equilibrium
 from .learning.history import SAMPLES_PER_COEFFICIENT, History, compact, compacts, longest_past
 from .learning.likelihood import Likelihood
 from .learning.order import Candidate, best_for, fit_order, plausible_orders
@@ -69,39 +69,14 @@ class LearnedFit(Fit):
         self.model, self.weights, self.unseen_cost = self.task.problem(self.predictor)
         states = tuple(f"state {k + 1}" for k in range(self.model.n))
         self.names = Names(evidence.names.u, states, evidence.names.y or evidence.names.x)
-        u0, self.channels_point = self._equilibrium()
+        places = {"x": self.task.weighed, "y": self.task.sensed}
+        u0, self.channels_point, exists = equilibrium(
+            self.predictor, self._measured, recipe.fixed, places
+        )
+        self.notes += [NO_EQUILIBRIUM] * (not exists)
         self.point = OperatingPoint(
             u0, np.zeros(self.model.n), self.channels_point[self.task.sensed]
         )
-
-    def _equilibrium(self) -> tuple[Array, Array]:
-        """u and [x, y] at the equilibrium with the given parts that is nearest the data's mean."""
-        predictor, measured, n = self.predictor, self.task.measured, self.predictor.order
-        balance = np.hstack([predictor.A - np.eye(n), predictor.B])
-        one, free = np.linalg.lstsq(balance, -predictor.drift)[0], linalg.null_space(balance)
-        # Rows give [u, x, y] from [s, u], in units of each channel's spread.
-        spread = np.append(measured.u_spread, np.abs(measured.mixing).sum(axis=1))
-        mixing = measured.mixing / spread[measured.m :, None]
-        rows = np.vstack(
-            [
-                np.eye(measured.m, n + measured.m, n),
-                np.pad(mixing @ predictor.C, ((0, 0), (0, measured.m))),
-            ]
-        )
-        point = rows @ one + np.append(np.zeros(measured.m), mixing @ predictor.output[:, -1])
-        moves, mean = rows @ free, np.append(measured.u_mean, measured.mean)
-        wanted = np.full(len(mean), np.nan)
-        places = {"x": measured.m + np.arange(self.evidence.n), "y": measured.m + self.task.sensed}
-        for key, values in self.recipe.fixed.items():
-            wanted[places.get(key, np.arange(measured.m))] = values
-        if (given := ~np.isnan(wanted)).any():
-            target = (wanted - mean)[given] / spread[given]
-            point += moves @ np.linalg.lstsq(moves[given], target - point[given], rcond=1e-9)[0]
-            self.notes += [NO_EQUILIBRIUM] * bool(np.abs(point[given] - target).max() > 0.02)
-            moves = moves @ linalg.null_space(moves[given], rcond=1e-9)
-        point -= moves @ np.linalg.lstsq(moves, point)[0]
-        point = np.where(given, wanted, mean + spread * point)
-        return point[: measured.m], point[measured.m :]
 
     def gain(self) -> Array:
         return one_step_gain(self.model, self.weights)

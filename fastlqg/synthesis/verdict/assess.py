@@ -139,10 +139,10 @@ def _repair(scene: Scene, cleaned: Cleaned) -> tuple[Scene, list[Concern]]:
     ):
         scene = uncleaned
     for diagnose in _FAULTS if scene.logs is not None else ():
-        with contextlib.suppress(DataError):  # too little of the log is left to tell
+        with contextlib.suppress(DataError):  # a repair can leave too little to judge on
             if (concern := diagnose(scene)) is not None:
-                scene = scene if concern.repaired is None else scene.of_logs(concern.repaired)
                 found.append(concern)
+                scene = scene if concern.repaired is None else scene.of_logs(concern.repaired)
     return scene, found
 
 

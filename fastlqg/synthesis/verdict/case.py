@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._linalg import column_norms, spectral_radius
+from ..._linalg import column_norms, nonzero, spectral_radius
 from ..._riccati import stage_cost, stein
 from ..._types import Array
 from ...controllers.law import ControlLaw
@@ -94,4 +94,4 @@ class RecordedCase(Case):
 
 
 def scaled_condition(columns: Array) -> float:
-    return float(np.linalg.cond(columns / column_norms(columns)))
+    return float(np.linalg.cond(columns / nonzero(column_norms(columns))))

@@ -133,8 +133,11 @@ class Likelihood:
         if at.starts.signs[0] < 0:  # far from the fit, a negative prior can take away too much
             values = np.maximum(values, 0.25)
         covariance = floored(root @ vectors * values @ (root @ vectors).T)
-        relative = at.whitening @ covariance @ at.whitening.T
-        rescaling = np.trace(np.linalg.solve(relative, products)) - products.trace()
+        try:
+            change = np.linalg.solve(np.linalg.cholesky(covariance), root)
+        except np.linalg.LinAlgError:  # errors so large that round-off hides some direction
+            return Score(at.predictor, at.starts.prior, np.inf, np.inf)
+        rescaling = np.trace(change @ products @ change.T) - products.trace()
         deviance = misfit + rescaling + self.samples * np.linalg.slogdet(covariance)[1]
         return Score(
             at.predictor._replace(covariance=covariance), at.starts.prior, misfit, deviance
