@@ -62,7 +62,7 @@ class Evidence:
         self.effective_N = data.effective_N * (self.N / data.N)
         self.notes: tuple[str, ...] = getattr(data, "notes", ())
         self.transitions = self.count(1)
-        self._pooled: dict[int, Pooled] = {}
+        self._pooled: dict[tuple[int, int | None], Pooled] = {}
 
     def count(self, steps: int) -> int:
         """Distinct windows of this many steps."""
@@ -72,13 +72,15 @@ class Evidence:
 
     def pooled(self, steps: int, most: int | None = None) -> Pooled:
         """Over every window or, where that is cheaper, over only the first `most`."""
-        check_width(steps, self.m, self.n, self.p)
-        if isinstance(self._source, Reader):
-            moments = self._source.moments(_whole(self._source, steps, most))
-            return Pooled.of(moments, steps, self.names)
-        if steps not in self._pooled:
-            self._pooled[steps] = pool_summary(self._source, steps)
-        return self._pooled[steps]
+        source, key = self._source, (steps, most if self.samples else None)
+        if key not in self._pooled:
+            check_width(steps, self.m, self.n, self.p)
+            if isinstance(source, Reader):
+                moments = source.moments(_whole(source, steps, most))
+                self._pooled[key] = Pooled.of(moments, steps, self.names)
+            else:
+                self._pooled[key] = pool_summary(source, steps)
+        return self._pooled[key]
 
     @functools.cached_property
     def summarised(self) -> "Evidence":
@@ -173,7 +175,7 @@ def _screened(reader: Reader, steps: int) -> list[Stretch]:
     windows = reader.windows(steps)
     if len(windows) <= _ALL_SCREENED:
         return [Stretch(steps, windows.start, windows.stop, reduced=False)]
-    return _spread(reader, steps, 3, 4 * _STRETCH)
+    return _spread(reader, steps, 3, 2 * _STRETCH)
 
 
 def _spread(

@@ -51,7 +51,7 @@ def shifted_inputs(scene: Scene) -> Concern | None:
 def _drives_the_state(pooled: Pooled, t: int, k: int) -> bool:
     """Whether the input k rows on explains the next state, and no earlier one adds to it."""
     u, x, _ = pooled.columns
-    following, late, earlier = pooled.take(x[t + 1]), u[t + k], u[max(t - _PAST, 0) : t + k]
+    following, late, earlier = pooled.take(x[t + 1]), u[t + k], u[: t + k]
     own = dependence(following, pooled.take(late), pooled.take(x[t], earlier), pooled.samples)
     rest = dependence(following, pooled.take(earlier), pooled.take(x[t], late), pooled.samples)
     return own.p_value < _CERTAIN and rest.p_value > _PLAUSIBLE

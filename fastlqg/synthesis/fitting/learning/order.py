@@ -87,16 +87,17 @@ class Search:
 def fit_order(history: History, likelihood: Likelihood, order: int) -> Refined:
     search = Search(history, likelihood, order, order + _PATIENCE)
     search.fit(order)
-    if order > search.clear or not _near_the_limit(search.fits.get(order), history, likelihood):
+    if not _is_settled(search, order, history):
         search.start_again(order)
     if order not in search.fits:
         raise _no_fit()
     return search.fits[order]
 
 
-def _near_the_limit(fit: Refined | None, history: History, likelihood: Likelihood) -> bool:
-    """Whether it predicts as well as the regression on the past, so that little is left to gain."""
-    if fit is None:
+def _is_settled(search: Search, order: int, history: History) -> bool:
+    """Whether every state is clear, and the fit predicts as well as the regression on the past."""
+    fit, likelihood = search.fits.get(order), search.likelihood
+    if fit is None or order > search.clear:
         return False
     limit = history.regression(history.lags).covariance
     excess = np.linalg.slogdet(np.linalg.solve(limit, fit.predictor.covariance))[1]
@@ -110,8 +111,11 @@ def plausible_orders(history: History, likelihood: Likelihood, most: int) -> lis
     prices = _prices(likelihood.samples)
     search.fit(_first_guess(search, prices[1]))
     _surround(search, prices[1])
-    search.start_again(search.best(prices[1]))
-    _surround(search, prices[1])
+    # In a long log a weak mode would show, and further starts are dear.
+    best = search.best(prices[1])
+    if likelihood.scout is None or not _is_settled(search, best, history):
+        search.start_again(best)
+        _surround(search, prices[1])
     if not search.fits:
         raise _no_fit()
     return [Candidate(search.fits[k], share) for k, share in _support(search, prices).items()]
