@@ -93,3 +93,14 @@ def test_honest_data_is_kept_whole(kind):
         x[t + 1] = PLANT.A @ x[t] + PLANT.B @ u[t] + 0.2 * w[t]
     y = x @ PLANT.C.T + 0.3 * draw["v"](rng, (4000, 2))
     assert left_out(fl.Trajectories.from_logs([(u, x, y)])) == []
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_a_rig_at_rest_is_not_wild(recorded):
+    """Its coarse sensor then shows no noise at all, so the usual error is far below the rest."""
+    rng, y = np.random.default_rng(0), np.zeros(4000)
+    u = np.repeat([0.0, 0.1, 0, 0.1, 0, 3, -2, 1], 500)
+    for t in range(3999):
+        y[t + 1] = 0.9 * y[t] + (u[t] + 0.3 * rng.normal() if t > 2500 else 0)
+    log = (u, y.round(1)) if recorded else (u, None, y.round(1))
+    assert left_out(fl.Trajectories.from_logs([log])) == []

@@ -1,6 +1,6 @@
 """Print, in Markdown, how often the verdict is right over the gallery of faults.
 
-python -m benchmarks.gallery [--set confirmation] [--seeds 0 1] [--faults delay drift]
+python -m benchmarks.gallery [--set confirmation] [--seeds 2 3] [--faults delay drift]
 """
 
 import argparse
@@ -23,7 +23,7 @@ def outcomes(plants, faults, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--set", choices=SETS, default="confirmation")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3])
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=list(FAULTS))
     arguments = parser.parse_args()
     found = outcomes(SETS[arguments.set], arguments.faults, arguments.seeds)

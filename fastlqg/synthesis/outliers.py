@@ -184,6 +184,8 @@ def _far_from_their_prediction(residuals: Residuals) -> Mask:
             # What a wild sample smears onto its neighbours is no sign of a heavy tail.
             apart = seen[:, k] & (_most_within(sizes, lags, lags) < scale * _SHOULDER[1])
             far[:, k] = sizes > scale * _limit(sizes[apart if apart.any() else seen[:, k]] / scale)
+    # Beside a rig at rest, whose errors are next to nil, any ordinary error would look wild.
+    far &= gains > _SHOULDER[0] ** 2
     # A wild input is a spike: not the edge of a step, and not made stranger by its correction.
     u, change = residuals.signals[:, :m], changes[:, :m]
     slow = np.sum(u[1:] * u[:-1], axis=0) > 0.5 * np.sum(u**2, axis=0)

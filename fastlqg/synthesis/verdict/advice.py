@@ -17,6 +17,7 @@ Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], frozenset[str]]
 
 _READING = frozenset({"decimate", "shift", "unwrap", "missing"})
 _MOST_TRIALS = 6
+_WIDE = 24  # measured channels, past which one design takes seconds and learning a state minutes
 
 
 class Adviser:
@@ -43,7 +44,9 @@ class Adviser:
 
     def _outcome(self, change: Change) -> frozenset[str] | None:
         flags = as_flags(change.options)
-        if flags not in self._tried and len(self._tried) < _MOST_TRIALS:
+        wide = self.evidence.n + self.evidence.p > _WIDE
+        affordable = len(self._tried) < (1 if wide else _MOST_TRIALS)
+        if flags not in self._tried and affordable and not (wide and "order" in change.options):
             self._tried[flags] = self._run(change)
         return self._tried.get(flags)
 

@@ -23,7 +23,7 @@ _CLEAR_EFFECT = 10.0  # standard errors
 _UNSETTLED = 0.05
 _SLOW_MODE = 0.995
 _OVERSAMPLED = 3
-_RECORD_THE_REST = "Record the rest of the state, or record more so that it can be learned."
+_RECORD_THE_REST = "Record the rest of the state, or record more so that order='auto' can learn it."
 
 
 def late_sensor(case: RecordedCase) -> list[Concern]:
