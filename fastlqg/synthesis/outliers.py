@@ -26,6 +26,7 @@ _FAR = 7.0  # standard deviations
 _FALSE_ALARMS = 1e-3  # expected in one channel of a log with honest noise
 _SAMPLES_PER_COEFFICIENT = 5
 _LONGEST_BURST = 3
+_BLOCK = 64
 _SHOULDER = 3.0, 6.0
 _GAUSSIAN_MAD, _GAUSSIAN_DECILES = 0.6745, 2.563
 
@@ -183,7 +184,8 @@ def _far_from_their_prediction(residuals: Residuals) -> Mask:
         if scale > 1e-3:  # or else most are nil, as from a sensor that rarely ticks
             # What a wild sample smears onto its neighbours is no sign of a heavy tail.
             apart = seen[:, k] & (_most_within(sizes, lags, lags) < scale * _SHOULDER[1])
-            far[:, k] = sizes > scale * _limit(sizes[apart if apart.any() else seen[:, k]] / scale)
+            usual = np.maximum(scale, _local_scale(sizes))
+            far[:, k] = sizes > usual * _limit(sizes[apart if apart.any() else seen[:, k]] / scale)
     # Beside a rig at rest, whose errors are next to nil, any ordinary error would look wild.
     far &= gains > _SHOULDER[0] ** 2
     # A wild input is a spike: not the edge of a step, and not made stranger by its correction.
@@ -196,6 +198,12 @@ def _far_from_their_prediction(residuals: Residuals) -> Mask:
     return far & (
         gains >= np.maximum(0.97 * kicks - 3 * residuals.errors.shape[1], rivals)[:, None]
     )
+
+
+def _local_scale(sizes: Array) -> Array:
+    """A low estimate from the rows nearby, since a rig is noisier in motion than at rest."""
+    blocks = np.pad(sizes, (0, -len(sizes) % _BLOCK), mode="symmetric").reshape(-1, _BLOCK)
+    return np.repeat(_most_within(np.median(blocks, axis=1), 1, 1), _BLOCK)[: len(sizes)]
 
 
 def _most_within(values: Array, before: int, after: int) -> Array:
