@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from .._limits import check_memory
-from .._types import Array, Indices
+from .._types import Array, Indices, Mask
 from ..errors import DataError, InputError
 from .windows import RecordedWindows, make_runs
 
@@ -153,8 +153,13 @@ def _cut(signals: list[Array], record_lengths: Indices, blanks: int) -> Logs:
     u, x, y = (np.isnan(signal @ np.zeros(signal.shape[1])) for signal in signals)
     # Step t is usable if u(t) and both of its samples are known. A record's last input is NaN.
     usable = ~((x | y | u)[:-1] | (x | y)[1:])
-    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False))
-    return Logs(signals, edges[::2].copy(), edges[1::2] - edges[::2] + 1, record_lengths, blanks)
+    starts, stops = stretches(usable).T
+    return Logs(signals, starts.copy(), stops - starts + 1, record_lengths, blanks)
+
+
+def stretches(mask: Mask) -> Indices:
+    """The start and stop of each run of true values, one to a row."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _record(label: str, record: Sequence[Any]) -> list[Array]:

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._linalg import column_norms, nonzero, solve_upper, triangular
 from .._types import Array, Mask
+from ..data.logs import stretches
 from ..data.pooling import Pooled
 from .evidence import Evidence, Need
 from .fitting.learning.channels import measured_channels
@@ -51,13 +52,13 @@ def without_wild_samples(evidence: Evidence, recipe: Recipe) -> Cleaned:
     if samples is None or not _looks_wild(evidence, lags) or (logs := samples.logs()) is None:
         return Cleaned(evidence, evidence, None)
     logged = logs.table()
-    wild, cleaned = np.zeros(logged.shape, bool), evidence
+    table, wild, cleaned = logged, np.zeros(logged.shape, bool), evidence
     for _ in range(_ROUNDS):
-        table = np.where(wild, np.nan, logged)
         if not (_can_regress(cleaned, lags) and (found := _find(cleaned, table, lags)).any()):
             break
         wild |= found
-        cleaned = evidence.of_logs(logs.with_table(np.where(wild, np.nan, logged)))
+        table = np.where(wild, np.nan, logged)
+        cleaned = evidence.of_logs(logs.with_table(table))
     return (
         Cleaned(evidence, cleaned, wild, logged[wild])
         if wild.any()
@@ -161,9 +162,8 @@ def _far_from_the_rest(residuals: Residuals) -> Mask:
         if high == low:
             continue
         sizes = np.abs(signal - middle) * known * _GAUSSIAN_DECILES / (high - low)
-        edges = np.flatnonzero(np.diff(sizes > _limit(sizes[known]), prepend=False, append=False))
         beside = np.pad(sizes, 1)
-        for start, stop in edges.reshape(-1, 2):
+        for start, stop in stretches(sizes > _limit(sizes[known])):
             sudden = 3 * max(beside[start], beside[stop + 1]) < sizes[start:stop].min()
             if stop - start <= _LONGEST_BURST and sudden:
                 rise = residuals.rise_without(start, k, signal[start:stop] - middle)

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ..._text import listing
-from ..._types import Array, Indices, Mask
-from ...data.logs import Logs
+from ..._types import Array, Indices
+from ...data.logs import Logs, stretches
 from ...data.repairs import TURNS, blanked, full_turn, unwrapped
 from ..outliers import Cleaned
 from .concern import Change, Concern
@@ -114,20 +114,16 @@ def stuck_sensor(scene: Scene) -> Concern | None:
         range(m, table.shape[1]) if longest > scene.evidence.n else ()
     ):  # n steps may show nothing
         repeats, frozen = steps[:, k] == 0, np.zeros(len(table), bool)
-        for start, stop in _stretches(repeats):
+        for start, stop in stretches(repeats):
             frozen[start + 1 : stop + 1] = stop - start >= longest and moves[stop] > moves[start]
         if frozen.mean() > 0.01 and np.mean(repeats[~frozen[1:]]) < 0.07:
             table[frozen, k] = np.nan
             message = (
                 f"The sensor {scene.labels[k]!r} is stuck for about {frozen.mean():.0%} of the "
-                f"data, from {_rows(scene, _stretches(frozen)[:, 0])} on."
+                f"data, from {_rows(scene, stretches(frozen)[:, 0])} on."
             )
             remedy = "Mend the sensor, and blank those samples or leave those runs out."
             return Concern(
                 "stuck-sensor", message, remedy, (), scene.logs.with_table(table), recurs=True
             )
     return None
-
-
-def _stretches(mask: Mask) -> Indices:
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
