@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
-from fastlqg.synthesis.batched import are_stable, riccati_gains, stationary_costs
+from fastlqg.synthesis.batched import are_stable, half_turns, riccati_gains, stationary_costs
 
 
 def with_radii(rng, n, radii):
@@ -54,3 +54,14 @@ def test_gains_match_scipy_without_the_fallback(n, m, seed):
 def test_an_unweighted_unstable_mode_is_stabilised_and_an_unreachable_one_is_nan():
     dynamics, weights = np.array([[[2.0, 1]], [[2, 0]]]), np.array([np.diag([0.0, 1]), np.eye(2)])
     assert_allclose(riccati_gains(dynamics, weights).ravel(), [1.5, np.nan])
+
+
+@given(q=st.integers(1, 6), seed=st.integers(0, 1000))
+def test_half_turns_match_the_unwrapped_determinant(q, seed):
+    rng, z = np.random.default_rng(seed), np.exp(1j * np.linspace(0, np.pi, 300))
+    terms = rng.standard_normal((3, 25, q, 1, q)) / np.sqrt(q)
+    loops = sum(term * z[:, None] ** -k for k, term in enumerate(terms))
+    phases = np.unwrap(np.angle(np.linalg.det(np.eye(q) - loops.transpose(0, 2, 1, 3))))
+    expected = np.round((phases[:, -1] - phases[:, 0]) / np.pi)
+    assert expected.any()
+    assert_array_equal(half_turns(loops), expected)

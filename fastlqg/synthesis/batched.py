@@ -1,14 +1,15 @@
 """Lyapunov and Riccati equations and stability, for stacks of matrices at once."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
-from .._kernels import doubling
+from .._kernels import doubling, winding
 from .._kernels.jit import aligned_empty, available_threads, run_parts
 from .._linalg import nonzero
 from .._riccati import riccati
-from .._types import Array, Mask
+from .._types import Array, Indices, Mask
 from ..errors import DataError
 
 _WORTH_THREADS = 100_000  # equations times their size cubed
@@ -38,6 +39,16 @@ def _sum_powers(A: Array, X: Array) -> tuple[Array, Mask]:
 
 def are_stable(A: Array) -> Mask:
     return _sum_powers(A, A[:0])[1]
+
+
+def half_turns(loops: np.ndarray) -> Indices:
+    """Of det(I - loop) about zero, for each draw of complex loops[draw, row, point, column]."""
+    draws, q, points, _ = loops.shape
+    parts = min(draws, available_threads()) if draws * points * (q + 2) ** 3 > _WORTH_THREADS else 1
+    out = np.empty(draws, np.int64)
+    scratch = np.empty((parts, q + 8, q), complex)  # the spare rows keep threads off each other
+    run_parts(winding.half_turns_part, winding.half_turns_parts, parts, loops, out, scratch)
+    return out
 
 
 def stationary_costs(A: Array, noise: Array, weight: Array) -> Array:
@@ -75,7 +86,7 @@ def _by_doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Arra
     run_parts(doubling.riccati_part, doubling.riccati_parts, len(scratch), F, G, P, scratch)
     P = np.nan_to_num(P[:, :n, :n] + P[:, :n, :n].mT, posinf=0, neginf=0) / 2
     cross = B.mT @ P @ A + S.mT
-    K = np.linalg.solve(R + B.mT @ P @ B, cross)
+    K: Any = np.linalg.solve(R + B.mT @ P @ B, cross)
     defect = A.mT @ P @ A + Q - cross.mT @ K - P
     scale = np.sqrt(np.abs(P.diagonal(0, 1, 2)) + np.abs(Q.diagonal(0, 1, 2)))
     scale = nonzero(np.maximum(scale, 1e-4 * scale.max(axis=1, keepdims=True)))
