@@ -1,6 +1,8 @@
+import naive
+import numpy as np
 import pytest
 from hypothesis import settings
-from systems import random_plant
+from systems import AWKWARD, random_plant
 
 import fastlqg as fl
 
@@ -21,3 +23,32 @@ def mimo():
 @pytest.fixture(params=["example", "mimo"])
 def plant(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session", params=["output feedback", "state feedback", "learned state"])
+def named_data(request):
+    u, x, y = naive.simulate(random_plant(3, 2, 3), 500, 20)
+    if request.param == "state feedback":
+        return fl.Trajectories(u + 5, x - 3, names={"u": AWKWARD["u"], "x": AWKWARD["y"]})
+    if request.param == "learned state":
+        return fl.Trajectories(u + 5, None, y + 2, names={key: AWKWARD[key] for key in "uy"})
+    return fl.Trajectories(u + 5, x - 3, y + 2, dt=0.25, names=AWKWARD)
+
+
+@pytest.fixture(scope="session")
+def designs(named_data):
+    limits = {"u_min": [4, None], "u_max": [5.7, 6.1], "u_rate": [np.inf, 0.4]}
+    options = {
+        "regulator": {},
+        "limited": limits | {"report": False},
+        "tracking": {"track": [2, 0], "report": False},
+        "spare input": limits | {"track": 1, "report": False},
+        "all": limits | {"track": [2, 0], "robust": True, "margin": 20},
+    }
+    return {name: fl.design(named_data, 1, 1, **given) for name, given in options.items()}
+
+
+@pytest.fixture(params=["regulator", "all"])
+def designed(designs, request):
+    designs[request.param].reset()
+    return designs[request.param]

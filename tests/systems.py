@@ -6,8 +6,11 @@ import sys
 import textwrap
 
 import numpy as np
+from scipy.linalg import expm
 
 import fastlqg as fl
+
+AWKWARD = {"u": ['*/ #x"', "a.b"], "y": ["??/\n\\", "température $", "a.b"]}
 
 
 def random_plant(n, m, p, radius=0.8, seed=0, **changes):
@@ -71,3 +74,9 @@ def without_state(data):
 def output_excess_cost(plant, controller, Q=1.0):
     """For the cost Q y'y + u'u."""
     return excess_cost(plant, controller, Q * plant.C.T @ plant.C)
+
+
+def pendulum(Qw=1e-4, Rv=1e-4):
+    """Upright, with only its angle measured."""
+    step = expm(np.array([[0, 1, 0], [20, -0.1, 10], [0, 0, 0]]) * 0.02)
+    return fl.Plant(step[:2, :2], step[:2, 2:], [[1, 0]], Qw, Rv)

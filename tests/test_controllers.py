@@ -1,7 +1,4 @@
-import subprocess
-
 import control
-import naive
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,53 +6,18 @@ from systems import random_plant
 
 import fastlqg as fl
 
-AWKWARD = {"u": ['*/ #x"', "a.b"], "y": ["??/\n\\", "température $", "a.b"]}
-GCC = ["gcc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"]
-DRIVER = """
-#include <stdio.h>
-#include "rig.h"
-#include "rig.h"
-int main(void) {
-    rig_state state;
-    rig_real y[RIG_P], applied[RIG_M], u[RIG_M];
-    double flags[2], value;
-    rig_init(&state);
-    fputs(rig_u_name(0), stderr);
-    fputs(rig_y_name(0), stderr);
-    while (scanf("%lf %lf", flags, flags + 1) == 2) {
-        for (int i = 0; i < RIG_P + RIG_M; ++i) {
-            if (scanf("%lf", &value) != 1) return 1;
-            *(i < RIG_P ? y + i : applied + i - RIG_P) = (rig_real)value;
-        }
-        rig_step(&state, flags[0] > 0 ? y : 0, flags[1] > 0 ? applied : 0, u);
-        for (int i = 0; i < RIG_M; ++i) printf("%.17g ", (double)u[i]);
-    }
-    return 0;
-}
-"""
 
-
-@pytest.fixture(params=["output feedback", "state feedback", "learned state"])
-def designed(request):
-    u, x, y = naive.simulate(random_plant(3, 2, 3), 500, 20)
-    if request.param == "state feedback":
-        data = fl.Trajectories(u + 5, x - 3, names={"u": AWKWARD["u"], "x": AWKWARD["y"]})
-    elif request.param == "learned state":
-        data = fl.Trajectories(u + 5, None, y + 2, names={key: AWKWARD[key] for key in "uy"})
-    else:
-        data = fl.Trajectories(u + 5, x - 3, y + 2, dt=0.25, names=AWKWARD)
-    return fl.design(data, 1, 1)
-
-
-def test_step_is_the_state_space_form(designed):
+@pytest.mark.parametrize("kind", ["regulator", "tracking"])
+def test_step_is_the_state_space_form(designs, kind):
+    designed = designs[kind]
     Ac, Bc, Cc, Dc = designed.state_space()
     point = designed.operating_point
     for _ in range(2):
+        designed.reset()
         z = np.zeros(len(Ac))
         for y in np.random.default_rng(0).normal(size=(20, 3)):
             assert_allclose(designed.step(y + point.y), point.u + Cc @ z + Dc @ y, atol=1e-12)
             z = Ac @ z + Bc @ y
-        designed.reset()
 
 
 def test_saturation_and_missing_measurements_follow_the_kalman_equations():
@@ -122,39 +84,6 @@ def test_the_loop_closed_in_python_control_has_the_exact_cost(mimo):
     )
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-12), ("float", 1e-4)])
-def test_exported_c_matches_step(designed, tmp_path, precision, tolerance):
-    designed.export_c(tmp_path / "rig.h", precision=precision)
-    (tmp_path / "main.c").write_text(DRIVER)
-    subprocess.run(
-        [*GCC, "-Wdouble-promotion", "-O2", "main.c", "-o", "main"], cwd=tmp_path, check=True
-    )
-    rng = np.random.default_rng(0)
-    rows = np.hstack([rng.random((1000, 2)) < [0.9, 0.3], rng.normal(size=(1000, 5))])
-    rows[:, 2:5][rng.random((1000, 3)) < 0.2] = np.nan
-    text = " ".join(map(repr, rows.ravel().tolist()))
-    done = subprocess.run(
-        [tmp_path / "main"], input=text, capture_output=True, text=True, check=True
-    )
-    expected = [designed.step(r[2:5] if r[0] else None, r[5:] if r[1] else None) for r in rows]
-    assert_allclose(
-        np.array(done.stdout.split(), float), np.ravel(expected), rtol=0, atol=tolerance
-    )
-    assert done.stderr == AWKWARD["u"][0] + AWKWARD["y"][0]
-
-
-def test_headers_live_together_and_may_go_unused(example, tmp_path):
-    for name in ("2 tanks", "other"):
-        fl.model.design(example, 1, 1).export_c(tmp_path / f"{name}.h")
-    (tmp_path / "main.c").write_text(
-        '#include "2 tanks.h"\n#include "other.h"\nlqg_2_tanks_state a;\nother_state b;\n'
-    )
-    subprocess.run([*GCC, "-c", "main.c"], cwd=tmp_path, check=True)
-    with pytest.raises(fl.InputError, match="C identifier"):
-        fl.model.design(example, 1, 1).export_c(tmp_path / "bad.h", name="x; int y")
-    assert not (tmp_path / "bad.h").exists()
-
-
 @pytest.mark.parametrize("name", ["c.npz", "c.json", "c.mat", "no suffix"])
 def test_a_saved_controller_comes_back_whole(designed, tmp_path, name):
     designed.save(tmp_path / name)
@@ -170,5 +99,7 @@ def test_a_saved_controller_comes_back_whole(designed, tmp_path, name):
     assert str(loaded.report) == str(designed.report)
     for key, value in vars(designed.fitted).items():
         np.testing.assert_array_equal(getattr(loaded.fitted, key), value)
-    for y in ([1, 2, 3], [np.nan, 0, 1], None):
-        assert_allclose(loaded.step(y), designed.step(y), rtol=1e-14)
+    assert loaded.tracked == designed.tracked
+    for y in ([1, 2, 3], [np.nan, 0, 1], None, *[[0, 0, 0]] * 20):
+        reference = [30, -9] if designed.tracked else None
+        assert_allclose(*(c.step(y, reference=reference) for c in (loaded, designed)), rtol=1e-13)

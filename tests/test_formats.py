@@ -22,9 +22,13 @@ LOADERS = {
     "controller-v2.npz": fl.load_controller,
     "controller-v2.json": fl.load_controller,
     "controller-v2.mat": fl.load_controller,
+    "controller-v3.npz": fl.load_controller,
+    "controller-v3.json": fl.load_controller,
+    "controller-v3.mat": fl.load_controller,
 }
 STEPS = [1.6846066003091797, 2.6185733092917145, 1.9699288285715428]
 STEPS_2 = [1.6993593286709898, 2.622087933924419, 2.3050203024620473]
+STEPS_3 = [2.1404875750406362, 2.6404875750406362, 3.0]
 TRACE_2 = 1.41691147503479
 STUDY = {"Q": 5, "R": 1, "N": [5, 200], "T": 4, "repeats": 3, "errors": ["lqr_gain"]}
 
@@ -55,6 +59,15 @@ def test_controller_version_2(suffix):
     assert (controller.dt, controller.decimation, controller.report.learned.order) == (1, 2, 2)
     assert_allclose([controller.step(y)[0] for y in (11, 9, None)], STEPS_2, rtol=1e-12)
     assert_allclose(np.trace(controller.fitted.A), TRACE_2, rtol=1e-12)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "json", "mat"])
+def test_controller_version_3(suffix):
+    controller = fl.load_controller(FIXTURES / f"controller-v3.{suffix}")
+    assert controller.tracked == ("level",) == (controller.report.set_points[0].name,)
+    assert_array_equal(controller.limits, [[-np.inf], [3], [0.5]])
+    steps = [controller.step(y, reference=r)[0] for y, r in ((10, 10.1), (9, 500), (None, None))]
+    assert_allclose(steps, STEPS_3, rtol=1e-12)
 
 
 def test_study_version_1(example):
@@ -91,7 +104,7 @@ def test_other_kinds_and_newer_versions_are_named(tmp_path):
         fl.load_summary(FIXTURES / "study-v1.npz")
     with pytest.raises(fl.FileFormatError, match="load_summary"):
         fl.load(FIXTURES / "summary-v1.npz")
-    newer = json.loads((FIXTURES / "controller-v1.json").read_text()) | {"version": 3}
+    newer = json.loads((FIXTURES / "controller-v1.json").read_text()) | {"version": 4}
     (tmp_path / "c.json").write_text(json.dumps(newer))
     with pytest.raises(fl.FileFormatError, match="Upgrade"):
         fl.load_controller(tmp_path / "c.json")

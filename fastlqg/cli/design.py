@@ -78,13 +78,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--R", type=weight, default=1.0, help="input weight, likewise (default: 1)")
     add("--S", type=matrix, help="cross weight, n x m")
     add("--order", type=or_auto(count), help="learn a state of this size, or 'auto', even with --x")
-    add("--margin", type=float, metavar="DEGREES", help="least disk margin to accept (default: 15)")
     add("--method", choices=METHODS, default="direct", help="(default: direct)")
     add("--noisy-state", action="store_true", help="the recorded state has sensor noise")
     add("--window", type=count, help="steps in the direct method's regression (default: 1)")
     add("--lags", type=count, help="earlier samples that --noisy-state uses")
     for signal in "uxy":
         add(f"--{signal}0", type=matrix, metavar="VALUES", help=f"{signal} at the operating point")
+
+    add = parser.add_argument_group("for a rig").add_argument
+    add(
+        "--robust",
+        action=argparse.BooleanOptionalAction,
+        help="do best over the plants that fit the data (default: if the state is learned)",
+    )
+    add(
+        "--margin", type=float, metavar="DEGREES", help="design for this disk margin; 0 accepts any"
+    )
+    add(
+        "--track",
+        nargs="?",
+        const=True,
+        metavar="CHANNELS",
+        help="follow set points: all, or these",
+    )
+    add("--track-speed", type=float, metavar="FACTOR", help="of disturbance rejection (default: 1)")
+    for flag, what in (("min", "least"), ("max", "largest"), ("rate", "largest change a step of")):
+        add(
+            f"--u-{flag}",
+            type=matrix,
+            metavar="VALUES",
+            help=f"{what} input: one value, or one each",
+        )
 
     add = parser.add_argument_group("output").add_argument
     add("-o", "--out", metavar="FILE", help="save the controller as .json, .mat or .npz")

@@ -2,10 +2,11 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 from ..controllers.controller import load_controller
-from ..errors import InputError
+from ..errors import DesignWarning, InputError
 from .options import check_outputs
 
 EXAMPLE = "fastlqg export controller.json --out rig.h --precision float"
@@ -25,12 +26,16 @@ def run(arguments: argparse.Namespace) -> None:
     out = arguments.out or str(Path(arguments.controller).with_suffix(".h"))
     check_outputs([out], [arguments.controller])
     suffix = Path(out).suffix.lower()
+    reasons = list(controller.report.warnings if controller.report else ())
     if suffix == ".h":
-        controller.export_c(out, arguments.name, arguments.precision)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DesignWarning)
+            controller.export_c(out, arguments.name, arguments.precision)
+        reasons += [str(one.message) for one in caught]
     elif suffix in (".mat", ".json", ".npz"):
         controller.save(out)
     else:
         raise InputError(f"--out must end in .h, .mat, .json or .npz; found {out}.")
-    for warning in controller.report.warnings if controller.report else ():
+    for warning in reasons:
         print(f"fastlqg: warning: {warning}", file=sys.stderr)
     print(f"Wrote {out}")

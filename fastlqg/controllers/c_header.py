@@ -9,144 +9,120 @@ from .. import _checks
 from .._types import Array
 from .._version import __version__
 from ..errors import InputError
+from . import c_text
+from .precision import rounding_error
 from .record import Record
+from .stepper import PIVOTS_PER_INPUT
+from .takeover import takeover
 
-_HEADER = Template("""\
-/* Controller written by fastlqg $version. C99, with no dependencies and no allocation.
- *
- *     ${name}_state state;
- *     ${name}_init(&state);
- *     ${name}_step(&state, y, 0, u);      once every $period
- *
- * y and u are in the units of the recorded data, in the order of the name tables below.
- * $verdict$block_means
- */
-#ifndef ${NAME}_FASTLQG_H
-#define ${NAME}_FASTLQG_H
-
-#define ${NAME}_M $m /* inputs u */
-#define ${NAME}_N $n /* states */
-#define ${NAME}_P $p /* measurements y */
-$dt
-typedef $real ${name}_real;
-
-typedef struct {
-    ${name}_real x[$n]; /* state estimate, less the operating point */
-    ${name}_real u[$m]; /* last input, less the operating point */
-} ${name}_state;
-
-static inline const char *${name}_u_name(int i)
-{
-    static const char *const names[$m] = {$u_names};
-    return names[i];
-}
-
-static inline const char *${name}_y_name(int i)
-{
-    static const char *const names[$p] = {$y_names};
-    return names[i];
-}
-
-static inline void ${name}_init(${name}_state *state)
-{
-    for (int i = 0; i < $n; ++i) state->x[i] = 0;
-    for (int i = 0; i < $m; ++i) state->u[i] = 0;
-}
-
-/* Writes the input for the measurement y to u.
- * y: a null pointer, or NaN in some channels, is a missing measurement (NaN needs a build without
- *    -ffast-math).
- * u_applied: the input that really reached the plant in the step before, or a null pointer if it
- *    was the one returned. It may be the same array as u.
- */
-static inline void ${name}_step(${name}_state *state, const ${name}_real *y,
-    const ${name}_real *u_applied, ${name}_real *u)
-{
-$constants
-    ${name}_real previous[$n + $m], innovation[$p];
-    int present[$p], count = 0;
-
-    for (int i = 0; i < $n; ++i) previous[i] = state->x[i];
-    for (int i = 0; i < $m; ++i) previous[$n + i] = u_applied ? u_applied[i] - u0[i] : state->u[i];
-    for (int i = 0; i < $p; ++i) {
-        present[i] = y && y[i] == y[i];
-        count += present[i];
-        innovation[i] = 0;
-        if (!present[i]) continue;
-        for (int j = 0; j < $n + $m; ++j) innovation[i] += output_prediction[i][j] * previous[j];
-        innovation[i] = y[i] - y0[i] - innovation[i];
-    }
-
-    if (count > 0 && count < $p) {
-        /* Replace the missing innovations by their mean, given each present one in turn. */
-        ${name}_real spread[$p][$p], expected[$p];
-        for (int i = 0; i < $p; ++i) {
-            expected[i] = 0;
-            for (int j = 0; j < $p; ++j) spread[i][j] = innovation_covariance[i][j];
-        }
-        for (int k = 0; k < $p; ++k) {
-            if (!present[k] || !(spread[k][k] > 0)) continue;
-            for (int i = 0; i < $p; ++i) {
-                const ${name}_real weight = spread[i][k] / spread[k][k];
-                if (i == k) continue;
-                expected[i] += weight * (innovation[k] - expected[k]);
-                for (int j = 0; j < $p; ++j) spread[i][j] -= weight * spread[k][j];
-            }
-        }
-        for (int i = 0; i < $p; ++i)
-            if (!present[i]) innovation[i] = expected[i];
-    }
-
-    for (int i = 0; i < $n; ++i) {
-        ${name}_real sum = 0;
-        for (int j = 0; j < $n + $m; ++j) sum += state_prediction[i][j] * previous[j];
-        for (int j = 0; j < $p; ++j) sum += filter_gain[i][j] * innovation[j];
-        state->x[i] = sum;
-    }
-    for (int i = 0; i < $m; ++i) {
-        ${name}_real sum = 0;
-        for (int j = 0; j < $n; ++j) sum -= K[i][j] * state->x[j];
-        state->u[i] = sum;
-        u[i] = u0[i] + sum;
-    }
-}
-
-#endif
-""")
-
-_BLOCK_MEANS = """
- * The log was decimated: y must be the mean of the last {0} samples at the log's own rate, and u is
- * held for the next {0}."""
-
+_TOLERATED_ERROR = 0.01
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 
-def c_header(record: Record, name: str | None, file_stem: str, precision: str) -> str:
+def c_header(
+    record: Record, name: str | None, file_stem: str, precision: str
+) -> tuple[str, str | None]:
+    """The text, and a warning if the precision does not serve."""
     _checks.choice("precision", precision, ("double", "float"))
     if name is None:
         name = re.sub(r"[^A-Za-z0-9]+", "_", file_stem)
         name = name if _IDENTIFIER.fullmatch(name) else f"lqg_{name}"
     if not isinstance(name, str) or not _IDENTIFIER.fullmatch(name):
         raise InputError(f"name must be a C identifier that starts with a letter; found {name!r}.")
-    point = record.operating_point
-    arrays = record.law._asdict() | {"u0": point.u, "y0": point.y}
-    constants = [
-        f"    static const {name}_real {key}{''.join(f'[{size}]' for size in array.shape)} = "
-        f"{_initialiser(array, precision)};"
-        for key, array in arrays.items()
-    ]
-    m, n, p = map(len, record.names)
-    return _HEADER.substitute(
-        {"m": m, "n": n, "p": p, "name": name, "NAME": name.upper(), "real": precision},
-        version=__version__,
-        period=f"{record.dt:.6g} s" if record.dt else "sample",
-        dt=f"#define {name.upper()}_DT {_literal(record.dt, precision)}\n" if record.dt else "",
-        verdict=_verdict(record),
-        block_means=_BLOCK_MEANS.format(record.decimation) * (record.decimation > 1),
-        u_names=", ".join(map(_string, record.names.u)),
-        y_names=", ".join(map(_string, record.names.y)),
-        constants="\n".join(constants),
+    (m, n, p), tracking = map(len, record.names), record.tracking
+    constants = {
+        f"{function}_constants": "\n".join(
+            _constant(key, array, name, precision) for key, array in arrays.items()
+        )
+        for function, arrays in _constants(record, precision).items()
+    }
+    error = rounding_error(record, precision)
+    channels = tracking.channels if tracking else ()
+    values = constants | {
+        "m": m,
+        "n": n,
+        "p": p,
+        "r": len(channels),
+        "size": len(record.law.filter_gain),
+        "pivots": PIVOTS_PER_INPUT * m,
+        "name": name,
+        "NAME": name.upper(),
+        "real": precision,
+        "version": __version__,
+        "period": f"{record.dt:.6g} s" if record.dt else "sample",
+        "dt": _literal(record.dt or 0, precision),
+        "verdict": _verdict(record),
+        "decimation": record.decimation,
+        "error": f"{min(error, 1):.0%}",
+        "channels": ", ".join(map(str, channels)),
+        "u_names": ", ".join(map(_string, record.names.u)),
+        "y_names": ", ".join(map(_string, record.names.y)),
+    }
+    tags = {
+        "tracks": tracking,
+        "limited": record.limits,
+        "retargets": tracking and record.limits,
+        "timed": record.dt,
+        "decimated": record.decimation > 1,
+        "imprecise": error > _TOLERATED_ERROR,
+        "learned": record.learned,
+        "recorded": not record.learned,
+    }
+    text = re.sub(
+        r"(?m)^\[(\w+)\](.*\n)", lambda line: line[2] * bool(tags[line[1]]), c_text.HEADER
     )
+    retarget = Template(c_text.RETARGET).substitute(values) if tags["retargets"] else ""
+    warning = (
+        f"Rounding to {precision} makes the exported controller's input about {values['error']} "
+        "wrong, as when the operating point is large beside the signals' motion. "
+        + "Export as double, or subtract" * (precision == "float")
+        + "Subtract" * (precision == "double")
+        + " the offsets from the log and from the running signals."
+    )
+    text = Template(text).substitute(values, retarget=retarget)
+    return text, warning if tags["imprecise"] else None
+
+
+def _constants(record: Record, precision: str) -> dict[str, dict[str, Array]]:
+    """For each function of the header. A compiler warns of any that goes unused."""
+    law, tracking, limits = record.law, record.tracking, record.limits
+    u0, x0, y0 = record.operating_point
+    step = law._asdict() | {"u0": u0, "y0": y0}
+    reset = takeover(law, len(x0))._asdict() | {"u0": u0, "x0": x0, "y0": y0}
+    found = {"step": step, "reset": reset, "reference": {"y0": y0}}
+    if limits:
+        inner = _inner(limits.u_min, 1, precision), _inner(limits.u_max, -1, precision)
+        step |= _bounds(u_min=inner[0], u_max=inner[1], u_rate=limits.u_rate)
+    if tracking:
+        step["reference_gain"] = reset["reference_gain"] = tracking.reference_gain
+        reset |= {"K": law.K, "steady_input": tracking.steady_input}
+        found["retarget"] = {
+            key: getattr(tracking, key) for key in ("steady_input", "leverage", "retarget")
+        } | _bounds(steady_min=tracking.steady_min, steady_max=tracking.steady_max)
+    return found
+
+
+def _bounds(**bounds: Array) -> dict[str, Array]:
+    """With a flag for each, since C has no infinity without a library."""
+    flags = {"has_" + key.rpartition("_")[2]: np.isfinite(value) for key, value in bounds.items()}
+    return flags | {key: np.where(np.isfinite(value), value, 0.0) for key, value in bounds.items()}
+
+
+def _inner(bound: Array, inward: int, precision: str) -> Array:
+    """Rounded so that the limit still holds."""
+    if precision == "double":
+        return bound
+    with np.errstate(over="ignore"):
+        rounded = bound.astype(np.float32)
+    nudged = np.nextafter(rounded, np.float32(inward * np.inf))
+    return np.where(rounded * inward < bound * inward, nudged, rounded).astype(float)
+
+
+def _constant(key: str, array: Array, name: str, precision: str) -> str:
+    shape = "".join(f"[{size}]" for size in array.shape)
+    if array.dtype == bool:
+        return f"    static const int {key}{shape} = {{{', '.join(map(str, array * 1))}}};"
+    return f"    static const {name}_real {key}{shape} = {_initialiser(array, precision)};"
 
 
 def _verdict(record: Record) -> str:

@@ -1,5 +1,6 @@
 """The controller that `design` returns."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ from .._files import write_text
 from .._linalg import frozen
 from .._types import Array, FilePath
 from ..direct.predictors import OneStep, filter_recursion
+from ..errors import DesignWarning, InputError
 from .c_header import c_header
 from .interop import control_system
 from .law import ControlLaw
 from .record import Record, read_record, write_record
+from .stepper import Stepper
 
 
 class Controller:
@@ -38,21 +41,26 @@ class Controller:
         `model.design`, and from a file of format version 1.
     decimation : int
         If over 1, each y given to `step` must be the mean of this many samples.
+    tracked : tuple of str
+        The measurements that follow a set point, in the order of `reference`.
+    limits : (u_min, u_max, u_rate) or None
     report : Report or None
     method, dt, names, m, n, p
     """
 
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self._record, self._stepper = record, Stepper(record)
         self._law = law = record.law
-        self.K, self.filter_gain = frozen(law.K), frozen(law.filter_gain)
-        (self.m, self.n), self.p = law.K.shape, law.filter_gain.shape[1]
-        self.predictor_gain = frozen(law.state_prediction[:, : self.n] @ law.filter_gain)
+        self.m, self.n, self.p = map(len, record.names)
+        self.K, self.filter_gain = frozen(law.K[:, : self.n]), frozen(law.filter_gain[: self.n])
+        size = len(law.filter_gain)
+        self.predictor_gain = frozen(law.state_prediction[: self.n, :size] @ law.filter_gain)
         self.measures_state, self.operating_point = record.measures_state, record.operating_point
         self.method, self.dt, self.names = record.method, record.dt, record.names
         self.report, self.fitted = record.report, record.fitted
-        self.decimation = record.decimation
-        self.reset()
+        self.decimation, self.limits = record.decimation, record.limits
+        self._tracked = record.tracking.channels if record.tracking else np.zeros(0, np.int64)
+        self.tracked = tuple(self.names.y[k] for k in self._tracked)
 
     def __repr__(self) -> str:
         kind = "state feedback" if self.measures_state else f"p={self.p}"
@@ -61,13 +69,44 @@ class Controller:
     @property
     def state_estimate(self) -> Array:
         """x(t|t) after the latest step, in the user's units. A learned state has none."""
-        return self.operating_point.x + self._previous[: self.n]
+        return self.operating_point.x + self._stepper.estimate[: self.n]
 
-    def reset(self) -> None:
-        """Put the estimate back at the operating point."""
-        self._previous = np.zeros(self.n + self.m)
+    @property
+    def reference(self) -> Array:
+        """The present set points of `tracked`, in the user's units."""
+        return self.operating_point.y[self._tracked] + self._stepper.reference
 
-    def step(self, y: ArrayLike | None, u_applied: ArrayLike | None = None) -> Array:
+    def reset(
+        self, x: ArrayLike | None = None, *, y: ArrayLike | None = None, u: ArrayLike | None = None
+    ) -> None:
+        """Start afresh: from the operating point or, to take over without a bump, from the plant.
+
+        The set points return to the operating point. Given u as well as x or y, they become the
+        present outputs instead, so that a tracking controller holds the plant where it is.
+
+        Parameters
+        ----------
+        x : (n,) array, optional
+            The present state, if it is a recorded one.
+        y : (p,) array, optional
+            The present measurement. Without x, the plant is taken to be at rest there.
+        u : (m,) array, optional
+            The input that the plant now gets, from which `u_rate` counts. By default the one that
+            would hold it at rest.
+        """
+        if x is not None and self._record.learned:
+            raise InputError("The state was learned, so x means nothing to it. Give y and u.")
+        self._stepper.reset(
+            _optional("x", x, self.n), _optional("y", y, self.p), _optional("u", u, self.m)
+        )
+
+    def step(
+        self,
+        y: ArrayLike | None,
+        u_applied: ArrayLike | None = None,
+        *,
+        reference: ArrayLike | None = None,
+    ) -> Array:
         """The input u(t) for the measurement y(t), both in the user's units.
 
         Parameters
@@ -76,26 +115,28 @@ class Controller:
             None, or NaN in some channels, is a missing measurement: the estimate coasts there.
         u_applied : (m,) array, optional
             The input that really reached the plant in the step before, if not the one returned,
-            as under saturation.
+            as under a saturation that the controller was not told of.
+        reference : array, optional
+            A set point for each of `tracked`. It holds until it is given again.
         """
-        law, point = self._law, self.operating_point
+        if reference is not None and not self.tracked:
+            raise InputError("This controller has no set points. Design it with track= (--track).")
         measured = np.full(self.p, np.nan) if y is None else y
-        measured = _checks.vector("y", measured, self.p, allow_nan=True)
-        if u_applied is not None:
-            self._previous[self.n :] = _checks.vector("u_applied", u_applied, self.m) - point.u
-        innovation = measured - point.y - law.output_prediction @ self._previous
-        if (missing := np.isnan(measured)).any():
-            covariance = law.innovation_covariance[:, ~missing]
-            innovation = covariance @ np.linalg.solve(covariance[~missing], innovation[~missing])
-        estimate = law.state_prediction @ self._previous + law.filter_gain @ innovation
-        u = -law.K @ estimate
-        self._previous = np.concatenate([estimate, u])
-        return point.u + u
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = self._stepper.step(
+                _checks.vector("y", measured, self.p, allow_nan=True),
+                _optional("u_applied", u_applied, self.m),
+                _optional("reference", reference, len(self.tracked)),
+            )
+        if u is None:
+            raise InputError("The estimate overflowed: y is far too large, or long missing.")
+        return u
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """(Ac, Bc, Cc, Dc) of z+ = Ac z + Bc y, u = Cc z + Dc y, about the operating point.
 
         The minus sign is inside, so close the loop with positive feedback. State feedback has no z.
+        It holds any integral action, with the set points at the operating point, but no limits.
         """
         return self._law.state_space(self.measures_state)
 
@@ -116,6 +157,8 @@ class Controller:
     def export_c(self, path: FilePath, name: str | None = None, precision: str = "double") -> None:
         """Write one C99 header with `<name>_init` and `<name>_step`.
 
+        A `DesignWarning` is issued if rounding to that precision changes the input by over 1%.
+
         Parameters
         ----------
         path : path
@@ -123,7 +166,14 @@ class Controller:
             Prefix of every C identifier; by default taken from the file name.
         precision : {"double", "float"}
         """
-        write_text(path, c_header(self._record, name, Path(path).stem, precision))
+        text, warning = c_header(self._record, name, Path(path).stem, precision)
+        write_text(path, text)
+        if warning:
+            warnings.warn(warning, DesignWarning, stacklevel=2)
+
+
+def _optional(name: str, value: ArrayLike | None, size: int) -> Array | None:
+    return None if value is None else _checks.vector(name, value, size)
 
 
 def load_controller(path: FilePath) -> Controller:

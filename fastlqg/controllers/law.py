@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._riccati import stein
+from .._types import Array, Indices
 
 
 class ControlLaw(NamedTuple):
     """In deviations from the operating point, with s = [xhat(t-1); u(t-1)]:
 
     xhat(t) = state_prediction s + filter_gain (y(t) - output_prediction s),  u(t) = -K xhat(t).
+
+    With integral action xhat ends with one constant disturbance for each measurement.
     """
 
     K: Array
@@ -19,14 +22,60 @@ class ControlLaw(NamedTuple):
     output_prediction: Array
     innovation_covariance: Array
 
+    def recursion(self) -> tuple[Array, Array]:
+        """The maps from xhat(t-1) and from u(t-1) to xhat(t), when y(t) is zero."""
+        both = self.state_prediction - self.filter_gain @ self.output_prediction
+        return both[..., : self.K.shape[-1]], both[..., self.K.shape[-1] :]
+
     def own_dynamics(self) -> Array:
-        """The map from xhat(t-1) to xhat(t) when y(t) is zero."""
-        recursion = self.state_prediction - self.filter_gain @ self.output_prediction
-        return recursion @ np.vstack([np.eye(self.K.shape[1]), -self.K])
+        """The same from xhat(t-1) alone. The law's arrays may be stacks."""
+        F, G = self.recursion()
+        return F - G @ self.K
 
     def state_space(self, measures_state: bool) -> tuple[Array, Array, Array, Array]:
         K, L = self.K, self.filter_gain
-        if measures_state:
+        if measures_state and len(L) == L.shape[1]:
             return np.zeros((0, 0)), np.zeros((0, len(L))), np.zeros((len(K), 0)), -K
         Ac = self.own_dynamics()
         return Ac, Ac @ L, -K, -K @ L
+
+    def whitening(self) -> Array:
+        """It gives the innovations unit covariance."""
+        return np.linalg.inv(np.linalg.cholesky(self.innovation_covariance))
+
+    def signature(self, point: complex = 1.0) -> np.ndarray:
+        """The white innovations that an input unknown to the filter leaves, at a point z."""
+        F, G = self.recursion()
+        errors = np.linalg.solve(point * np.eye(len(F)) - F, G)
+        return self.whitening() @ self.output_prediction @ np.vstack([errors, np.eye(len(self.K))])
+
+    def signature_energy(self) -> Array:
+        """The sum over time of E'E, where E is that response to a pulse."""
+        F, G = self.recursion()
+        C, D = np.split(self.whitening() @ self.output_prediction, [len(F)], axis=1)
+        return D.T @ D + G.T @ stein(F.T, C.T @ C) @ G
+
+
+class Tracking(NamedTuple):
+    """How set points r, in deviations, enter the input: u = -K xhat + reference_gain r.
+
+    The loop would come to rest at the input steady_input [xhat; r]. Where that is outside its
+    bounds, multipliers mu >= 0 at an upper bound and <= 0 at a lower one move it by -leverage mu,
+    to the closest steady state within them, and move u by -retarget mu.
+    """
+
+    channels: Indices  # of y
+    reference_gain: Array
+    steady_input: Array
+    leverage: Array
+    retarget: Array
+    steady_min: Array
+    steady_max: Array
+
+
+class Limits(NamedTuple):
+    """For each input, in the user's units; infinite where there is none."""
+
+    u_min: Array
+    u_max: Array
+    u_rate: Array  # the largest change from one step to the next

@@ -14,11 +14,11 @@ from .._types import Array, FilePath
 from ..data.names import Names
 from ..errors import InputError
 from .fitted import FittedPlant
-from .law import ControlLaw
+from .law import ControlLaw, Limits, Tracking
 from .report import OperatingPoint, Report, plain, report_from_dict
 
 _KIND = "controller"
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _PLANT_ARRAYS = [field.name for field in fields(FittedPlant) if field.type is Array]
 
 
@@ -33,6 +33,12 @@ class Record(NamedTuple):
     fitted: FittedPlant | None = None
     decimation: int = 1
     options: dict[str, Any] | None = None  # of `design`, as the user gave them
+    tracking: Tracking | None = None
+    limits: Limits | None = None
+
+    @property
+    def learned(self) -> bool:
+        return self.method == "learned"
 
 
 def write_record(record: Record, path: FilePath) -> None:
@@ -45,6 +51,8 @@ def write_record(record: Record, path: FilePath) -> None:
     arrays |= {f"{key}0": value for key, value in record.operating_point._asdict().items()}
     if record.fitted:
         arrays |= {f"fitted_{key}": getattr(record.fitted, key) for key in _PLANT_ARRAYS}
+    for part in (record.tracking, record.limits):
+        arrays |= part._asdict() if part else {}
     # For programs in other languages; fastlqg derives these again.
     matrices = record.law.state_space(record.measures_state)
     arrays |= dict(zip(("Ac", "Bc", "Cc", "Dc"), matrices, strict=True))
@@ -88,7 +96,8 @@ def read_record(path: FilePath) -> Record:
 def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
     names = Names(*(tuple(map(str, header["names"][signal])) for signal in Names._fields))
     m, n, p = sizes = tuple(map(len, names))
-    shapes = [(m, n), (n, p), (n, n + m), (p, n + m), (p, p)]
+    size = n + p * ("reference_gain" in arrays)
+    shapes = [(m, size), (size, p), (size, size + m), (p, size + m), (p, p)]
     law = (
         _checks.matrix(key, arrays[key], *shape)
         for key, shape in zip(ControlLaw._fields, shapes, strict=True)
@@ -109,7 +118,28 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
         _fitted_plant(arrays, dt, names) if "fitted_A" in arrays else None,
         _checks.whole_number("decimation", header.get("decimation", 1)),
         header.get("options"),
+        _tracking(arrays, m, size, p) if size > n else None,
+        Limits(*_bounds(arrays, m, u_min=-1, u_max=1, u_rate=1)) if "u_min" in arrays else None,
     )
+
+
+def _bounds(arrays: Mapping[str, Any], m: int, **signs: int) -> list[Array]:
+    """JSON holds an infinite one as null."""
+    values = (np.array(arrays[key], float).reshape(m) for key in signs)
+    return [
+        np.where(np.isnan(v), s * np.inf, v) for v, s in zip(values, signs.values(), strict=True)
+    ]
+
+
+def _tracking(arrays: Mapping[str, Any], m: int, size: int, p: int) -> Tracking:
+    listed = np.ravel(arrays["channels"]).tolist()
+    channels = np.array([_checks.whole_number("channels", k, 0, p - 1) for k in listed])
+    widths = {"reference_gain": len(channels), "steady_input": size + len(channels)}
+    gain, steady, leverage, retarget = (
+        _checks.matrix(key, arrays[key], m, widths.get(key, m)) for key in Tracking._fields[1:5]
+    )
+    low, high = _bounds(arrays, m, steady_min=-1, steady_max=1)
+    return Tracking(channels, gain, steady, leverage, retarget, low, high)
 
 
 def _fitted_plant(arrays: Mapping[str, Any], dt: float | None, names: Names) -> FittedPlant:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks
 from .._types import Array
 from ..data.names import Names
+from .law import Limits
 from .report_text import report_text
 
 
@@ -59,6 +60,19 @@ class LearnedState(NamedTuple):
     channels_point: Array  # their operating point
 
 
+class SetPointStep(NamedTuple):
+    """A unit step of one set point, on the fitted plant and without limits.
+
+    Times are in seconds, or in steps if dt is unknown.
+    """
+
+    name: str
+    rise_time: float  # from 10% to 90%
+    overshoot: float  # as a share of the step
+    settling_time: float  # to within 2%
+    peak_input: Array  # the largest change of each input
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """What the data alone says about a controller. It prints as a table.
@@ -103,6 +117,14 @@ class Report:
         The order and its runners-up, the delays, and the uncertainty of the cost.
     response : FrequencyResponse or None
         Of a learned plant, with its standard error.
+    robust_price, plain_stable_share : float or None
+        Of a robust design: its cost on the fitted plant over the plain design's and, if the two
+        differ, the plain design's `stable_share`.
+    margin_price : float or None
+        With `margin`, the cost over that without it.
+    set_points : tuple of SetPointStep
+        For each tracked output: `rise_time`, `overshoot`, `settling_time` and `peak_input`.
+    limits : (u_min, u_max, u_rate) or None
     """
 
     method: str
@@ -134,6 +156,11 @@ class Report:
     response: FrequencyResponse | None = None
     findings: tuple[Finding, ...] = ()
     disk_margin: float | None = None
+    robust_price: float | None = None
+    plain_stable_share: float | None = None
+    margin_price: float | None = None
+    set_points: tuple[SetPointStep, ...] = ()
+    limits: Limits | None = None
 
     @property
     def ok(self) -> bool:
@@ -192,6 +219,13 @@ def report_from_dict(values: dict[str, Any]) -> Report:
         given[name] = given.get(name) and numbers(given[name])
     found = given.get("findings", ())
     given["findings"] = tuple(Finding(**one | {"flags": tuple(one["flags"])}) for one in found)
+    given["set_points"] = tuple(
+        SetPointStep(**one | {name: numbers(one[name])[()] for name in SetPointStep._fields[1:]})
+        for one in given.get("set_points", ())
+    )
+    if limits := given.get("limits"):
+        low, high, rate = (numbers(limits[name]) for name in Limits._fields)
+        given["limits"] = Limits(np.where(np.isinf(low), -np.inf, low), high, rate)
     if learned := given.get("learned"):
         given["learned"] = LearnedState(
             **learned

@@ -18,7 +18,7 @@ def report_text(report: Any) -> str:
     ]
     notes = [line for text in report.notes for line in _paragraph("note: " + text)]
     first = _channel_table(report) if report.learned else _gain_table(report)
-    for section in (first, _figures(report), _fit_table(report), notes):
+    for section in (first, _figures(report), _step_table(report), _fit_table(report), notes):
         lines += ["", *section] if section else []
     return "\n".join(lines)
 
@@ -98,7 +98,10 @@ def _figures(report: Any) -> list[str]:
         "phase margin": f"{report.phase_margin:.3g} degrees",
         "disk margin": report.disk_margin is not None
         and f"{report.disk_margin:.3g} degrees, at all inputs at once",
+        "price of margin": report.margin_price and f"{report.margin_price:.3g} times the cost",
         "stabilises": f"{report.stable_share:.1%} of the plants that fit the data",
+        "robust": report.robust_price and _robustness(report),
+        "input limits": report.limits and _limits(report),
     }
     return [
         line
@@ -106,6 +109,31 @@ def _figures(report: Any) -> list[str]:
         if value
         for line in textwrap.wrap(f"{label:18}{value}", _WIDTH, subsequent_indent=" " * 18)
     ]
+
+
+def _robustness(report: Any) -> str:
+    if report.plain_stable_share is None:
+        return "the plain design is as good as any found"
+    return (
+        f"{report.robust_price:.3f} times the plain design's predicted cost; that one stabilises "
+        f"{report.plain_stable_share:.1%}"
+    )
+
+
+def _limits(report: Any) -> str:
+    return "; ".join(
+        f"{name} {low:g} to {high:g}" + f", by {rate:g} a step" * bool(np.isfinite(rate))
+        for name, low, high, rate in zip(report.names.u, *report.limits, strict=True)
+    )
+
+
+def _step_table(report: Any) -> list[str]:
+    unit, peaks = "s" if report.dt else "steps", (f"peak of {name}" for name in report.names.u)
+    rows = [["unit set-point step", "rise time", "overshoot", "settling time", *peaks]]
+    for name, rise, overshoot, settling, peak in report.set_points:
+        times = f"{rise:.4g} {unit}", f"{overshoot:.1%}", f"{settling:.4g} {unit}"
+        rows.append([name, *times, *(f"{value:+.3g}" for value in peak)])
+    return table(rows) if report.set_points else []
 
 
 def _matrix(weight: Array) -> str:

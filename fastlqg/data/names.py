@@ -1,9 +1,15 @@
 """Channel names."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+import csv
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import InputError
+
+_BRACKETED_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[^()\[\]\d][^()\[\]]*[)\]]\s*$")
 
 
 class Names(NamedTuple):
@@ -30,3 +36,42 @@ def channel_names(given: NamesLike, m: int, n: int, p: int) -> Names:
             raise InputError(f"{signal} has {count} channel(s), but {len(names)} name(s).")
         groups.append(tuple(str(name) for name in names))
     return Names(*groups)
+
+
+def fold(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("/", ".").split())
+
+
+def without_unit(name: str) -> str:
+    return _BRACKETED_UNIT.sub("", name)
+
+
+def matching(name: str, names: Sequence[str]) -> list[int]:
+    """The places of that name, by the strictest reading that finds any."""
+    readings = (
+        [own == name for own in names],
+        [fold(own) == fold(name) for own in names],
+        [fold(without_unit(own)) == fold(name) for own in names],
+    )
+    return next(([k for k, hit in enumerate(hits) if hit] for hits in readings if any(hits)), [])
+
+
+def pick_channels(argument: str, selector: Any, names: Sequence[str], kind: str) -> list[int]:
+    """From names or indices, in a list or between commas."""
+    if isinstance(selector, str) and not matching(selector, names):
+        selector = next(csv.reader([" ".join(selector.splitlines())], skipinitialspace=True))
+    is_many = isinstance(selector, Iterable) and not isinstance(selector, str)
+    picked = []
+    for item in selector if is_many else [selector]:
+        found = matching(item, names) if isinstance(item, str) else []
+        if not found and isinstance(item, str | Integral) and str(item).strip().isdecimal():
+            found = [int(item)] * (int(item) < len(names))
+        if len(found) != 1 or found[0] in picked:
+            raise InputError(
+                f"{argument}: {item!r} must name one of the {kind}, once. They are "
+                f"{', '.join(map(repr, names))}."
+            )
+        picked.append(found[0])
+    if not picked:
+        raise InputError(f"{argument} names no channel.")
+    return picked

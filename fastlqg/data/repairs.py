@@ -10,7 +10,7 @@ from .. import _checks
 from .._types import Array
 from ..errors import InputError
 from .logs import Logs
-from .names import Names
+from .names import Names, matching
 
 TURNS = (2 * math.pi, 360.0)
 _NOISE_ALLOWANCE = 1.1
@@ -24,7 +24,7 @@ def repaired(
     if missing is not None:
         logs = blanked(logs, _checks.finite_array("missing", missing).ravel())
     for name, period in _periods(unwrap).items():
-        columns = [k for k, own in enumerate(sum(names, ())) if _folded(own) == _folded(name)]
+        columns = matching(name, sum(names, ()))
         if not columns:
             raise InputError(f"unwrap: there is no channel {name!r}; found {sum(names, ())}.")
         period = period or full_turn(logs.table()[:, columns[0]])
@@ -41,10 +41,6 @@ def repaired(
             f"Each input was taken from {abs(shift)} row(s) {'later' if shift > 0 else 'earlier'}."
         )
     return logs, notes
-
-
-def _folded(name: str) -> str:
-    return "".join(name.partition("(")[0].casefold().split()) or name
 
 
 def _periods(unwrap: Any) -> dict[str, float | None]:

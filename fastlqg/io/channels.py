@@ -3,17 +3,16 @@
 import csv
 import difflib
 import re
-import unicodedata
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from ..data.names import fold, without_unit
 from ..errors import InputError
 from .variables import Contents, Variable, natural_key
 
 _ELEMENT = re.compile(r"\{\d+\}|(?<=\w)\(\d+\)")
 _INDEXED = re.compile(r"(?P<name>.*?)(?:^|\[)(?P<start>-?\d+)?(?P<colon>:)?(?P<stop>\d+)?\]?")
-_BRACKETED_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[^()\[\]\d][^()\[\]]*[)\]]\s*$")
 _SHOWN = 24
 
 
@@ -27,14 +26,6 @@ class Pick(NamedTuple):
     def name(self) -> str:
         name = self.runs[0].name
         return name if len(self.runs) == 1 else _ELEMENT.sub("", name).rpartition(".")[2]
-
-
-def fold(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("/", ".").split())
-
-
-def without_unit(name: str) -> str:
-    return _BRACKETED_UNIT.sub("", name)
 
 
 def find(contents: Contents, name: str) -> list[Variable]:

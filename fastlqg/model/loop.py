@@ -77,7 +77,8 @@ def cost(
     ----------
     plant : Plant
     controller : Controller, StaticController, (Ac, Bc, Cc, Dc) or (m, n) array
-        An array is the gain of u = -Kx. Signals are deviations from the operating point.
+        An array is the gain of u = -Kx. Signals are deviations from the operating point, and limits
+        on the inputs are not applied.
     Q, R : scalar, diagonal or matrix
     S : (n, m) array, optional
     """

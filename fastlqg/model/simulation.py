@@ -181,7 +181,8 @@ def rollout(
     ----------
     plant : Plant
     controller : HistoryController, StaticController, Controller, (Ac, Bc, Cc, Dc) or array
-        An (m, n) array is the gain of u = -Kx. Signals are deviations from the operating point.
+        An (m, n) array is the gain of u = -Kx. Signals are deviations from the operating point,
+        and limits on the inputs are not applied.
     M, T : int
         Number of runs, and steps in each.
     seed : int

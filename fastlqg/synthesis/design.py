@@ -1,27 +1,29 @@
 """One call from data to a controller."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._linalg import serial_blas
-from ..controllers.controller import Controller, control_law
+from ..controllers.controller import Controller
 from ..controllers.law import ControlLaw
 from ..controllers.record import Record
-from ..controllers.report import OperatingPoint
+from ..controllers.report import OperatingPoint, Report
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
-from ..direct.predictors import FITTED
 from ..errors import DesignWarning
-from .evidence import Evidence
+from .evidence import Evidence, Need
 from .fitting.fit import Fit
 from .fitting.learned import LearnedFit
 from .fitting.recorded import RecordedFit
+from .fitting.rich import rich_needs
 from .outliers import Cleaned, screening_needs, without_wild_samples
 from .recipe import Options, make_recipe
+from .shaping.shape import shape
 from .verdict.assess import assess, report_needs, warnings_without_report
 from .verdict.case import Case
 
@@ -47,6 +49,12 @@ def design(
     operating_point: Mapping[str, ArrayLike] | None = None,
     order: int | str | None = None,
     margin: float | None = None,
+    robust: bool | None = None,
+    track: bool | str | Sequence[str | int] | None = None,
+    track_speed: float | None = None,
+    u_min: ArrayLike | None = None,
+    u_max: ArrayLike | None = None,
+    u_rate: ArrayLike | None = None,
     report: bool = True,
 ) -> Controller:
     """The steady LQG controller for the cost x'Qx + u'Ru + 2x'Su, with a report on it.
@@ -83,12 +91,40 @@ def design(
         says that x is only part of the state, or is noisy, filtered or late: Q still weighs x, and
         feedback is from y, or from x if there is no y.
     margin : float, optional
-        The least disk phase margin, in degrees, to accept: 15 by default, and 0 for any.
+        The least disk phase margin, in degrees: the result is the cheapest controller found that
+        has it. By default the controller is left as it is, and under 15 is a warning; 0 never is.
+    robust : bool, optional
+        Choose the controller that does best over the plants that fit the data, not on the likeliest
+        one alone. The default where the state is learned, and only there.
+    track : True or channels, optional
+        Measurements that follow a set point without offset: all of them, or those named, as in
+        "T1,T2". See `Controller.step`.
+    track_speed : float, optional
+        How many times faster than the default a disturbance is rejected.
+    u_min, u_max, u_rate : scalar or (m,) array, optional
+        Limits on each input, and on its change from one step to the next, in the data's units.
     report : bool
         False skips the resampling and every check that rests on it; `report` is then None.
         The controller is the same: wild samples are still left out.
     """
-    options = Options(Q, R, method, noisy_state, S, window, lags, operating_point, order, margin)
+    options = Options(
+        Q,
+        R,
+        method,
+        noisy_state,
+        S,
+        window,
+        lags,
+        operating_point,
+        order,
+        margin,
+        robust,
+        track,
+        track_speed,
+        u_min,
+        u_max,
+        u_rate,
+    )
     result = run_stages(data, options, report)
     if result.warnings:
         warnings.warn(" ".join(result.warnings), DesignWarning, stacklevel=2)
@@ -96,15 +132,18 @@ def design(
 
 
 def _as_stored(options: Options) -> dict[str, Any]:
-    """Checked by now, so whatever is not a word is numbers, in whichever container."""
+    """Checked by now, so they are words and numbers, in whichever container."""
 
     def stored(value: Any) -> Any:
         if isinstance(value, OperatingPoint):
             value = value._asdict()
         if isinstance(value, Mapping):
             return {key: stored(item) for key, item in value.items()}
-        is_plain = value is None or isinstance(value, str | int)
-        return value if is_plain else _checks.real_array("option", value).tolist()
+        if hasattr(value, "__array__"):
+            value = np.asarray(value).tolist()
+        if value is None or isinstance(value, str | int):
+            return value
+        return [stored(item) for item in value] if isinstance(value, Iterable) else float(value)
 
     return stored(options._replace(noisy_state=bool(options.noisy_state))._asdict())
 
@@ -120,6 +159,8 @@ def _fit(evidence: Evidence, options: Options, report: bool) -> tuple[Cleaned, F
     recipe = make_recipe(evidence, options)
     estimator = LearnedFit if recipe.learns_state else RecordedFit
     needs = screening_needs(evidence, recipe) + estimator.needs(evidence, recipe, report)
+    if recipe.demands.robust and not recipe.learns_state:
+        needs += [Need("pooled", min(2, evidence.T)), *rich_needs(evidence, recipe)]
     evidence.read_ahead(needs + (report_needs(evidence, recipe) if report else []))
     cleaned = without_wild_samples(evidence, recipe)
     if cleaned.wild is not None:
@@ -128,18 +169,20 @@ def _fit(evidence: Evidence, options: Options, report: bool) -> tuple[Cleaned, F
 
 
 def _finish(cleaned: Cleaned, fit: Fit, options: Options, report: bool, advise: bool) -> Design:
-    def retry(evidence: Evidence, changes: dict[str, Any]) -> frozenset[str]:
+    def retry(evidence: Evidence, changes: dict[str, Any]) -> Report:
         other = options._replace(**changes)
-        if evidence is cleaned.recorded and set(changes) == {"R"}:
+        if evidence is cleaned.recorded and set(changes) <= {"R", "robust", "margin"}:
             fitted = cleaned, fit.reweighed(make_recipe(fit.evidence, other))
         else:
             fitted = _fit(evidence, other, True)
         trial = _finish(*fitted, other, report=True, advise=False).controller.report
         assert trial is not None
-        return frozenset(finding.code for finding in trial.findings if finding.harmful)
+        return trial
 
-    law = control_law(fit.gain(), fit.model, FITTED, measures_state=fit.measures_state)
-    case, verdict = assess(fit, law, cleaned, retry if advise else None) if report else (None, None)
+    law = (shaped := shape(fit)).law
+    case, verdict = (
+        assess(fit, shaped, cleaned, retry if advise else None) if report else (None, None)
+    )
     reasons = verdict.warnings if verdict else warnings_without_report(fit, law)
     record = Record(
         law,
@@ -149,8 +192,10 @@ def _finish(cleaned: Cleaned, fit: Fit, options: Options, report: bool, advise: 
         fit.evidence.dt,
         fit.names,
         verdict,
-        fit.plant(law),
+        fit.plant(shaped.plain),
         fit.evidence.decimation,
         _as_stored(options),
+        shaped.tracking,
+        fit.recipe.demands.limits,
     )
     return Design(fit, law, case, Controller(record), reasons)

@@ -33,7 +33,10 @@ def plot_design(design: Design, path: FilePath) -> None:
         _plot_gains(gains, report)
     _plot_held_out(trace, fit, report, predictions)
     _plot_poles(poles, report)
-    _plot_return(returning, inputs, report, design)
+    if report.set_points:
+        _plot_set_points(returning, inputs, report, design)
+    else:
+        _plot_return(returning, inputs, report, design)
 
     verdict = "ok" if report.ok else "NOT TO BE TRUSTED: see the report's warnings"
     m, p = len(report.names.u), len(report.names.y)
@@ -131,6 +134,31 @@ def _plot_gains(panel: Any, report: Report) -> None:
     panel.set_ylim(len(chosen) - 0.5, -0.5)
     largest = f" (largest {_GAINS})" if len(gains) > _GAINS else ""
     panel.set_title(f"K with 95% error bars{largest}")
+
+
+def _plot_set_points(outputs: Any, inputs: Any, report: Report, design: Design) -> None:
+    assert design.case is not None and design.case.shaped.targets is not None
+    y, u = design.case.shaped.targets.step_responses()
+    times, unit = _times(report, len(y))
+    shown = times <= 1.5 * max(step.settling_time for step in report.set_points) + 5 * times[1]
+    for k, (step, colour) in enumerate(zip(report.set_points, COLOURS, strict=False)):
+        label = (
+            f"{step.name}: rises in {step.rise_time:.3g} {unit}, {step.overshoot:.0%} over,\n"
+            f"settles in {step.settling_time:.3g} {unit}"
+        )
+        outputs.plot(times[shown], y[shown, k, k], c=colour, label=literal(label))
+        outputs.plot(times[shown], np.delete(y[shown, :, k], k, axis=1), c=colour, ls=":", lw=1)
+        j = int(np.abs(step.peak_input).argmax())
+        label = f"{report.names.u[j]} for {step.name}: peak {step.peak_input[j]:+.3g}"
+        inputs.step(times[shown], u[shown, j, k], c=colour, where="post", label=literal(label))
+        inputs.plot(times[shown], np.delete(u[shown, :, k], j, axis=1), c=colour, ls=":", lw=1)
+    outputs.axhline(1, color="0.35", ls="--", lw=1)
+    others = " (dotted: the others)"
+    outputs.set_title("Unit set-point step" + others * (y.shape[1] > 1))
+    inputs.set_title("Inputs, without limits" + others * (u.shape[1] > 1))
+    for panel in (outputs, inputs):
+        panel.set(xlabel=f"time ({unit})", ylabel="change")
+        _legend(panel)
 
 
 def _plot_return(returning: Any, inputs: Any, report: Report, design: Design) -> None:

@@ -1,7 +1,6 @@
 """The options of `design`, checked against the data."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -14,10 +13,10 @@ from .._types import Array
 from ..controllers.report import OperatingPoint
 from ..data.columns import Columns
 from ..errors import DataError, InputError
+from .demands import Demands, make_demands
 from .evidence import Evidence
 from .fitting.methods import METHODS, Method
 
-_DEFAULT_MARGIN = 15.0
 _MOST_DEFAULT_LAGS = 8
 _SAMPLES_PER_INSTRUMENT = 10
 
@@ -35,6 +34,12 @@ class Options(NamedTuple):
     operating_point: Mapping[str, ArrayLike] | None = None
     order: int | str | None = None
     margin: float | None = None
+    robust: bool | None = None
+    track: Any = None
+    track_speed: float | None = None
+    u_min: ArrayLike | None = None
+    u_max: ArrayLike | None = None
+    u_rate: ArrayLike | None = None
 
 
 class Recipe(NamedTuple):
@@ -45,7 +50,7 @@ class Recipe(NamedTuple):
     fixed: dict[str, Array]  # the given parts of the operating point
     learns_state: bool
     order: int | None  # of a learned state; None if the data is to decide
-    margin: float  # least disk margin, in degrees
+    demands: Demands
 
 
 def make_recipe(evidence: Evidence, options: Options) -> Recipe:
@@ -72,16 +77,8 @@ def make_recipe(evidence: Evidence, options: Options) -> Recipe:
         fixed,
         False,
         None,
-        _margin(options.margin),
+        make_demands(options, evidence.names, learns_state=False),
     )
-
-
-def _margin(given: Any) -> float:
-    if given is None:
-        return _DEFAULT_MARGIN
-    if isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < 90:
-        raise InputError(f"margin must be from 0 to under 90 degrees; found {given!r}.")
-    return float(given)
 
 
 def _weights(evidence: Evidence, options: Options) -> Weights:
@@ -114,9 +111,8 @@ def _learning_recipe(evidence: Evidence, options: Options, weights: Weights) -> 
     if not evidence.n and isinstance(point, Mapping) and "x" in point:
         raise InputError("operating_point gives x, but the data has none. Give y or u instead.")
     fixed = _requested_point(point, evidence.m, evidence.n, evidence.p)
-    return Recipe(
-        METHODS[options.method], weights, 1, 0, fixed, True, size, _margin(options.margin)
-    )
+    demands = make_demands(options, evidence.names, learns_state=True)
+    return Recipe(METHODS[options.method], weights, 1, 0, fixed, True, size, demands)
 
 
 def _lags(evidence: Evidence, options: Options, window: int) -> int:

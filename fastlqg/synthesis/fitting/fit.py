@@ -12,6 +12,7 @@ from ...controllers.law import ControlLaw
 from ...controllers.report import HeldOutFit, OperatingPoint
 from ...data.names import Names
 from ...direct.predictors import OneStep
+from ..ensemble import Ensemble
 from ..evidence import Evidence, Need
 from ..recipe import Recipe
 
@@ -58,12 +59,20 @@ class Fit(ABC):
         """What it will ask of the evidence."""
 
     def reweighed(self, recipe: Recipe) -> "Fit":
-        """For a recipe that differs only in its weights."""
+        """For a recipe that differs only in its weights and demands."""
         return type(self)(self.evidence, recipe)
 
     @abstractmethod
     def gain(self) -> Array:
         """K, on the model's state."""
+
+    @abstractmethod
+    def changes(self, count: int, rng: np.random.Generator) -> Array:
+        """Errors that the model's coefficients may have, to first order, as a stack."""
+
+    @abstractmethod
+    def draws(self, count: int, rng: np.random.Generator) -> Ensemble:
+        """Other plants that fit the data. Their state need not be the model's."""
 
     @abstractmethod
     def plant(self, law: ControlLaw) -> FittedPlant:

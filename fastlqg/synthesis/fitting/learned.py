@@ -15,6 +15,7 @@ from ...data.names import Names
 from ...data.records import samples_of
 from ...direct.predictors import one_step_gain
 from ...errors import DataError, LimitError
+from ..ensemble import Ensemble
 from ..evidence import Evidence, Need
 from ..recipe import Recipe
 from .fit import HELD_OUT_STEPS, NO_EQUILIBRIUM, Fit, Predictions
@@ -25,6 +26,7 @@ from .learning.likelihood import Likelihood
 from .learning.order import Candidate, best_for, fit_order, plausible_orders
 from .learning.predictor import Predictor
 from .learning.problem import Task
+from .learning.spread import Spread, slopes
 from .refusals import check_computed_inputs, check_inputs_apart, check_varied
 
 _HELD_OUT_SAMPLES = 20_000
@@ -52,6 +54,10 @@ class LearnedFit(Fit):
         else:
             self.candidates = [Candidate(fit_order(self.history, self.likelihood, order), None)]
         self._held_out = functools.cache(functools.partial(_held_out, evidence))
+        self._spreads = {
+            one.refined.predictor.order: Spread(one.refined, self.likelihood.samples)
+            for one in self.candidates
+        }
         self._weigh(recipe)
 
     def reweighed(self, recipe: Recipe) -> "LearnedFit":
@@ -65,6 +71,7 @@ class LearnedFit(Fit):
         self.task = Task.of(self._measured, evidence, recipe.weights)
         self.refined, self.support = best_for(self.task, self.candidates, self.likelihood.samples)
         self.predictor = self.refined.predictor
+        self.spread = self._spreads[self.predictor.order]
         self.notes += [_NOISE_FREE] * self.predictor.noise_free
         self.model, self.weights, self.unseen_cost = self.task.problem(self.predictor)
         states = tuple(f"state {k + 1}" for k in range(self.model.n))
@@ -80,6 +87,18 @@ class LearnedFit(Fit):
 
     def gain(self) -> Array:
         return one_step_gain(self.model, self.weights)
+
+    def changes(self, count: int, rng: np.random.Generator) -> Array:
+        nearby = self.spread.nearby(count, rng)
+        return slopes(np.array([self.task.problem(one).model.coefficients for one in nearby]))
+
+    def draws(self, count: int, rng: np.random.Generator) -> Ensemble:
+        """Of every plausible order, in proportion to its support."""
+        support = np.cumsum([one.support or 1.0 for one in self.candidates])
+        counts = np.diff(np.round(count * support / support[-1]).astype(int), prepend=0)
+        shares = zip(self._spreads.values(), counts, strict=True)
+        drawn = (one for spread, share in shares if share for one in spread.drawn(share, rng))
+        return Ensemble.of([self.task.problem(one) for one in drawn])
 
     def plant(self, law: ControlLaw) -> FittedPlant:
         own = _as_plant(self.predictor, self.task.measured, self.evidence)

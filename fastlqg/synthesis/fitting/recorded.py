@@ -1,18 +1,23 @@
 """A plant fitted on a recorded state, exact or with sensor noise."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._linalg import bartlett, solve_upper, square_root, triangular
 from ..._types import Array
 from ...controllers.fitted import FittedPlant
 from ...controllers.law import ControlLaw
 from ...controllers.report import OperatingPoint
 from ...data.columns import Columns
-from ...data.pooling import Pooled
+from ...data.pooling import Pool, Pooled
 from ...direct.predictors import OneStep, instrumented_one_step, one_step
 from ...errors import DataError
+from ..batched import riccati_gains
+from ..ensemble import Ensemble
 from ..evidence import Evidence, Need
 from ..recipe import Recipe
 from .equilibrium import Equilibria
@@ -56,6 +61,8 @@ class RecordedFit(Fit):
             needs += [Need("training", step), Need("held out", min(HELD_OUT_STEPS, evidence.T))]
         if report and not recipe.method.whole_runs:
             needs += [Need("blocks", steps, longest) for steps in (step, longest)]
+        if recipe.lags and recipe.demands.uses_uncertainty:
+            needs += [Need("blocks", step, step)]
         return needs
 
     def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
@@ -109,25 +116,66 @@ class RecordedFit(Fit):
             outputs=self.names.y,
         )
 
+    def changes(self, count: int, rng: np.random.Generator) -> Array:
+        if self.recipe.lags and len(spread := self._instrumented_spread):
+            return np.tensordot(rng.standard_normal((count, len(spread))), spread, 1)
+        u, x, _ = self.pooled.columns
+        state = self.pooled.take(x[-2]) if self._predicted_state is None else self._predicted_state
+        factor = triangular(np.hstack([state, self.pooled.take(u[-1])]))
+        white = rng.standard_normal((count, *self.model.coefficients.shape))
+        return (
+            square_root(self.model.covariance) @ white @ solve_upper(factor, np.eye(len(factor))).T
+        )
+
+    @functools.cached_property
+    def _instrumented_spread(self) -> Array:
+        """By resampling, since sensor noise makes successive errors depend on each other."""
+        replicas = self.evidence.replicas(self.recipe.lags + 1, np.random.default_rng(0))
+        models = [model.coefficients for _, model in self._refits(replicas.pools)]
+        return _deviations(np.array(models), replicas.jackknife)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Ensemble:
+        model, root = self.model, square_root(self.model.covariance)
+        degrees = max(round(self.pooled.samples) - model.coefficients.shape[1], len(root))
+        roots = root @ np.array([bartlett(len(root), degrees, rng).T for _ in range(count)])
+        weights = self.weights.joint()
+        return Ensemble(
+            model.coefficients + self.changes(count, rng),
+            roots @ roots.mT / degrees,
+            np.broadcast_to(weights, (count, *weights.shape)),
+            np.full(count, self.unseen_cost),
+            model.n,
+            self.measures_state,
+        )
+
+    def _refits(self, replicas: list[Pool]) -> Iterator[tuple[Pool, OneStep]]:
+        for replica in replicas:
+            try:
+                model = _regress(replica(self.recipe.lags + 1), self.recipe).model
+            except DataError:
+                continue
+            yield replica, model
+
     def variation(self, rng: np.random.Generator) -> Variation:
         """How much the gain and the plant would change with other data of the same kind."""
-        recipe, evidence = self.recipe, self.evidence
+        recipe, evidence, n = self.recipe, self.evidence, self.model.n
         if recipe.method.whole_runs:
             evidence = evidence.summarised  # a factor for each block would be too large
         replicas, jackknife = evidence.replicas(recipe.lags + recipe.window, rng)
-        gains, coefficients = [], []
-        for replica in replicas:
-            try:
-                model = _regress(replica(recipe.lags + 1), recipe).model
-                gains.append(recipe.method.gain(replica, model, self._problem))
-            except DataError:
-                continue
-            coefficients.append(model.coefficients)
-        count = len(gains)
-        if count < 2:
+        one_step = recipe.window == 1 and not recipe.method.whole_runs
+        models, gains = [], np.full((len(replicas), *self.weights.S.T.shape), np.nan)
+        for k, (replica, model) in enumerate(self._refits(replicas)):
+            models.append(model.coefficients)
+            if not one_step:
+                with contextlib.suppress(DataError):
+                    gains[k] = recipe.method.gain(replica, model, self._problem)
+        coefficients, gains = np.array(models), gains[: len(models)]
+        if one_step and models:
+            weights = np.tile(self.weights.joint(), (len(models), 1, 1))
+            gains = riccati_gains(coefficients[:, :n], weights)
+        if (count := int((solved := ~np.isnan(gains[:, 0, 0])).sum())) < 2:
             return Variation(np.empty(0), np.empty(0), len(replicas))
-        scale = np.sqrt((count - 1) / count if jackknife else 1 / (count - 1))
-        of_gain, of_model = (scale * (v - np.mean(v, axis=0)) for v in (gains, coefficients))
+        of_gain, of_model = (_deviations(v[solved], jackknife) for v in (gains, coefficients))
         return Variation(of_gain, of_model, len(replicas) - count)
 
     @functools.cached_property
@@ -149,6 +197,13 @@ class RecordedFit(Fit):
         for t in range(steps):
             predicted[:, t + 1] = predicted[:, t] @ model.A.T + rows[:, u[t]] @ model.B.T + offset
         return Predictions(self.names.x, rows[:, x], predicted)
+
+
+def _deviations(values: Array, jackknife: bool) -> Array:
+    if (count := len(values)) < 2:
+        return values[:0]
+    scale = np.sqrt((count - 1) / count if jackknife else 1 / (count - 1))
+    return scale * (values - values.mean(axis=0))
 
 
 def _checked_pool(evidence: Evidence, lags: int) -> Pooled:

@@ -5,23 +5,33 @@ import math
 
 import numpy as np
 
-from ..._linalg import column_norms, solve_upper, triangular
+from ..._linalg import column_norms, nonzero, solve_upper, triangular
 from ..._types import Array, Mask
 from ...controllers.law import ControlLaw
 from ...direct.dependence import dependence
-from ...errors import DataError
-from ..fitting.learning.history import History, Regression
-from ..fitting.learning.predictor import Predictor
-from ..fitting.learning.problem import Problem, Task
+from ..batched import half_turns
+from ..ensemble import Ensemble
+from ..evidence import Evidence, Need
 from ..loop import frequency_grid, loop_matrix
+from ..recipe import Recipe
+from .learning.channels import measured_channels
+from .learning.history import History, Regression, compact, compacts, longest_past
+from .learning.predictor import NOISE_FLOOR, Predictor
+from .learning.problem import Problem, Task
+from .recorded import NOISE_FREE
 
+SURELY_STABLE = 0.98
+
+_RECORDED_PAST, _RECORDED_WIDTH = (4, 32), 256
 _BATCH, _BATCHES = 25, (4, 20)  # 500 draws, or as few as 100 for a large plant
 _WORK = 1e10
 _SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = (2, 8), 30
-_TAIL = 4
+_TAIL, _PLAINLY_UNSTABLE = 4, 10
 _CHANCE_DRAWS = 5
 _NEAR_CIRCLE = 0.9
 _CLEAR = 1e-4
+_ENOUGH_WINDOWS = 100_000
+_BESIDE_ONE = 1e-9  # radians, since integral action has no response at zero frequency
 
 
 class RichFit:
@@ -38,32 +48,30 @@ class RichFit:
         return np.linalg.eigvals(loop_matrix(law, self.problem.model.coefficients))
 
     @functools.cached_property
+    def _plant(self) -> Ensemble:
+        return Ensemble.of([self.problem])
+
+    @functools.cached_property
     def _least_cost(self) -> float:
-        try:
-            return self.problem.cost(self.problem.law())
-        except DataError:
-            return math.nan
+        return float(self._plant.costs(self._plant.best_laws())[0])
 
     def excess_cost(self, law: ControlLaw, noisy: bool) -> float:
         """Over that of the best controller for this fit; 0 if there is none, or no noise.
 
         Sensor noise on a weighed channel adds to both costs, and can hide any difference. So for a
-        `noisy` one, only what can be predicted a step ahead is counted.
+        `noisy` one, only what can be predicted a step ahead is counted. Of a stack of laws, the
+        median is taken.
         """
         floor = self.problem.unseen_cost * noisy
-        if self._noise_free or not self._least_cost > floor:
+        if self._noise_free or not floor < self._least_cost < math.inf:
             return 0.0
-        return (self.problem.cost(law) - floor) / (self._least_cost - floor) - 1
+        plants = Ensemble.of([self.problem] * len(law.K)) if law.K.ndim > 2 else self._plant
+        return (float(np.median(plants.costs(law))) - floor) / (self._least_cost - floor) - 1
 
     def chance_excess(self, rng: np.random.Generator, noisy: bool) -> float:
         """The excess that the best controller for the true plant would be expected to show here."""
-        found = []
-        for _ in range(_CHANCE_DRAWS):
-            try:
-                found.append(self.excess_cost(self.drawn(rng).law(), noisy))
-            except DataError:
-                found.append(math.inf)
-        return float(np.median(found))
+        drawn = Ensemble.of([self.drawn(rng) for _ in range(_CHANCE_DRAWS)])
+        return self.excess_cost(drawn.best_laws(), noisy)
 
     def drawn(self, rng: np.random.Generator) -> Problem:
         coefficients, factor, covariance, _ = self.regression
@@ -81,24 +89,27 @@ class RichFit:
         together = dependence(factor[:, -q:], u, z, self.history.samples).p_value < 10 * _CLEAR
         return together or any(delay is not None for delay in self.delays())
 
-    def stable_share(self, law: ControlLaw, rng: np.random.Generator) -> float:
+    def stable_share(self, law: ControlLaw, rng: np.random.Generator, rough: bool = False) -> float:
         """Of regressions drawn from this one's uncertainty, by Nyquist's criterion.
 
         A change D of the coefficients feeds D times the regressors back in as an innovation, so it
-        multiplies the loop's characteristic polynomial by det(I - D response).
+        multiplies the loop's characteristic polynomial by det(I - D response). A `rough`
+        share ends once several draws have failed.
         """
         poles, q = self.poles(law), len(self.regression.covariance)
         angles = frequency_grid(poles[np.abs(poles) > _NEAR_CIRCLE], 4 * self.lags + 100, 9)
-        response = self._whitened_response(law, np.exp(1j * angles))
+        response = self._whitened_response(law, np.exp(1j * np.maximum(angles, _BESIDE_ONE)))
         response, outside = response[:, _can_wind(response)], int(np.sum(np.abs(poles) >= 1))
         flat = np.ascontiguousarray(response).reshape(len(response), -1).view(float)
         batches, stable = int(np.clip(_WORK / (_BATCH * q * flat.size), *_BATCHES)), 0
-        for _ in range(batches):
+        for done in range(1, batches + 1):
             changes = rng.standard_normal((_BATCH * q, len(response))) @ flat
-            loops = changes.view(complex).reshape(_BATCH, q, -1, q).transpose(0, 2, 1, 3)
-            phases = np.unwrap(np.angle(np.linalg.det(np.eye(q) - loops)))
-            stable += int(np.sum(np.round((phases[:, -1] - phases[:, 0]) / np.pi) == outside))
-        return stable / (batches * _BATCH)
+            stable += int(
+                np.sum(half_turns(changes.view(complex).reshape(_BATCH, q, -1, q)) == outside)
+            )
+            if rough and done * _BATCH - stable >= _PLAINLY_UNSTABLE:
+                break
+        return stable / (done * _BATCH)
 
     def _whitened_response(self, law: ControlLaw, points: np.ndarray) -> np.ndarray:
         """From unit innovations to the whitened regressors, as (regressors, points, outputs)."""
@@ -134,18 +145,49 @@ class RichFit:
         return tuple(found)
 
 
+def rich_steps(evidence: Evidence, learns_state: bool) -> int:
+    if learns_state:
+        return longest_past(evidence) + 1
+    most = _RECORDED_WIDTH // (evidence.m + evidence.n + evidence.p)
+    return longest_past(evidence, int(np.clip(most, *_RECORDED_PAST))) + 1
+
+
+def rich_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
+    steps = [evidence.T] if compacts(evidence) else [1, rich_steps(evidence, recipe.learns_state)]
+    return [Need("pooled", one) for one in steps]
+
+
+def rich_fit(evidence: Evidence, recipe: Recipe) -> RichFit:
+    floor = NOISE_FLOOR if recipe.learns_state else NOISE_FREE  # as in the design
+    moments = compact(evidence)
+    measured = measured_channels(moments.pooled(1), floor)
+    distant = moments.pooled(rich_steps(evidence, recipe.learns_state))
+    task = Task.of(measured, evidence, recipe.weights)
+    return RichFit(History(distant, measured.channels, floor), task)
+
+
 def _spare_lags(history: History) -> int:
     """A slow input can hide a delay that upsets the loop, so the fit must leave room for one.
 
     A fast input would have shown it. Further lags would then only blur the slow response.
     """
-    m, k = history.m, history.m + history.q
     if history.longest < 2:
         return 1
-    now, before = (history.factor[:, first : first + m] for first in (0, k))
-    alike = np.sum(now * before, axis=0) / (column_norms(now) * column_norms(before))
-    wanted = _SPARE_LAGS[0] / math.sqrt(max(1 - np.max(alike**2), 1e-6))
-    return round(np.clip(min(wanted, history.samples / (_SAMPLES_PER_SPARE_LAG * k)), *_SPARE_LAGS))
+    now, before = (history.factor[:, k : k + history.m] for k in (0, history.m + history.q))
+    affordable = history.samples / (_SAMPLES_PER_SPARE_LAG * (history.m + history.q))
+    return round(np.clip(min(_hidden_lags(now, before), affordable), *_SPARE_LAGS))
+
+
+def _hidden_lags(now: Array, before: Array) -> float:
+    alike = np.sum(now * before, axis=0) / nonzero(column_norms(now) * column_norms(before))
+    return _SPARE_LAGS[0] / math.sqrt(max(1 - np.max(alike**2), 1e-6))
+
+
+def may_hide_delay(evidence: Evidence) -> bool:
+    if evidence.T < 2 or not longest_past(evidence):
+        return False
+    pooled = evidence.pooled(2, _ENOUGH_WINDOWS)
+    return round(_hidden_lags(*map(pooled.take, pooled.columns.u))) > _SPARE_LAGS[0]
 
 
 def _can_wind(response: np.ndarray) -> Mask:

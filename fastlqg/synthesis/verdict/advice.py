@@ -7,42 +7,62 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._text import printable
-from ...controllers.report import Finding
+from ...controllers.report import Finding, Report
 from ...errors import FastLQGError
 from ..evidence import Evidence
-from .concern import Change, Concern
+from .concern import BE_ROBUST, Change, Concern
 
-Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], frozenset[str]]
-"""The codes of the warnings that a design on this evidence, with these options changed, gets."""
+Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], Report]
+"""The report on a design on this evidence, with these options changed."""
 
 _READING = frozenset({"decimate", "shift", "unwrap", "missing"})
-_MOST_TRIALS = 6
+_MOST_TRIALS = 7
+_WORTH_TELLING = 0.75  # of the unstable share
 _WIDE = 24  # measured channels, past which one design takes seconds and learning a state minutes
 
 
 class Adviser:
     def __init__(self, evidence: Evidence, retry: Retry | None) -> None:
         self.evidence, self.retry = evidence, retry
-        self._tried: dict[tuple[str, ...], frozenset[str] | None] = {}
+        self._tried: dict[tuple[str, ...], Report | None] = {}
 
     def finding(self, concern: Concern) -> Finding:
         change = next((one for one in concern.changes if self._helps(concern, one)), None)
         if change is None:
-            return Finding(concern.code, concern.message, concern.remedy, True)
+            return Finding(
+                concern.code, concern.message, self._partial(concern) + concern.remedy, True
+            )
         flags = as_flags(change.options)
         given = ", ".join(f"{key}={_literal(value)}" for key, value in change.options.items())
-        left = sorted(self._tried[flags] or ())
+        left = sorted(_warnings(self._tried[flags]))
         outcome = f"only this is left: {', '.join(left)}" if left else "the design is ok"
         remedy = f"Use {given} ({printable(shlex.join(flags))}). That was tried, and {outcome}."
         return Finding(concern.code, concern.message, remedy, True, flags)
 
-    def _helps(self, concern: Concern, change: Change) -> bool:
-        """It must clear the finding and, unless it mends the log itself, all but a thin margin."""
-        if (left := self._outcome(change)) is None or concern.code in left:
-            return False
-        return concern.repaired is not None or left <= {"thin-margin"}
+    def _partial(self, concern: Concern) -> str:
+        """With little data nothing clears the warning, but a robust design is likelier to work."""
+        report = (
+            self._tried.get(as_flags(BE_ROBUST.options)) if BE_ROBUST in concern.changes else None
+        )
+        if report is None or (before := report.plain_stable_share) is None:
+            return ""
+        if 1 - report.stable_share > _WORTH_TELLING * (1 - before):
+            return ""
+        return f"robust=True (--robust) was tried, and stabilises {report.stable_share:.0%}. "
 
-    def _outcome(self, change: Change) -> frozenset[str] | None:
+    def _helps(self, concern: Concern, change: Change) -> bool:
+        """It must clear the finding and, unless it mends the log itself, all but a thin margin.
+
+        A robust design makes the loop safe, but cannot make up for the data that is lacking.
+        """
+        if (report := self._outcome(change)) is None or concern.code in (left := _warnings(report)):
+            return False
+        return concern.repaired is not None or left <= {
+            "thin-margin",
+            *["uncertain"] * (change is BE_ROBUST),
+        }
+
+    def _outcome(self, change: Change) -> Report | None:
         flags = as_flags(change.options)
         wide = self.evidence.n + self.evidence.p > _WIDE
         affordable = len(self._tried) < (1 if wide else _MOST_TRIALS)
@@ -50,7 +70,7 @@ class Adviser:
             self._tried[flags] = self._run(change)
         return self._tried.get(flags)
 
-    def _run(self, change: Change) -> frozenset[str] | None:
+    def _run(self, change: Change) -> Report | None:
         evidence = self.evidence
         if self.retry is None:
             return None
@@ -64,6 +84,10 @@ class Adviser:
             )
         except FastLQGError:
             return None
+
+
+def _warnings(report: Report | None) -> set[str]:
+    return {finding.code for finding in report.findings if finding.harmful} if report else set()
 
 
 def as_flags(options: dict[str, Any]) -> tuple[str, ...]:

@@ -13,16 +13,19 @@ from ..fitting.fit import Fit
 from ..fitting.learned import LearnedFit
 from ..fitting.learning.history import compacts
 from ..fitting.recorded import RecordedFit
+from ..fitting.rich import rich_needs
 from ..loop import loop_matrix, margins, predicted_cost
 from ..outliers import Cleaned
 from ..recipe import Recipe
+from ..shaping.shape import Shaped
 from . import causes, drift, faults, limits, nonlinearity, timing
 from .advice import Adviser, Retry
 from .case import Case, RecordedCase
 from .concern import Concern
 from .judgement import UNSTABLE_ON_FIT, judge, loop_concerns
 from .learned_case import LearnedCase
-from .scene import Scene, excerpt, recent_lags, rich_steps
+from .scene import Scene, excerpt, recent_lags
+from .shaping import shaping_figures, shaping_notes
 
 Check = Callable[[Any], list[Concern]]
 
@@ -47,14 +50,20 @@ _NO_SAMPLES = (
 class Trial(NamedTuple):
     """Each group is in the order of its findings."""
 
-    case: Callable[[Any, ControlLaw], Case]
+    case: Callable[[Any, Shaped], Case]
     flaws: tuple[Check, ...]  # warnings if the loop fails, and otherwise notes
     suspects: tuple[Check, ...]  # asked only if the loop fails on a log that needs no repair
     limits: tuple[Check, ...]  # always warnings
 
 
 _SUSPECTS = (causes.oversampling, causes.weak_excitation, causes.hidden_modes)
-_LIMITS = (limits.unchecked, limits.no_effect, limits.poor_prediction, limits.thin_margin)
+_LIMITS = (
+    limits.unchecked,
+    limits.no_effect,
+    limits.poor_prediction,
+    limits.thin_margin,
+    limits.outside_limits,
+)
 _TRIALS: dict[type[Fit], Trial] = {
     RecordedFit: Trial(
         RecordedCase,
@@ -67,22 +76,21 @@ _TRIALS: dict[type[Fit], Trial] = {
 
 
 def report_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
-    steps = 1, recent_lags(evidence, recipe.lags) + 1, rich_steps(evidence, recipe.learns_state)
-    whole = [Need("pooled", one) for one in ([evidence.T] if compacts(evidence) else steps)]
-    return [*whole, Need("excerpt", evidence.T, excerpt(evidence))]
+    recent = [Need("pooled", recent_lags(evidence, recipe.lags) + 1)] * (not compacts(evidence))
+    return [*rich_needs(evidence, recipe), *recent, Need("excerpt", evidence.T, excerpt(evidence))]
 
 
-def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> tuple[Case, Report]:
+def assess(fit: Fit, shaped: Shaped, cleaned: Cleaned, retry: Retry | None) -> tuple[Case, Report]:
     """Without `retry`, no advice is tried."""
-    trial, evidence = _TRIALS[type(fit)], fit.evidence
-    case = trial.case(fit, law)
+    trial, evidence, law = _TRIALS[type(fit)], fit.evidence, shaped.law
+    case = trial.case(fit, shaped)
     recorded = case.scene
     case.scene, flaws = _repair(recorded, cleaned)
     flaws += _run(trial.flaws, case)
     noisy = fit.recipe.lags > 0 or any(flaw.code == "noisy-state" for flaw in flaws)
-    failure = loop_concerns(case, judgement := judge(case.scene.rich, law, noisy))
+    failure = loop_concerns(case, judgement := judge(case.scene.rich, case, noisy))
     if not failure and any(flaw.doubtful for flaw in flaws):
-        failure = loop_concerns(case, judgement := judge(recorded.rich, law, noisy))
+        failure = loop_concerns(case, judgement := judge(recorded.rich, case, noisy))
     if failure and case.scene is recorded:
         flaws += _run(trial.suspects, case)
     if flaws:
@@ -97,7 +105,12 @@ def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> 
     findings += [Finding(one.code, one.message, one.remedy, False) for one in harmless]
 
     gain_margin, phase_margin = margins(law, fit.model)
-    notes = [*cleaned.recorded.notes, *fit.notes, *(one.message for one in harmless)]
+    notes = [
+        *cleaned.recorded.notes,
+        *fit.notes,
+        *shaping_notes(case),
+        *(one.message for one in harmless),
+    ]
     return case, Report(
         method=fit.method,
         N=evidence.N,
@@ -106,7 +119,7 @@ def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> 
         dt=evidence.dt,
         names=fit.names,
         operating_point=fit.point,
-        K=law.K.copy(),
+        K=law.K[:, : fit.model.n].copy(),
         predicted_cost=predicted_cost(law, fit.model, fit.weights) + fit.unseen_cost,
         poles=case.poles,
         gain_margin=gain_margin,
@@ -124,6 +137,7 @@ def assess(fit: Fit, law: ControlLaw, cleaned: Cleaned, retry: Retry | None) -> 
         weighed=evidence.names.x or evidence.names.y,
         decimation=evidence.decimation,
         **case.figures(),
+        **shaping_figures(case),
     )
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from ..._linalg import column_norms, nonzero, spectral_radius
 from ..._riccati import stage_cost, stein
 from ..._types import Array
-from ...controllers.law import ControlLaw
 from ..fitting.fit import Fit
 from ..fitting.recorded import RecordedFit
 from ..loop import disk_margin, loop_matrix
+from ..shaping.robust import Merit
+from ..shaping.shape import Shaped
 from .scene import Scene
 
 Matrices: TypeAlias = tuple[Array, Array, Array]
@@ -26,15 +27,19 @@ class Case(ABC):
     condition_number: float
     expected_excess: float  # of the cost, from the error of the design's own fit
 
-    def __init__(self, fit: Fit, law: ControlLaw) -> None:
-        self.evidence, self.fit, self.law = fit.evidence, fit, law
+    def __init__(self, fit: Fit, shaped: Shaped) -> None:
+        self.evidence, self.fit, self.shaped, self.law = fit.evidence, fit, shaped, shaped.law
         self.rng = np.random.default_rng(0)
-        poles = np.linalg.eigvals(loop_matrix(law, fit.model.coefficients)).astype(complex)
-        self.poles = poles[np.argsort(-np.abs(poles))][
-            : fit.model.n if fit.measures_state else None
-        ]
+        poles = np.linalg.eigvals(loop_matrix(self.law, fit.model.coefficients)).astype(complex)
+        copies = fit.model.n * fit.measures_state  # of a measured state, which add poles at zero
+        self.poles = poles[np.argsort(-np.abs(poles))][: len(poles) - copies]
+        self.scene, self.disk_margin = Scene(fit), disk_margin(self.law, fit.model)
 
-        self.scene, self.disk_margin = Scene(fit), disk_margin(law, fit.model)
+    def _excess_of_robust(self, of_plain: float) -> float:
+        """Judged on other draws than it was chosen on."""
+        if self.shaped.robust is self.shaped.plain:
+            return of_plain
+        return min(of_plain, 1 / max(Merit.of(self.fit, seed=0)(self.shaped.robust), 1e-9) - 1)
 
     @abstractmethod
     def plant_changes(self) -> tuple[Matrices, list[Matrices]]:
@@ -57,9 +62,9 @@ class Case(ABC):
 class RecordedCase(Case):
     fit: RecordedFit
 
-    def __init__(self, fit: RecordedFit, law: ControlLaw) -> None:
-        super().__init__(fit, law)
-        pooled, self.changes = fit.pooled, fit.variation(self.rng)
+    def __init__(self, fit: RecordedFit, shaped: Shaped) -> None:
+        super().__init__(fit, shaped)
+        law, pooled, self.changes = shaped.plain, fit.pooled, fit.variation(self.rng)
         u, x, _ = pooled.columns
         gains = self.changes.gains
         self.K_stderr = np.sqrt(np.sum(gains**2, axis=0)) if gains.size else law.K + math.inf
@@ -67,11 +72,12 @@ class RecordedCase(Case):
         size = np.linalg.norm(law.K * units)
         self.relative_error = float(np.linalg.norm(self.K_stderr * units) / size) if size else 0.0
         self.condition_number = scaled_condition(pooled.take(x[-2], u[-1]))
-        self.expected_excess = self._cost_of_error()
+        self.expected_excess = self._excess_of_robust(self._cost_of_error())
 
     def _cost_of_error(self) -> float:
         """Expected excess of the state-feedback cost. It is small if a gain is merely near zero."""
-        K, model, weights, gains = self.law.K, self.fit.model, self.fit.weights, self.changes.gains
+        K, gains = self.shaped.plain.K, self.changes.gains
+        model, weights = self.fit.model, self.fit.weights
         closed, noise = model.A - model.B @ K, model.covariance[: model.n, : model.n]
         if not gains.size or spectral_radius(closed) >= 1:
             return 0.0  # other warnings cover these

@@ -132,8 +132,11 @@ def hidden_modes(case: Case) -> list[Concern]:
     if not changes or np.linalg.cond(right) > 1e8:
         return []
     left, found = np.linalg.inv(right), {}
+    mixing = np.sqrt(sum(np.abs(left @ dA @ right) ** 2 for dA, _, _ in changes))
     for k in np.flatnonzero((np.abs(poles) > _SLOW_MODE) & (poles.imag >= 0)):
         gaps = np.where(np.arange(len(A)) == k, np.inf, poles[k] - poles)
+        # Modes nearer than their errors mix freely, which says nothing of what reaches them all.
+        gaps[np.abs(gaps) ** 2 < 9 * mixing[k] * mixing[:, k]] = np.inf
         others = right / gaps @ left  # turns a change of A into one of the mode's vectors
         w, v = left[k], right[:, k]
         reach = [w @ (dB + dA @ others @ B) for dA, dB, _ in changes]

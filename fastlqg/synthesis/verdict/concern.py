@@ -24,3 +24,4 @@ class Concern(NamedTuple):
 
 
 LEARN_THE_STATE = Change({"order": "auto"})
+BE_ROBUST = Change({"robust": True})

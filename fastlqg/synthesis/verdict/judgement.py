@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...controllers.law import ControlLaw
+from ..fitting.rich import SURELY_STABLE, RichFit
+from ..loop import price
 from .case import Case
-from .concern import LEARN_THE_STATE, Change, Concern
-from .rich import RichFit
+from .concern import BE_ROBUST, LEARN_THE_STATE, Change, Concern
 
-_SURELY_STABLE = 0.98
 _COSTLY, _UNCERTAIN = 0.2, 0.25
 _UNVERIFIABLE = 1.0
 _GENTLER = (10, 100)
@@ -28,18 +27,23 @@ class Judgement(NamedTuple):
 
     @property
     def is_stable(self) -> bool:
-        return self.stable_share >= _SURELY_STABLE
+        return self.stable_share >= SURELY_STABLE
 
     @property
     def clear_excess(self) -> float:
         return (1 + self.excess) / (1 + self.chance) - 1 if self.chance < math.inf else 0.0
 
 
-def judge(rich: RichFit, law: ControlLaw, noisy_state: bool) -> Judgement:
-    rng = np.random.default_rng(0)
-    if (share := rich.stable_share(law, rng)) < _SURELY_STABLE:
+def judge(rich: RichFit, case: Case, noisy_state: bool) -> Judgement:
+    """What a margin and integral action add to the cost was asked for, so it does not count."""
+    rng, fit = np.random.default_rng(0), case.fit
+    if (share := rich.stable_share(case.law, rng)) < SURELY_STABLE:
         return Judgement(share, math.inf, 0.0)
-    excess = rich.excess_cost(law, noisy_state)
+    excess = rich.excess_cost(case.law, noisy_state)
+    if case.law is not case.shaped.robust:
+        floor = fit.unseen_cost * (not noisy_state)
+        asked = price(fit.model, fit.weights, floor, case.law, case.shaped.robust)
+        excess = min((1 + excess) / asked - 1, rich.excess_cost(case.shaped.robust, noisy_state))
     return Judgement(
         share, excess, rich.chance_excess(rng, noisy_state) if excess > _COSTLY else 0.0
     )
@@ -49,7 +53,7 @@ def loop_concerns(case: Case, judgement: Judgement) -> list[Concern]:
     """At most one: the worst."""
     recipe = case.fit.recipe
     others = () if recipe.learns_state and recipe.order is None else (LEARN_THE_STATE,)
-    gentler = gentler_weights(case)
+    gentler, safer = _gentler_weights(case), () if recipe.demands.robust else (BE_ROBUST,)
     if abs(case.poles[0]) >= 1:
         return [Concern("unstable", UNSTABLE_ON_FIT, _RECORD_MORE, (Change({"method": "direct"}),))]
     if not judgement.is_stable:
@@ -59,7 +63,7 @@ def loop_concerns(case: Case, judgement: Judgement) -> list[Concern]:
             f"stabilises only {share:.0%} of the plants that fit the data, when nothing is assumed "
             "of their state or delay."
         )
-        return [Concern("unstable", message, _RECORD_MORE, (*others, *gentler))]
+        return [Concern("unstable", message, _RECORD_MORE, (*others, *safer, *gentler))]
     if judgement.clear_excess > _COSTLY:
         message = (
             "The loop is costly: a fit that assumes nothing of the state puts its cost at "
@@ -75,7 +79,7 @@ def loop_concerns(case: Case, judgement: Judgement) -> list[Concern]:
     return []
 
 
-def gentler_weights(case: Case, factors: tuple[float, ...] = _GENTLER) -> tuple[Change, ...]:
+def _gentler_weights(case: Case) -> tuple[Change, ...]:
     """Rounded first, so that what is printed is what was tried."""
     rounded = np.vectorize(lambda value: float(f"{value:.4g}"))
-    return tuple(Change({"R": rounded(factor * case.fit.recipe.weights.R)}) for factor in factors)
+    return tuple(Change({"R": rounded(factor * case.fit.recipe.weights.R)}) for factor in _GENTLER)

@@ -1,13 +1,14 @@
 """Reasons for distrust that hold whatever the rich fit says of the loop."""
 
+import math
+
 import numpy as np
 
 from ...direct.dependence import dependence
 from ..evidence import FEWEST_RUNS
 from .case import Case, RecordedCase
 from .causes import SIGNIFICANT
-from .concern import Concern
-from .judgement import gentler_weights
+from .concern import Change, Concern
 
 _WORSE_THAN_HOLDING = 1.25
 _FEEDTHROUGH_STRENGTH = 1e-2
@@ -85,12 +86,35 @@ def poor_prediction(case: Case) -> list[Concern]:
 
 
 def thin_margin(case: Case) -> list[Concern]:
-    wanted = case.fit.recipe.margin
-    if abs(case.poles[0]) >= 1 or case.disk_margin >= wanted:
+    demands, margin = case.fit.recipe.demands, case.disk_margin
+    if abs(case.poles[0]) >= 1 or margin >= (wanted := demands.least_margin):
         return []
+    if demands.margin is not None:
+        message = (
+            f"The margin is out of reach: {wanted:g} degrees are wanted, and about {margin:.3g} "
+            "are the most that could be found for this plant and these sensors."
+        )
+        remedy = f"Add or improve a sensor, or ask for less with --margin {math.floor(margin)}."
+        return [Concern("thin-margin", message, remedy)]
     message = (
-        f"The margin is thin: the loop tolerates only {case.disk_margin:.3g} degrees of phase "
+        f"The margin is thin: the loop tolerates only {margin:.3g} degrees of phase "
         f"error at its inputs, or the like in gain, and {wanted:g} are wanted."
     )
     remedy = "Add or improve a sensor, or accept any margin with margin=0 (--margin 0)."
-    return [Concern("thin-margin", message, remedy, gentler_weights(case, (10, 100, 0.1)))]
+    return [Concern("thin-margin", message, remedy, (Change({"margin": round(wanted)}),))]
+
+
+def outside_limits(case: Case) -> list[Concern]:
+    """With set points, the operating point is only where the controller starts."""
+    demands, u = case.fit.recipe.demands, case.fit.point.u
+    if demands.limits is None or demands.tracked:
+        return []
+    outside = (u < demands.limits.u_min) | (u > demands.limits.u_max)
+    return [
+        Concern(
+            "outside-limits",
+            f"The operating point needs {case.fit.names.u[k]!r} at {u[k]:.5g}, outside its limits.",
+            "Give another operating_point (--u0), or set points with track= (--track).",
+        )
+        for k in np.flatnonzero(outside)
+    ]

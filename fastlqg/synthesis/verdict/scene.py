@@ -11,18 +11,13 @@ from ...direct.dependence import unexplained_share
 from ...errors import DataError
 from ..evidence import Evidence
 from ..fitting.fit import Fit
-from ..fitting.learning.channels import measured_channels
-from ..fitting.learning.history import History, compact, longest_past
-from ..fitting.learning.predictor import NOISE_FLOOR
-from ..fitting.learning.problem import Task
-from ..fitting.recorded import NOISE_FREE
+from ..fitting.learning.history import compact
 from ..fitting.refusals import check_varied
+from ..fitting.rich import RichFit, rich_fit, rich_steps
 from ..residuals import Residuals
-from .rich import RichFit
 
 _EXCERPT_ROWS, _EXCERPT_VALUES = 50_000, 150_000
 _LAGS = 4
-_RECORDED_PAST, _RECORDED_WIDTH = 32, 256
 
 
 class Scene:
@@ -68,10 +63,7 @@ class Scene:
 
     @functools.cached_property
     def rich(self) -> RichFit:
-        floor = NOISE_FLOOR if self.fit.recipe.learns_state else NOISE_FREE  # as in the design
-        measured = measured_channels(self._moments.pooled(1), floor)
-        task = Task.of(measured, self.evidence, self.fit.recipe.weights)
-        return RichFit(History(self.distant, measured.channels, floor), task)
+        return rich_fit(self.evidence, self.fit.recipe)
 
     @functools.cached_property
     def residuals(self) -> Residuals:
@@ -97,10 +89,3 @@ def excerpt(evidence: Evidence) -> int:
 def recent_lags(evidence: Evidence, instruments: int) -> int:
     affordable = evidence.transitions // (10 * (evidence.m + evidence.n + evidence.p))
     return max(instruments, min(_LAGS, evidence.T // 2, affordable))
-
-
-def rich_steps(evidence: Evidence, learns_state: bool) -> int:
-    if learns_state:
-        return longest_past(evidence) + 1
-    most = min(_RECORDED_PAST, _RECORDED_WIDTH // (evidence.m + evidence.n + evidence.p))
-    return longest_past(evidence, max(most, _LAGS)) + 1

@@ -1,0 +1,250 @@
+"""The text of the C header. Lines that start with a [tag] are kept only if that tag holds."""
+
+HEADER = """\
+/* Controller written by fastlqg $version. C99, with no dependencies and no allocation.
+ *
+ *     ${name}_state state;
+ *     ${name}_init(&state);               or ${name}_reset, to take over a running plant
+[tracks] *     ${name}_set_reference(&state, r);   whenever the set points change
+ *     ${name}_step(&state, y, 0, u);      once every $period
+ *
+ * y and u are in the units of the recorded data, in the order of the name tables below.
+ * Build it without -ffast-math, which would remove the tests for NaN and infinity.
+ * $verdict
+[decimated] * The log was decimated: y must be the mean of the last $decimation samples at the log's
+[decimated] * own rate, and u is held for the next $decimation.
+[imprecise] * WARNING: rounding to $real makes u about $error wrong.
+ */
+#ifndef ${NAME}_FASTLQG_H
+#define ${NAME}_FASTLQG_H
+
+#define ${NAME}_M $m /* inputs u */
+#define ${NAME}_N $n /* states */
+#define ${NAME}_P $p /* measurements y */
+[tracks]#define ${NAME}_R $r /* set points */
+[timed]#define ${NAME}_DT $dt
+
+typedef $real ${name}_real;
+
+/* Everything in it is less the operating point. */
+typedef struct {
+    ${name}_real x[$size]; /* state estimate, then any disturbances */
+    ${name}_real u[$m]; /* last input */
+    ${name}_real first_y[$p]; /* what the first step expects after a reset, if is_first */
+    int is_first;
+[tracks]    ${name}_real reference[$r];
+[tracks]    ${name}_real bias[$m], steady_bias[$m]; /* keep spare inputs where reset found them */
+} ${name}_state;
+
+static inline const char *${name}_u_name(int i)
+{
+    static const char *const names[$m] = {$u_names};
+    return names[i];
+}
+
+static inline const char *${name}_y_name(int i)
+{
+    static const char *const names[$p] = {$y_names};
+    return names[i];
+}
+[tracks]
+[tracks]/* The measurement that set point i is for. */
+[tracks]static inline int ${name}_tracked(int i)
+[tracks]{
+[tracks]    static const int channels[$r] = {$channels};
+[tracks]    return channels[i];
+[tracks]}
+
+static inline int ${name}_are_finite(const ${name}_real *values, int count)
+{
+    for (int i = 0; values && i < count; ++i)
+        if (!(values[i] - values[i] == 0)) return 0;
+    return values != 0;
+}
+
+static inline ${name}_real ${name}_dot(const ${name}_real *a, const ${name}_real *b, int count)
+{
+    ${name}_real sum = 0;
+    for (int i = 0; i < count; ++i) sum += a[i] * b[i];
+    return sum;
+}
+
+static inline void ${name}_init(${name}_state *state)
+{
+    for (int i = 0; i < $size; ++i) state->x[i] = 0;
+    for (int i = 0; i < $m; ++i) state->u[i] = 0;
+    for (int i = 0; i < $p; ++i) state->first_y[i] = 0;
+    state->is_first = 0;
+[tracks]    for (int i = 0; i < $r; ++i) state->reference[i] = 0;
+[tracks]    for (int i = 0; i < $m; ++i) state->bias[i] = state->steady_bias[i] = 0;
+}
+
+/* Starts from the present state x or measurement y, and the input u that the plant now gets.
+ * Each may be a null pointer, and is passed over unless all of it is finite.
+[learned] * The state was learned, so x is passed over.
+[tracks] * Given u as well, the set points become the present outputs.
+ */
+static inline void ${name}_reset(${name}_state *state, const ${name}_real *x,
+    const ${name}_real *y, const ${name}_real *u)
+{
+$reset_constants
+[recorded]    const int has_x = ${name}_are_finite(x, $n);
+[learned]    const int has_x = 0;
+    const int has_y = ${name}_are_finite(y, $p), has_u = ${name}_are_finite(u, $m);
+    ${name}_real given[$n], known[$p + $m];
+
+    for (int i = 0; i < $n; ++i) given[i] = has_x ? x[i] - x0[i] : 0;
+    for (int i = 0; i < $p; ++i)
+        known[i] = has_y ? y[i] - y0[i] : ${name}_dot(from_x[i], given, $n);
+    for (int i = 0; i < $m; ++i) known[$p + i] = has_u ? u[i] - u0[i] : 0;
+    ${name}_init(state);
+    for (int i = 0; i < $m; ++i)
+        state->u[i] = has_u ? known[$p + i] : ${name}_dot(from_y[$size + i], known, $p);
+    if (!has_x && !has_y) return;
+
+    state->is_first = 1;
+    for (int i = 0; i < $p; ++i) state->first_y[i] = known[i];
+    for (int i = 0; i < $size; ++i)
+        state->x[i] = has_u ? ${name}_dot(from_y_and_u[i], known, $p + $m)
+                            : ${name}_dot(from_y[i], known, $p);
+[tracks]    for (int i = 0; has_u && i < $r; ++i) state->reference[i] = known[${name}_tracked(i)];
+[tracks]    for (int i = 0; has_u && i < $m; ++i) {
+[tracks]        state->bias[i] = state->u[i] + ${name}_dot(K[i], state->x, $size)
+[tracks]            - ${name}_dot(reference_gain[i], state->reference, $r);
+[tracks]        state->steady_bias[i] = state->u[i] - ${name}_dot(steady_input[i], state->x, $size)
+[tracks]            - ${name}_dot(steady_input[i] + $size, state->reference, $r);
+[tracks]    }
+    for (int i = 0; has_x && i < $n; ++i) state->x[i] = given[i];
+}
+[tracks]
+[tracks]/* Each set point holds until it is given again. One that is not finite is passed over. */
+[tracks]static inline void ${name}_set_reference(${name}_state *state, const ${name}_real *r)
+[tracks]{
+[tracks]$reference_constants
+[tracks]    for (int i = 0; r && i < $r; ++i)
+[tracks]        if (${name}_are_finite(r + i, 1))
+[tracks]            state->reference[i] = r[i] - y0[${name}_tracked(i)];
+[tracks]}
+$retarget
+/* Writes the input for the measurement y to u.
+ * y: a null pointer, or NaN or infinity in some channels, is a missing measurement.
+ * u_applied: the input that really reached the plant in the step before, or a null pointer if it
+ *    was the one returned; likewise a channel that is not finite. It may be the same array as u.
+ */
+static inline void ${name}_step(${name}_state *state, const ${name}_real *y,
+    const ${name}_real *u_applied, ${name}_real *u)
+{
+$step_constants
+    ${name}_real previous[$size + $m], innovation[$p];
+    int present[$p], count = 0;
+
+    for (int i = 0; i < $size; ++i) previous[i] = state->x[i];
+    for (int i = 0; i < $m; ++i) {
+        const int is_given = u_applied && ${name}_are_finite(u_applied + i, 1);
+        previous[$size + i] = is_given ? u_applied[i] - u0[i] : state->u[i];
+    }
+    for (int i = 0; i < $p; ++i) {
+        const ${name}_real expected = state->is_first
+            ? state->first_y[i] : ${name}_dot(output_prediction[i], previous, $size + $m);
+        present[i] = y && ${name}_are_finite(y + i, 1);
+        count += present[i];
+        innovation[i] = present[i] ? y[i] - y0[i] - expected : 0;
+    }
+
+    if (count > 0 && count < $p) {
+        /* Replace the missing innovations by their mean, given each present one in turn. */
+        ${name}_real spread[$p][$p], expected[$p];
+        for (int i = 0; i < $p; ++i) {
+            expected[i] = 0;
+            for (int j = 0; j < $p; ++j) spread[i][j] = innovation_covariance[i][j];
+        }
+        for (int k = 0; k < $p; ++k) {
+            if (!present[k] || !(spread[k][k] > 0)) continue;
+            for (int i = 0; i < $p; ++i) {
+                const ${name}_real weight = spread[i][k] / spread[k][k];
+                if (i == k) continue;
+                expected[i] += weight * (innovation[k] - expected[k]);
+                for (int j = 0; j < $p; ++j) spread[i][j] -= weight * spread[k][j];
+            }
+        }
+        for (int i = 0; i < $p; ++i)
+            if (!present[i]) innovation[i] = expected[i];
+    }
+
+    /* After an overflow, try without the measurement, and then from the operating point. */
+    for (int attempt = 0; attempt < 3; ++attempt) {
+        for (int i = 0; attempt == 2 && i < $size; ++i) state->x[i] = 0;
+[tracks]        for (int i = 0; attempt == 2 && i < $m; ++i)
+[tracks]            state->bias[i] = state->steady_bias[i] = 0;
+        for (int i = 0; attempt < 2 && i < $size; ++i) {
+            state->x[i] = state->is_first
+                ? previous[i] : ${name}_dot(state_prediction[i], previous, $size + $m);
+            if (attempt == 0) state->x[i] += ${name}_dot(filter_gain[i], innovation, $p);
+        }
+        for (int i = 0; i < $m; ++i) {
+            state->u[i] = -${name}_dot(K[i], state->x, $size);
+[tracks]            state->u[i] += state->bias[i]
+[tracks]                + ${name}_dot(reference_gain[i], state->reference, $r);
+        }
+[retargets]        ${name}_retarget(state);
+        if (${name}_are_finite(state->x, $size) && ${name}_are_finite(state->u, $m)) break;
+        for (int i = 0; i < $m; ++i) state->u[i] = 0;
+    }
+    state->is_first = 0;
+
+    for (int i = 0; i < $m; ++i) {
+[limited]        const ${name}_real last = previous[$size + i];
+[limited]        if (has_rate[i] && state->u[i] < last - u_rate[i]) state->u[i] = last - u_rate[i];
+[limited]        if (has_rate[i] && state->u[i] > last + u_rate[i]) state->u[i] = last + u_rate[i];
+        u[i] = u0[i] + state->u[i];
+[limited]        if (has_min[i] && u[i] < u_min[i]) u[i] = u_min[i];
+[limited]        if (has_max[i] && u[i] > u_max[i]) u[i] = u_max[i];
+[limited]        state->u[i] = u[i] - u0[i];
+    }
+}
+
+#endif
+"""
+
+RETARGET = """
+/* If the set points need a steady input past its limits, aims for the closest that do not. */
+static inline void ${name}_retarget(${name}_state *state)
+{
+$retarget_constants
+    ${name}_real resting[$m], mu[$m], work[$m][$m];
+    int side[$m]; /* 1 where an input rests at its upper bound, and -1 at its lower */
+
+    for (int i = 0; i < $m; ++i) {
+        resting[i] = ${name}_dot(steady_input[i], state->x, $size)
+            + ${name}_dot(steady_input[i] + $size, state->reference, $r) + state->steady_bias[i];
+        mu[i] = 0;
+        side[i] = 0;
+    }
+    for (int pivot = 0; pivot < $pivots; ++pivot) {
+        int changed = 0;
+        for (int i = 0; i < $m && !changed; ++i) {
+            const ${name}_real move = -${name}_dot(leverage[i], mu, $m);
+            const int before = side[i];
+            if (before) side[i] = (before > 0 ? mu[i] < 0 : mu[i] > 0) ? 0 : before;
+            else if (has_max[i] && move > steady_max[i] - resting[i]) side[i] = 1;
+            else if (has_min[i] && move < steady_min[i] - resting[i]) side[i] = -1;
+            changed = side[i] != before;
+        }
+        if (!changed) break;
+        for (int i = 0; i < $m; ++i) {
+            mu[i] = side[i] ? resting[i] - (side[i] > 0 ? steady_max[i] : steady_min[i]) : 0;
+            for (int j = 0; j < $m; ++j) work[i][j] = leverage[i][j];
+        }
+        for (int k = 0; k < $m; ++k)
+            for (int i = 0; side[k] && i < $m; ++i) {
+                const ${name}_real weight = work[i][k] / work[k][k];
+                if (i == k || !side[i]) continue;
+                mu[i] -= weight * mu[k];
+                for (int j = 0; j < $m; ++j) work[i][j] -= weight * work[k][j];
+            }
+        for (int i = 0; i < $m; ++i)
+            if (side[i]) mu[i] /= work[i][i];
+    }
+    for (int i = 0; i < $m; ++i) state->u[i] -= ${name}_dot(retarget[i], mu, $m);
+}
+"""

@@ -1,0 +1,138 @@
+"""The steady states of the fitted plant: which one meets the set points, or comes closest."""
+
+import numpy as np
+
+from ..._checks import is_definite
+from ..._linalg import spectral_radius
+from ..._types import Array, Mask
+from ...controllers.law import ControlLaw, Limits, Tracking
+from ...direct.predictors import OneStep
+from ...errors import DataError
+from ..fitting.fit import Fit
+
+_CLEAR = 3.5  # standard errors
+_LEAST_LEVERAGE = 1e-3
+_SPARE, _SOFT = 1e4, 1e-4  # how much sooner a spare input moves; how far a bound may give
+_INTEGRATING = 0.02  # a growth rate, over the rate at which the loop settles
+_RESERVE = 0.1  # of the way from a limit to the operating point
+
+
+class Targets:
+    """With u = -K x + v, a constant v brings [x; u] to rest at `moves` v."""
+
+    def __init__(self, fit: Fit, K: Array) -> None:
+        self.fit, self.K, self.channels = fit, K, np.array(fit.recipe.demands.tracked)
+        model, n = fit.model, fit.model.n
+        self.closed = model.A - model.B @ K
+        # From a constant push on x(t+1) to [x; u] at rest.
+        self.settling = np.vstack([np.eye(n), -K]) @ np.linalg.inv(np.eye(n) - self.closed)
+        self.moves = self.settling @ model.B + np.eye(n + len(K), len(K), -n)
+        self.outputs, self.weights = model.coefficients[n + self.channels], fit.weights.joint()
+        self.gain = self.outputs @ self.moves
+        try:
+            self.freedom = np.linalg.inv(self.moves.T @ self.weights @ self.moves)
+            reach = self.freedom @ self.gain.T
+            self.reference_gain = reach @ np.linalg.inv(self.gain @ reach)
+        except np.linalg.LinAlgError:
+            raise self._zero_at_one() from None
+        self.spare = (np.eye(len(K)) - self.reference_gain @ self.gain) @ self.freedom
+
+    def check_reachable(self, changes: Array) -> None:
+        """The steady gain must be clearly of full rank: its determinant far above its error.
+
+        That is the product of the zeros' distances from 1 over that of the loop's poles'. An unsure
+        pole blurs the ratio, and a pair that cancels blurs the zeros, so either may show it.
+        """
+        n, for_set_points = self.fit.model.n, self.moves @ self.reference_gain
+        pushes = changes[:, :n]
+        of_gain = changes[:, n + self.channels] + self.outputs @ self.settling @ pushes
+        of_ratio = np.einsum("kij,ji->k", of_gain, for_set_points)
+        of_zeros = of_ratio - np.einsum("kij,ji->k", pushes, self.settling)
+        if not _CLEAR * np.sqrt(np.mean([of_ratio**2, of_zeros**2], axis=1).min()) < 1:
+            raise self._zero_at_one()
+
+    def _zero_at_one(self) -> DataError:
+        names = ", ".join(repr(self.fit.names.y[k]) for k in self.channels)
+        return DataError(
+            f"Cannot track {names}: the plant has a zero at 1, or the data cannot rule one out. "
+            "That is, no constant input clearly holds "
+            + ("it at another level" if len(self.channels) == 1 else "them at separate levels")
+            + ". Track other outputs, or record for longer, with inputs that stay put for longer."
+        )
+
+    def with_gain(self, law: ControlLaw) -> tuple[ControlLaw, Array]:
+        """K grown to cancel the law's disturbances, and the input at rest for each of them."""
+        n, size = self.fit.model.n, len(law.filter_gain)
+        drift = self.settling @ law.state_prediction[:n, n:size]
+        offset = self.outputs @ drift + law.output_prediction[self.channels, n:size]
+        v = -self.reference_gain @ offset - self.spare @ self.moves.T @ self.weights @ drift
+        return law._replace(K=np.hstack([self.K, -v])), (drift + self.moves @ v)[n:]
+
+    def step_responses(self, longest: int = 1 << 15) -> tuple[Array, Array]:
+        """Tracked outputs and inputs after a unit step, as [time, channel, stepped set point]."""
+        n, final = self.fit.model.n, self.moves @ self.reference_gain
+        spread = np.vstack([np.eye(n), -self.K])
+        gaps, power = -final[None, :n], self.closed
+        while len(gaps) < longest:
+            gaps, power = np.concatenate([gaps, later := power @ gaps]), power @ power
+            if (
+                len(gaps) >= 16
+                and np.abs((self.outputs @ spread @ later).diagonal(0, 1, 2)).max() < 2e-3
+            ):
+                break
+        signals = final + spread @ gaps
+        y = self.outputs @ signals[:-1]
+        return np.concatenate([0 * y[:1], y]), signals[:, n:]
+
+    def tracking(self, law: ControlLaw, changes: Array, limits: Limits | None) -> Tracking:
+        n, m = self.fit.model.n, len(self.K)
+        held = self.moves[n:]
+        steady = np.hstack([np.zeros((m, n)), self.with_gain(law)[1], held @ self.reference_gain])
+        near = self.reference_gain @ np.linalg.solve(self._closeness(), self.reference_gain.T)
+        cheap = near + _SPARE * np.sum(near * np.linalg.inv(self.freedom)) * self.spare
+        held, felt = self._clear_part(held, changes)
+        retarget, leverage = cheap @ held.T, held @ cheap @ held.T
+        leverage += np.diag(_SOFT * (held @ near @ held.T).diagonal() + ~felt)
+        low, high = np.full(m, -np.inf), np.full(m, np.inf)
+        if limits:
+            low[felt], high[felt] = ((limit - self.fit.point.u)[felt] for limit in limits[:2])
+        if runs_away(self.fit.model, law):  # it would be lost at a limit
+            low, high = (
+                bound - np.nan_to_num(_RESERVE * bound, posinf=0, neginf=0) for bound in (low, high)
+            )
+        else:  # an input that cannot do enough must not be eased off its limit on that account
+            np.fill_diagonal(retarget, np.minimum(retarget.diagonal(), 0))
+        return Tracking(self.channels, self.reference_gain, steady, leverage, retarget, low, high)
+
+    def _closeness(self) -> Array:
+        """The weight of the tracked outputs' errors: Q's, if it has one for them."""
+        evidence, Q = self.fit.evidence, self.fit.recipe.weights.Q
+        if not (evidence.n and evidence.p) and is_definite(
+            own := Q[np.ix_(self.channels, self.channels)]
+        ):
+            return own
+        return np.eye(len(self.channels))
+
+    def _clear_part(self, held: Array, changes: Array) -> tuple[Array, Mask]:
+        """Of the map from v to the input at rest, and the inputs that it moves.
+
+        An integrator rests anywhere on the same input, so moving its set point frees no limit.
+        """
+        n, root = self.fit.model.n, np.linalg.cholesky(self.freedom)
+        errors = self.settling[n:] @ changes[:, :n] @ self.moves @ root
+        left, sizes, right = np.linalg.svd(np.linalg.solve(root, held @ root))
+        stderr = np.sqrt(np.mean((left.T @ np.linalg.solve(root, errors) @ right.T) ** 2, axis=0))
+        sizes *= sizes > np.maximum(_CLEAR * stderr.diagonal(), _LEAST_LEVERAGE)
+        clear = root @ (left * sizes) @ right
+        floor = np.maximum(
+            _CLEAR**2 * np.mean(np.sum((errors @ right.T * (sizes > 0)) ** 2, axis=2), axis=0),
+            _LEAST_LEVERAGE**2 * self.freedom.diagonal(),
+        )
+        felt = np.sum(clear**2, axis=1) > floor
+        return (clear * felt[:, None]) @ np.linalg.inv(root), felt
+
+
+def runs_away(model: OneStep, law: ControlLaw) -> bool:
+    """Whether the plant is unstable, and not merely an integrator on the loop's time scale."""
+    closed = model.A - model.B @ law.K[:, : model.n]
+    return spectral_radius(model.A) * spectral_radius(closed) ** _INTEGRATING > 1
