@@ -38,6 +38,7 @@ class Need(NamedTuple):
     what: Literal["pooled", "blocks", "screened", "training", "held out", "excerpt"]
     steps: int
     longest: int = 0  # the argument of `replicas` for blocks, and of `logs` for an excerpt
+    most: int = _REPLICAS  # blocks
 
 
 class Replicas(NamedTuple):
@@ -104,12 +105,12 @@ class Evidence:
             return self._source.records()
         return records_like(self._source)
 
-    def replicas(self, longest: int, rng: np.random.Generator) -> Replicas:
+    def replicas(self, longest: int, rng: np.random.Generator, most: int = _REPLICAS) -> Replicas:
         """Other data sets of this kind, for windows of up to `longest` steps; none if unknown."""
         if isinstance(self._source, Reader):
-            return Replicas(_leaving_blocks_out(self._source, longest), True)
+            return Replicas(_leaving_blocks_out(self._source, longest, most), True)
         enough = self.effective_N >= FEWEST_RUNS
-        return Replicas(list(_redrawn(self._source, rng)) if enough else [], False)
+        return Replicas(list(_redrawn(self._source, rng))[:most] if enough else [], False)
 
     def read_ahead(self, needs: Iterable[Need]) -> None:
         """Meet these needs in one pass, if passes are costly. Others are met when they arise."""
@@ -117,7 +118,7 @@ class Evidence:
         if not (isinstance(reader, Reader) and reader.costly):
             return
         stretches = []
-        for what, steps, longest in needs:
+        for what, steps, longest, most in needs:
             if what == "excerpt":
                 stretches.append(reader.first_runs(longest))
                 continue
@@ -125,7 +126,7 @@ class Evidence:
             if what == "pooled":
                 stretches.append(_whole(reader, steps))
             elif what == "blocks":
-                stretches += _blocks(reader, steps, longest)
+                stretches += _blocks(reader, steps, longest, most)
             elif what == "screened":
                 stretches += _screened(reader, steps)
             elif reader.splits_by_run:
@@ -186,19 +187,19 @@ def _spread(
     return [Stretch(steps, k, min(k + size, windows.stop), reduced=False) for k in starts]
 
 
-def _blocks(reader: Reader, steps: int, longest: int) -> list[Stretch]:
+def _blocks(reader: Reader, steps: int, longest: int, most: int) -> list[Stretch]:
     fewest, windows = len(reader.windows(longest)), reader.windows(steps)
-    count = min(fewest, max(_FEWEST_BLOCKS, min(fewest // (_BLOCK_WINDOWS * longest), _REPLICAS)))
+    count = min(fewest, max(_FEWEST_BLOCKS, min(fewest // (_BLOCK_WINDOWS * longest), most)))
     edges = [windows.start + len(windows) * k // count for k in range(count + 1)]
     return [Stretch(steps, start, stop) for start, stop in pairwise(edges)]
 
 
-def _leaving_blocks_out(reader: Reader, longest: int) -> list[Pool]:
+def _leaving_blocks_out(reader: Reader, longest: int, most: int) -> list[Pool]:
     """A jackknife over long contiguous blocks, which keeps overlapping windows together."""
 
     @functools.cache
     def all_but_one(steps: int) -> list[Pooled]:
-        parts = [reader.moments(block) for block in _blocks(reader, steps, longest)]
+        parts = [reader.moments(block) for block in _blocks(reader, steps, longest, most)]
         before = list(accumulate(parts, _merge_two))
         after = list(accumulate(parts[::-1], _merge_two))[::-1]
         rest = (merge(before[max(k - 1, 0) : k] + after[k + 1 : k + 2]) for k in range(len(parts)))
@@ -207,7 +208,9 @@ def _leaving_blocks_out(reader: Reader, longest: int) -> list[Pool]:
     def without(block: int, steps: int) -> Pooled:
         return all_but_one(steps)[block]
 
-    return [functools.partial(without, k) for k in range(len(_blocks(reader, longest, longest)))]
+    return [
+        functools.partial(without, k) for k in range(len(_blocks(reader, longest, longest, most)))
+    ]
 
 
 def _merge_two(a: Moments, b: Moments) -> Moments:

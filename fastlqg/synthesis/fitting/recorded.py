@@ -33,6 +33,7 @@ from .refusals import (
 )
 
 NOISE_FREE = 1e-11
+_REPLICAS, _REPLICA_WORK = (10, 50), 1e8
 
 
 class Regressed(NamedTuple):
@@ -62,7 +63,7 @@ class RecordedFit(Fit):
         if report and not recipe.method.whole_runs:
             needs += [Need("blocks", steps, longest) for steps in (step, longest)]
         if recipe.lags and recipe.demands.uses_uncertainty:
-            needs += [Need("blocks", step, step)]
+            needs += [Need("blocks", step, step, _affordable_replicas(evidence, recipe))]
         return needs
 
     def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
@@ -130,7 +131,8 @@ class RecordedFit(Fit):
     @functools.cached_property
     def _instrumented_spread(self) -> Array:
         """By resampling, since sensor noise makes successive errors depend on each other."""
-        replicas = self.evidence.replicas(self.recipe.lags + 1, np.random.default_rng(0))
+        most = _affordable_replicas(self.evidence, self.recipe)
+        replicas = self.evidence.replicas(self.recipe.lags + 1, np.random.default_rng(0), most)
         models = [model.coefficients for _, model in self._refits(replicas.pools)]
         return _deviations(np.array(models), replicas.jackknife)
 
@@ -197,6 +199,11 @@ class RecordedFit(Fit):
         for t in range(steps):
             predicted[:, t + 1] = predicted[:, t] @ model.A.T + rows[:, u[t]] @ model.B.T + offset
         return Predictions(self.names.x, rows[:, x], predicted)
+
+
+def _affordable_replicas(evidence: Evidence, recipe: Recipe) -> int:
+    width = (recipe.lags + 2) * (evidence.m + evidence.n + evidence.p)
+    return int(np.clip(_REPLICA_WORK / width**3, *_REPLICAS))
 
 
 def _deviations(values: Array, jackknife: bool) -> Array:
