@@ -1,7 +1,6 @@
 """Size limits, checked before anything is allocated."""
 
-import os
-
+from ._host import usable_memory
 from .errors import LimitError
 
 MAX_WIDTH = 8192
@@ -20,11 +19,8 @@ MAX_UNKNOWNS = 2400
 
 
 def memory_limit() -> int:
-    """Bytes that one result may take: half of the physical memory."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    except (AttributeError, OSError, ValueError):
-        return 8 << 30
+    """Bytes that one result may take."""
+    return usable_memory() // 2
 
 
 def fits_memory(doubles: int) -> bool:
@@ -35,7 +31,7 @@ def check_memory(what: str, doubles: int, advice: str) -> None:
     if not fits_memory(doubles):
         raise LimitError(
             f"{what} would take {8 * doubles / 1e9:,.1f} GB, past the limit of half this "
-            f"machine's memory ({memory_limit() / 1e9:.1f} GB). {advice}"
+            f"process's memory ({memory_limit() / 1e9:.1f} GB). {advice}"
         )
 
 

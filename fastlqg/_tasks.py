@@ -1,6 +1,8 @@
 """Run a list of tasks here or on a Dask cluster, with a progress bar."""
 
+import functools
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -76,6 +78,17 @@ def on_worker(function: Callable[..., Any], task: _Opaque) -> Any:
         return function(*task.arguments)
 
 
+@functools.cache
+def _bar_type() -> Any:
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        pass
+
+    Bar.set_lock(threading.RLock())  # tqdm's own would fix multiprocessing's start method
+    return Bar
+
+
 @contextmanager
 def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Callable[[float], None]]:
     """Gives a function to report work done. The bar appears only once the job proves long."""
@@ -86,12 +99,12 @@ def progress_bar(label: str, total: float | None, show: bool) -> Iterator[Callab
         reached += amount
         if bar is not None:
             bar.update(min(amount, total - bar.n) if total else amount)  # floats may overshoot
-        elif show and time.monotonic() - started > _QUIET_SECONDS and reached != total:
-            from tqdm import tqdm
-
+        elif (
+            show and sys.stderr and time.monotonic() - started > _QUIET_SECONDS and reached != total
+        ):
             layout = "{l_bar}{bar}| {elapsed} gone, {remaining} left" if total else None
             interval = 0.2 if sys.stderr.isatty() else 2.0
-            bar = tqdm(
+            bar = _bar_type()(
                 desc=label,
                 total=total,
                 bar_format=layout,

@@ -19,7 +19,9 @@ from .simd import (
     emit_address,
     emit_data,
     emit_math,
+    emit_shuffle,
     emit_splat,
+    fma,
     get,
     intrinsic,
     lane_numbers,
@@ -49,6 +51,7 @@ class Layout(NamedTuple):
     y_end: int
     shift: Array  # subtracted from every window; -1 in the column of ones
     blocks: Indices  # rows of (left panel, first right panel, number of right panels)
+    weights: Array  # for `_eliminate`, before any product is formed; or empty
 
 
 class Runs(NamedTuple):
@@ -66,50 +69,140 @@ class Runs(NamedTuple):
 
 
 @intrinsic(prefer_literal=True)
-def _multiply(
-    _: Any, sums: Any, at: Any, tile: Any, left: Any, right: Any, rows: Any, panels: Any
+def multiply(
+    _: Any, sums: Any, at: Any, tile: Any, sides: Any, rows: Any, panels: Any, pairs: Any
 ) -> Any:
-    """sums[at:][panel, i, j] += sum over rows of left[row, i] * right[panel][row, j]."""
-    count = panels.literal_value
+    """sums[at:][panel, i, j] += sum over rows of left[row, i] * right[panel][row, j].
+
+    `sides` is where left and right start, and the step between right panels. With `pairs`, each
+    double of the tile holds two single-precision rows, and only their sum is widened.
+    """
+    count, single = panels.literal_value, pairs.literal_value
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = ir.VectorType(ir.DoubleType(), WIDTH)
+        working = ir.VectorType(ir.FloatType(), 2 * WIDTH) if single else vector
         index = values[1].type
         out = builder.gep(emit_data(context, builder, sums, values[0]), [values[1]])
         data = emit_data(context, builder, tile, values[2])
-        zero = ir.Constant(vector, None)
+        left, right, step = cgutils.unpack_tuple(builder, values[3])
+        zero = ir.Constant(working, None)
         totals = [cgutils.alloca_once_value(builder, zero) for _ in range(count * WIDTH)]
-        with cgutils.for_range(builder, values[5]) as loop:
+        with cgutils.for_range(builder, values[4]) as loop:
             row = builder.gep(data, [builder.mul(loop.index, index(WIDTH))])
-            lefts, rights = builder.gep(row, [values[3]]), builder.gep(row, [values[4]])
+            lefts, rights = builder.gep(row, [left]), builder.gep(row, [right])
             factors = [
-                builder.load(emit_address(builder, rights, index(k * PANEL), vector), align=8)
+                builder.load(
+                    emit_address(builder, rights, builder.mul(step, index(k)), working), align=8
+                )
                 for k in range(count)
             ]
             for i in range(WIDTH):
                 scalar = emit_splat(builder, builder.load(builder.gep(lefts, [index(i)])), WIDTH)
+                scalar = builder.bitcast(scalar, working)
                 for k, factor in enumerate(factors):
                     total = totals[k * WIDTH + i]
                     product = emit_math(builder, "fmuladd", scalar, factor, builder.load(total))
                     builder.store(product, total)
         for k, total in enumerate(totals):
+            found = builder.load(total)
+            if single:
+                halves = (list(range(first, 2 * WIDTH, 2)) for first in (0, 1))
+                found = builder.fadd(*(emit_shuffle(builder, found, found, one) for one in halves))
+                found = builder.fpext(found, vector)
             address = emit_address(builder, out, index(k * WIDTH), vector)
-            updated = builder.fadd(builder.load(address, align=8), builder.load(total))
-            builder.store(updated, address, align=8)
+            builder.store(builder.fadd(builder.load(address, align=8), found), address, align=8)
 
-    return types.void(sums, types.intp, tile, types.intp, types.intp, types.intp, panels), emit
+    return types.void(
+        sums, types.intp, tile, types.UniTuple(types.intp, 3), types.intp, panels, pairs
+    ), emit
+
+
+@inlined
+def _sides(blocks: Indices, block: int) -> tuple[int, int, int]:
+    return get(blocks, 3 * block) * PANEL, get(blocks, 3 * block + 1) * PANEL, PANEL
 
 
 @inlined
 def add_block(blocks: Indices, block: int, tile: Array, rows: int, sums: Array) -> None:
-    left, right = get(blocks, 3 * block) * PANEL, get(blocks, 3 * block + 1) * PANEL
     panels = get(blocks, 3 * block + 2)
     if panels == 3:
-        _multiply(sums, block * BLOCK, tile, left, right, rows, 3)
+        multiply(sums, block * BLOCK, tile, _sides(blocks, block), rows, 3, False)
     elif panels == 2:
-        _multiply(sums, block * BLOCK, tile, left, right, rows, 2)
+        multiply(sums, block * BLOCK, tile, _sides(blocks, block), rows, 2, False)
     else:
-        _multiply(sums, block * BLOCK, tile, left, right, rows, 1)
+        multiply(sums, block * BLOCK, tile, _sides(blocks, block), rows, 1, False)
+
+
+@inlined
+def add_paired_block(blocks: Indices, block: int, tile: Array, rows: int, sums: Array) -> None:
+    panels = get(blocks, 3 * block + 2)
+    if panels == 3:
+        multiply(sums, block * BLOCK, tile, _sides(blocks, block), rows, 3, True)
+    elif panels == 2:
+        multiply(sums, block * BLOCK, tile, _sides(blocks, block), rows, 2, True)
+    else:
+        multiply(sums, block * BLOCK, tile, _sides(blocks, block), rows, 1, True)
+
+
+@inlined
+def _four_rows(tile: Array, at: int) -> Any:
+    return (
+        load(tile, at, WIDTH),
+        load(tile, at + WIDTH, WIDTH),
+        load(tile, at + 2 * WIDTH, WIDTH),
+        load(tile, at + 3 * WIDTH, WIDTH),
+    )
+
+
+@inlined
+def _store_four(tile: Array, at: int, rows: Any) -> None:
+    store(tile, at, rows[0])
+    store(tile, at + WIDTH, rows[1])
+    store(tile, at + 2 * WIDTH, rows[2])
+    store(tile, at + 3 * WIDTH, rows[3])
+
+
+@inlined
+def _add_column(tile: Array, at: int, weight: Any, rows: Any) -> Any:
+    return (
+        fma(get(tile, at), weight, rows[0]),
+        fma(get(tile, at + WIDTH), weight, rows[1]),
+        fma(get(tile, at + 2 * WIDTH), weight, rows[2]),
+        fma(get(tile, at + 3 * WIDTH), weight, rows[3]),
+    )
+
+
+@kernel
+def _eliminate(weights: Array, rows: int, tile: Array) -> None:
+    """Forward substitution: each column gains weights[panel, earlier column] times those before."""
+    for panel in range(len(weights)):
+        own = weights[panel]
+        for row in range(0, rows * WIDTH, 8 * WIDTH):
+            at = panel * PANEL + row
+            upper, lower = _four_rows(tile, at), _four_rows(tile, at + 4 * WIDTH)
+            for earlier in range(panel):
+                for k in range(WIDTH):
+                    weight = load(own, (earlier * WIDTH + k) * WIDTH, WIDTH)
+                    source = earlier * PANEL + row + k
+                    upper = _add_column(tile, source, weight, upper)
+                    lower = _add_column(tile, source + 4 * WIDTH, weight, lower)
+            for k in range(WIDTH):
+                _store_four(tile, at, upper)
+                _store_four(tile, at + 4 * WIDTH, lower)
+                weight = load(own, (panel * WIDTH + k) * WIDTH, WIDTH)
+                upper = _add_column(tile, at + k, weight, upper)
+                lower = _add_column(tile, at + 4 * WIDTH + k, weight, lower)
+
+
+@inlined
+def find_run(first: Indices, number: int) -> int:
+    """The run k for which first[k] <= number < first[k + 1]."""
+    run, after = 0, len(first) - 1
+    while after - run > 1:
+        middle = (run + after) // 2
+        run, after = (middle, after) if first[middle] <= number else (run, middle)
+    return run
 
 
 @inlined
@@ -165,10 +258,7 @@ def gram_part(
     m, n, p = runs.m, runs.n, runs.p
     first_window, blocks = runs.first_window, layout.blocks
     starts, tile = tiles[part, :STARTS].view(np.int64), tiles[part, STARTS:]
-    run, after = 0, len(first_window) - 1
-    while after - run > 1:
-        middle = (run + after) // 2
-        run, after = (middle, after) if first_window[middle] <= start else (run, middle)
+    run = find_run(first_window, start)
 
     for window in range(start, stop, TILE):
         rows, filled = min(TILE, stop - window), 0
@@ -183,6 +273,8 @@ def gram_part(
             run += first_window[run + 1] - window <= rows
             filled = end
         _pack(runs, layout, starts, rows, tile)
+        if len(layout.weights):
+            _eliminate(layout.weights, rows, tile)
 
         # The next tile follows this one in memory: fetch it a little with every block.
         u_next, x_next, y_next = starts[3 * rows - 3], starts[3 * rows - 2], starts[3 * rows - 1]

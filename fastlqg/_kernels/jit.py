@@ -1,5 +1,6 @@
 """How kernels are compiled, cached and spread over threads."""
 
+import contextlib
 import functools
 import hashlib
 import math
@@ -7,32 +8,65 @@ import multiprocessing
 import os
 import sys
 import threading
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from importlib import resources
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 
+from .._host import forked_from_openmp, start_method_left_open
 from .._types import Array
+from ..errors import FastLQGError
 
 _njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-_IMPORTING_PROCESS = os.getpid()
+_THREADED_PROCESS = None if forked_from_openmp() else os.getpid()
 _CACHE_LINE, _HUGE_PAGE = 8, 1 << 18  # in doubles
 
-# Numba's cache misses edits to callees in other files, so every name carries a digest of them all.
-_SOURCE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:8]
+
+def _source_digest() -> str | None:
+    """Numba's cache misses edits to callees in other files, so names carry this of them all."""
+    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
+    sources = [file.read_bytes() for file in files if file.name.endswith(".py")]
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8] if sources else None
+
+
+_SOURCE_DIGEST = _source_digest()
+
+
+class _OptionalCache(caching.FunctionCache):
+    """A full, failing or damaged cache costs a compilation, and nothing more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # a damaged pickle can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def _needs_compiler(*_: Any) -> None:
+    raise FastLQGError(
+        "NUMBA_DISABLE_JIT is set, but fastlqg's kernels use vector instructions that exist only "
+        "when compiled. Unset it."
+    )
 
 
 def _cached(function: Callable[..., Any], **options: bool) -> Any:
+    if getattr(numba.config, "DISABLE_JIT", False):
+        return _needs_compiler
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    try:
-        return _njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder for the cache
-        return _njit(**options)(function)
+    dispatcher = _njit(**options)(function)
+    if _SOURCE_DIGEST:
+        with contextlib.suppress(RuntimeError, OSError):  # no writable folder for the cache
+            dispatcher._cache = _OptionalCache(function)
+    return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -61,11 +95,29 @@ def available_threads() -> int:
     """
     if (
         threading.current_thread() is not threading.main_thread()
-        or os.getpid() != _IMPORTING_PROCESS
+        or os.getpid() != _THREADED_PROCESS
         or multiprocessing.parent_process() is not None
     ):
         return 1
+    _launch_threads()
     return int(numba.get_num_threads())
+
+
+@functools.cache
+def _launch_threads() -> None:
+    with start_method_left_open():
+        numba.get_num_threads()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """For kernels, while other processes use the other cores."""
+    threads = available_threads()
+    numba.set_num_threads(1)
+    try:
+        yield
+    finally:
+        numba.set_num_threads(threads)
 
 
 def run_parts(serial: Any, parallel: Any, parts: int, *arguments: Any) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from numba import prange
 
 from .._types import Array, Indices
-from .gram import PANEL, STARTS, TILE, Layout, add_block, clear
+from .gram import PANEL, STARTS, TILE, Layout, add_block, clear, find_run
 from .jit import inlined, kernel, parallel_kernel
 from .simd import WIDTH, fma, get, load, put, splat, store
 
@@ -94,18 +94,9 @@ def _copy(source: Array, target: Array, count: int) -> None:
 
 
 @inlined
-def _run_of(first_sample: Indices, sample: int) -> int:
-    run, after = 0, len(first_sample) - 1
-    while after - run > 1:
-        middle = (run + after) // 2
-        run, after = (middle, after) if first_sample[middle] <= sample else (run, middle)
-    return run
-
-
-@inlined
 def _past_head(first_sample: Indices, sample: int, head: int) -> int:
     """A cut moved out of the start of a run, which one part must see whole."""
-    run = _run_of(first_sample, sample)
+    run = find_run(first_sample, sample)
     if sample == first_sample[run]:
         return sample
     return max(sample, min(first_sample[run] + head, first_sample[run + 1]))
@@ -138,7 +129,7 @@ def errors_part(
     stop = _past_head(first_sample, edges[part + 1], head)
     inputs, sums = len(recursion.step), products[part]
     v, out = scratch[part, :inputs], scratch[part, inputs:]
-    run = _run_of(first_sample, start)
+    run = find_run(first_sample, start)
     while start < stop:
         end = min(stop, first_sample[run + 1])
         first, last = start - first_sample[run], end - first_sample[run]
@@ -263,7 +254,7 @@ def derivatives_part(
     psi, rest = work.scratch[part, : 2 * size], work.scratch[part, 2 * size :]
     cross, v, out = rest[: n * width], rest[n * width :], rest[n * width + inputs :]
     clear(sums)
-    run = _run_of(first_sample, start)
+    run = find_run(first_sample, start)
     while start < stop:
         end = min(stop, first_sample[run + 1])
         first, last = start - first_sample[run], end - first_sample[run]

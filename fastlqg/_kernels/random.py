@@ -11,15 +11,29 @@ import numpy as np
 
 from .._types import Array, Indices
 from .jit import inlined, kernel
-from .simd import WIDTH, fma, get, lane_numbers, load, reinterpret, select, splat, sqrt, store
+from .simd import (
+    WIDTH,
+    fma,
+    get,
+    lane_numbers,
+    load,
+    narrow,
+    paired,
+    reinterpret,
+    select,
+    splat,
+    sqrt,
+    store,
+    unpaired,
+)
 
 LANES = 8 * WIDTH
 """Trajectories simulated side by side."""
 
 _NARROW = 2 * WIDTH
 _WIDE = 4 * WIDTH
-_BATCH_DRAWS = 16
-_BATCH = _BATCH_DRAWS // 2 * LANES
+BATCH_DRAWS = 16
+_BATCH = BATCH_DRAWS // 2 * LANES
 SCRATCH = 3 * _BATCH
 
 _LOW_WORD = 0xFFFFFFFF
@@ -69,6 +83,11 @@ SERIES = np.concatenate(
 )
 """The fits with their constant factors folded in. Passed as data, they keep LLVM from unrolling
 the logarithm's loop into one serial chain after another."""
+
+# Shorter fits of the same three, with those factors, for single precision.
+_SINGLE_LOG = (-0.591598987, -0.799775611, -1.3333337)
+_SINGLE_SINE = (-0.00460214921, 0.0796802176, -0.645963478, 1.57079632)
+_SINGLE_COSINE = (0.000906739896, -0.0208615283, 0.25366941, -1.23370055)
 
 
 def round_keys(seed: int) -> Indices:
@@ -129,6 +148,24 @@ def sine_cosine(quarter_turns: Any, series: Array) -> tuple[Any, Any]:
     return quarter_turns * _polynomial(z, series, 0, 7), _polynomial(z, series, 7, 15)
 
 
+@inlined
+def _fill_bits(
+    out: Array, at: int, pairs: int, keys: Indices, stream: int, trajectory: int, first_block: int
+) -> None:
+    for lane in range(0, LANES, _NARROW):
+        number = lane_numbers(_NARROW) + (trajectory + lane)
+        for pair in range(0, pairs, 2):
+            block = splat(first_block + (pair >> 1), _NARROW)
+            a, b = philox((block, splat(stream, _NARROW), number, number >> 32), keys)
+            store(out, at + pair * LANES + lane, reinterpret(a))
+            store(out, at + (pair + 1) * LANES + lane, reinterpret(b))
+
+
+@inlined
+def _radial_uniform(word: Any) -> Any:
+    return reinterpret(((word >> 24) << 12) | (_BITS_OF_ONE | 1 << 11)) - 1.0
+
+
 @kernel
 def fill_normals(
     out: Array,
@@ -147,20 +184,12 @@ def fill_normals(
     # Four short loops over a batch in cache beat one long one, which waits on its own results.
     bits = len(out) - SCRATCH
     exponents, radii = bits + _BATCH, bits + 2 * _BATCH
-    for first in range(0, len(places), _BATCH_DRAWS):
-        pairs = min(_BATCH_DRAWS, len(places) - first) // 2
-        for lane in range(0, LANES, _NARROW):
-            number = lane_numbers(_NARROW) + (trajectory + lane)
-            for pair in range(0, pairs, 2):
-                block = splat(first_block + first // 4 + (pair >> 1), _NARROW)
-                a, b = philox((block, splat(stream, _NARROW), number, number >> 32), keys)
-                store(out, bits + pair * LANES + lane, reinterpret(a))
-                store(out, bits + (pair + 1) * LANES + lane, reinterpret(b))
+    for first in range(0, len(places), BATCH_DRAWS):
+        pairs = min(BATCH_DRAWS, len(places) - first) // 2
+        _fill_bits(out, bits, pairs, keys, stream, trajectory, first_block + first // 4)
         # Both uniforms are mid-points of their grids: never zero, and symmetric.
         for k in range(0, pairs * LANES, _WIDE):
-            word = reinterpret(load(out, bits + k, _WIDE))
-            uniform = reinterpret(((word >> 24) << 12) | (_BITS_OF_ONE | 1 << 11)) - 1.0
-            exponent, s = split_for_log(uniform)
+            exponent, s = split_for_log(_radial_uniform(reinterpret(load(out, bits + k, _WIDE))))
             store(out, exponents + k, exponent)
             store(out, radii + k, s)
         for k in range(0, pairs * LANES, _WIDE):
@@ -177,3 +206,43 @@ def fill_normals(
                 radius, swap = reinterpret(reinterpret(radius) ^ (low & _SIGN)), low + low
                 store(out, even + lane, radius * select(swap, sine, cosine))
                 store(out, odd + lane, radius * select(swap, cosine, sine))
+
+
+@inlined
+def _single_radius(uniform: Any) -> Any:
+    bits = reinterpret(uniform) + (0x3F800000 - 0x3F3504F3)
+    exponent = reinterpret((bits >> 23) | 0x4B000000) - (2.0**23 + 127.0)
+    mantissa = reinterpret((bits & 0x7FFFFF) + 0x3F3504F3)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    z, c = s * s, _SINGLE_LOG
+    series = fma(fma(fma(z, c[0], c[1]), z, c[2]), z, -4.0)
+    return sqrt(fma(s, series, exponent * (-2.0 * _LOG_2)))
+
+
+@kernel
+def fill_single_normals(
+    out: Array, count: int, keys: Indices, stream: int, trajectory: int, first_block: int, at: int
+) -> None:
+    """As `fill_normals`, to within 1e-6, for at most `BATCH_DRAWS` draws.
+
+    They are `paired`, so draw j takes LANES / 2 doubles, at out[at + j * LANES].
+    """
+    bits = len(out) - SCRATCH
+    radii, pairs, s, c = bits + _BATCH, count // 2, _SINGLE_SINE, _SINGLE_COSINE
+    _fill_bits(out, bits, pairs, keys, stream, trajectory, first_block)
+    for k in range(0, pairs * LANES, LANES):
+        uniform = narrow(_radial_uniform(reinterpret(load(out, bits + k, LANES))))
+        store(out, radii + k // 2, paired(_single_radius(uniform)))
+    for pair in range(pairs):
+        for lane in range(0, LANES, _WIDE):
+            k = pair * LANES + lane
+            low = narrow(reinterpret(load(out, bits + k, _WIDE))) << 8
+            turn = reinterpret(((low << 2) >> 9) | 0x3F800001) - 1.5
+            z = turn * turn
+            sine = turn * fma(fma(fma(z, s[0], s[1]), z, s[2]), z, s[3])
+            cosine = fma(fma(fma(fma(z, c[0], c[1]), z, c[2]), z, c[3]), z, 1.0)
+            size = reinterpret(unpaired(load(out, radii + k // 2, _NARROW)))
+            radius, swap = reinterpret(size ^ (low & 0x80000000)), low + low
+            even = at + 2 * pair * LANES + lane // 2
+            store(out, even, paired(radius * select(swap, sine, cosine)))
+            store(out, even + LANES, paired(radius * select(swap, cosine, sine)))

@@ -60,7 +60,7 @@ def emit_splat(builder: Any, scalar: Any, lanes: int) -> Any:
 def emit_math(builder: Any, name: str, *operands: Any) -> Any:
     kind = operands[0].type
     signature = ir.FunctionType(kind, [kind] * len(operands))
-    full_name = f"llvm.{name}.v{kind.count}f64"
+    full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(builder.module, signature, full_name)
     return builder.call(function, operands)
 
@@ -94,7 +94,7 @@ def _define_operator(function: Any, on_floats: str, on_integers: str) -> None:
     type_callable(function)(lambda _: lambda a, b: _first_vector(a, b))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        name = on_floats if signature.return_type.element == types.float64 else on_integers
+        name = on_floats if isinstance(signature.return_type.element, types.Float) else on_integers
         return getattr(builder, name)(*_operands(context, builder, signature, values))
 
     for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
@@ -217,13 +217,41 @@ def sqrt(_: Any, vector: Any) -> Any:
     return vector(vector), lambda _, builder, __, values: emit_math(builder, "sqrt", *values)
 
 
-@intrinsic
-def reinterpret(_: Any, vector: Any) -> Any:
-    """The same bits as unsigned integers if they were doubles, and the other way round."""
-    other = Vector(types.uint64 if vector.element == types.float64 else types.float64, vector.lanes)
-
+def _bitcast(vector: Vector, other: Vector) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(other))
+
+    return other(vector), emit
+
+
+@intrinsic
+def reinterpret(_: Any, vector: Any) -> Any:
+    """The same bits as unsigned integers if they were floats, and the other way round."""
+    kind = "uint" if isinstance(vector.element, types.Float) else "float"
+    element = getattr(types, f"{kind}{vector.element.bitwidth}")
+    return _bitcast(vector, Vector(element, vector.lanes))
+
+
+@intrinsic
+def paired(_: Any, vector: Any) -> Any:
+    """Single-precision lanes, two to the bits of a double, so that they load and store as one."""
+    return _bitcast(vector, Vector(types.float64, vector.lanes // 2))
+
+
+@intrinsic
+def unpaired(_: Any, vector: Any) -> Any:
+    return _bitcast(vector, Vector(types.float32, 2 * vector.lanes))
+
+
+@intrinsic
+def narrow(_: Any, vector: Any) -> Any:
+    """Doubles rounded to single precision, or the low halves of integers."""
+    is_float = vector.element == types.float64
+    other = Vector(types.float32 if is_float else types.uint32, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shorten = builder.fptrunc if is_float else builder.trunc
+        return shorten(values[0], context.get_value_type(other))
 
     return other(vector), emit
 

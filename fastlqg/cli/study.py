@@ -3,6 +3,7 @@
 import argparse
 
 from .._figures import check_figure_path
+from ..model.draws import PRECISIONS
 from ..studies.reduction import SAMPLERS
 from ..studies.sweep import study
 from . import options
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--T", type=counts, nargs="+", default=[[50]], help="horizons (default: 50)")
     add("--repeats", type=count, default=100, help="(default: 100)")
     add("--sampler", choices=SAMPLERS, default="rollout", help="(default: rollout)")
+    add("--precision", choices=PRECISIONS, default="double", help="of rollouts (default: double)")
     add(
         "--errors",
         type=names,
@@ -52,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     options.check_outputs(outputs, [arguments.plant])
     if arguments.plot:
         check_figure_path(arguments.plot)
-    keys = ("repeats", "seed", "sampler", "Sigma_u", "closed_loop_runs", "checkpoint")
+    keys = ("repeats", "seed", "sampler", "precision", "Sigma_u", "closed_loop_runs", "checkpoint")
     problem = options.chosen_plant(arguments)
     with options.dask_client(arguments.scheduler) as client:
         result = study(

@@ -40,11 +40,17 @@ def all_blocks(width: int) -> Indices:
     return blocks_for(np.ones((panel_count(width),) * 2, bool))
 
 
-def make_layout(ends: tuple[int, int, int], shift: Array, blocks: Indices) -> Layout:
+def make_layout(
+    ends: tuple[int, int, int], shift: Array, blocks: Indices, U: Array | None = None
+) -> Layout:
+    """With a unit upper triangular U, for the windows less the shift, times U^-1."""
     padded = np.zeros(panel_count(ends[2]) * WIDTH)
     padded[: ends[2]] = shift
     padded[ends[2]] = -1.0
-    return Layout(*ends, padded, blocks)
+    if U is None:
+        return Layout(*ends, padded, blocks, np.empty((0, 0, WIDTH)))
+    weights = np.pad(-np.triu(U, 1), (0, len(padded) - len(U))).reshape(len(padded), -1, WIDTH)
+    return Layout(*ends, padded, blocks, weights.transpose(1, 0, 2).copy())
 
 
 def add_in_parts(
@@ -55,20 +61,24 @@ def add_in_parts(
     total: Array,
     source: Callable[[int], tuple[Any, ...]],
     least: int = 0,
+    *,
+    unit: int = TILE,
+    room: int | None = None,
 ) -> None:
     """Add the blocks of windows start:stop to `total`.
 
     `source(parts)` gives the kernel's last arguments. The parts, and the order in which they are
     added, do not depend on the number of threads, so neither does any bit of the result.
-    No part but the last has fewer than `least` windows.
+    No part but the last has fewer than `least` windows, or part of a `unit` of them. `room` is
+    the size of a part's tile.
     """
     work = len(layout.blocks) * BLOCK + 200
     size = min((stop - start) // _PARTS, _SLICE_WORK // work)
-    size = -(-max(size, least, 4 * TILE, _SMALLEST_PART_WORK // work) // TILE) * TILE
+    size = -(-max(size, least, 4 * TILE, _SMALLEST_PART_WORK // work) // unit) * unit
     edges = np.append(np.arange(start, stop, size), stop)
     each = max(1, min(_SLICE_WORK // (size * work), _BUFFER_DOUBLES // len(total), 4))
     at_once = min(available_threads() * each, len(edges) - 1)
-    tiles = aligned_rows(at_once, STARTS + len(layout.shift) // WIDTH * PANEL)
+    tiles = aligned_rows(at_once, room or STARTS + len(layout.shift) // WIDTH * PANEL)
     sums = aligned_rows(at_once, len(total))
     arguments = source(at_once)
     for first in range(0, len(edges) - 1, at_once):

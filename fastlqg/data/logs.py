@@ -107,7 +107,7 @@ class Logs(NamedTuple):
 
 
 def checked_records(logs: Iterable[Sequence[Any]]) -> list[list[Array]]:
-    """u, x and y of each record, with a row for every sample."""
+    """u, x and y of each record. u may lack its last row."""
     if not isinstance(logs, Iterable):
         raise InputError(f"logs must be a list of (u, x, y) records; found {type(logs).__name__}.")
     records = [_record(f"logs[{k}]", record) for k, record in enumerate(logs)]
@@ -123,11 +123,11 @@ def checked_records(logs: Iterable[Sequence[Any]]) -> list[list[Array]]:
 
 
 def join_records(records: list[list[Array]]) -> Logs:
-    signals = [np.concatenate(signal) for signal in zip(*records, strict=True)]
-    blanks = (
-        sum(np.count_nonzero(np.isnan(s)) for s in signals) - len(records) * signals[0].shape[1]
-    )
-    return _cut(signals, np.array([len(x) for _, x, _ in records]), int(blanks))
+    lengths = np.array([len(x) for _, x, _ in records])
+    no_input = np.full((1, records[0][0].shape[1]), np.nan)
+    inputs = [part for u, x, _ in records for part in (u[: len(x) - 1], no_input)]
+    signals = [np.concatenate(parts) for parts in (inputs, *list(zip(*records, strict=True))[1:])]
+    return _cut(signals, lengths, None)
 
 
 def logs_of_runs(signals: list[Array]) -> Logs:
@@ -148,13 +148,29 @@ def decimated(logs: Logs, factor: int) -> Logs:
     )
 
 
-def _cut(signals: list[Array], record_lengths: Indices, blanks: int) -> Logs:
+def _cut(signals: list[Array], record_lengths: Indices, blanks: int | None) -> Logs:
     # A product finds the rows with a NaN several times faster than any() along a short axis.
-    u, x, y = (np.isnan(signal @ np.zeros(signal.shape[1])) for signal in signals)
+    with np.errstate(invalid="ignore"):
+        u, x, y = gaps = [np.isnan(signal @ np.zeros(signal.shape[1])) for signal in signals]
+    if blanks is None:
+        blanks = _count_blanks(signals, gaps, record_lengths)
     # Step t is usable if u(t) and both of its samples are known. A record's last input is NaN.
     usable = ~((x | y | u)[:-1] | (x | y)[1:])
     starts, stops = stretches(usable).T
     return Logs(signals, starts.copy(), stops - starts + 1, record_lengths, blanks)
+
+
+def _count_blanks(signals: list[Array], gaps: list[Mask], record_lengths: Indices) -> int:
+    """Less each record's last input. An infinite value is refused."""
+    blanks, starts = -len(record_lengths) * signals[0].shape[1], np.cumsum(record_lengths)
+    for name, signal, gap in zip("uxy", signals, gaps, strict=True):
+        rows = np.flatnonzero(gap)
+        blanks += int(np.isnan(values := signal[rows]).sum())
+        if (infinite := np.isinf(values).any(axis=1)).any():
+            k = int(np.searchsorted(starts, rows[infinite.argmax()], side="right"))
+            record = signal[starts[k] - record_lengths[k] : starts[k]]
+            _checks.check_finite(f"{name} of logs[{k}]", np.where(np.isnan(record), 0.0, record))
+    return blanks
 
 
 def stretches(mask: Mask) -> Indices:
@@ -184,15 +200,13 @@ def _record(label: str, record: Sequence[Any]) -> list[Array]:
             f"{label} has shapes {shapes}. Each must be (samples, channels), with equal numbers "
             "of samples; u may have one fewer."
         )
-    return [np.vstack([u[: samples - 1], np.full(u.shape[1], np.nan)]), x, y]
+    return [u, x, y]
 
 
 def _samples(label: str, value: Any) -> Array:
     array = _checks.real_array(label, value)
     if array.ndim not in (1, 2) or array.size == 0:
         raise InputError(f"{label} must have shape (samples, channels); found {array.shape}.")
-    if np.isinf(array).any():
-        _checks.check_finite(label, np.where(np.isnan(array), 0.0, array))
     return array.reshape(len(array), -1)
 
 

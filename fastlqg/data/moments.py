@@ -6,11 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.gram import Layout
-from .._linalg import safe_cholesky, serial_blas, triangular
-from .._types import Array, Indices
-from ..errors import DataError
-from .gram import all_blocks, empty_total, make_layout, unpack
+from .._linalg import serial_blas, triangular
+from .._types import Array
+from .factoring import centred_factor
 
 _QR_BLOCK_DOUBLES = 1 << 18
 
@@ -35,7 +33,6 @@ class Moments(NamedTuple):
 class Windows(ABC):
     """Stacked windows [u | x | y], recorded or simulated, that can be read more than once."""
 
-    count: int
     ends: tuple[int, int, int]
 
     @abstractmethod
@@ -43,27 +40,15 @@ class Windows(ABC):
         """Windows start:stop, one to a row."""
 
     @abstractmethod
-    def add_blocks(self, layout: Layout, start: int, stop: int, total: Array) -> None:
-        """Add their Gram blocks to `total`."""
+    def first_gram(self, start: int, stop: int) -> tuple[Array, Array] | None:
+        """A shift near their mean, and the Gram matrix of [window - shift | 1].
 
-    @abstractmethod
-    def check_finite(self) -> None:
-        """Raise the error that explains a NaN or an infinity, if the cause is known."""
+        None if it is plain beforehand that this would lose digits.
+        """
 
-    def gram(self, shift: Array, blocks: Indices, start: int, stop: int) -> Array:
-        layout = make_layout(self.ends, shift, blocks)
-        total = empty_total(layout)
-        self.add_blocks(layout, start, stop, total)
-        if not np.isfinite(total).all():
-            self.check_finite()
-            raise DataError(
-                "The data overflows when squared: it holds values past 1e150. Rescale it or, "
-                "if the plant is unstable, use a shorter horizon T."
-            )
-        return unpack(layout, total)
-
-    def whole_gram(self, shift: Array, start: int, stop: int) -> Array:
-        return self.gram(shift, all_blocks(self.ends[2]), start, stop)
+    def conditioned(self, start: int, stop: int) -> Moments | None:
+        """By a slower Gram matrix that loses no digits, if there is one."""
+        return None
 
 
 def merge(parts: Sequence[Moments]) -> Moments:
@@ -88,8 +73,7 @@ def segment_size(width: int) -> int:
     return 1 << (23 if width <= 64 else 20 if width <= 512 else 17)
 
 
-def reduce_windows(windows: Windows, start: int = 0, stop: int | None = None) -> Moments:
-    stop = windows.count if stop is None else stop
+def reduce_windows(windows: Windows, start: int, stop: int) -> Moments:
     ranges = segments(windows.ends[2], start, stop)
     total = _reduce_segment(windows, *next(ranges))
     for first, last in ranges:
@@ -98,31 +82,30 @@ def reduce_windows(windows: Windows, start: int = 0, stop: int | None = None) ->
 
 
 def _reduce_segment(windows: Windows, start: int, stop: int) -> Moments:
-    """By Cholesky of the Gram matrix where that loses no accuracy, and otherwise by QR."""
+    """By the fastest way that loses no accuracy."""
     width, size = windows.ends[2], stop - start
-    # Shifting by a rough mean keeps a large operating point from cancelling the variation.
-    with np.errstate(over="ignore", invalid="ignore"):
-        shift = windows.rows(start, min(start + 16, stop)).mean(axis=0)
-    gram = windows.whole_gram(shift, start, stop)
-    offset = gram[-1, :-1] / size
+    if first := windows.first_gram(start, stop):
+        shift, gram = first
+        with serial_blas(width):
+            factor = centred_factor(gram) if size > width else None
+        if factor is not None:
+            return Moments(size, shift + gram[-1, :-1] / size, factor)
+    if moments := windows.conditioned(start, stop):
+        return moments
     with serial_blas(width):
-        centred = gram[:-1, :-1] - np.outer(gram[-1, :-1], offset)
-        survives_centring = np.all(np.diag(centred) > 1e-3 * np.diag(gram)[:-1])
-        factor = safe_cholesky(centred) if size > width and survives_centring else None
-        if factor is None:
-            factor = _factor_by_qr(windows, shift + offset, start, stop)
-    return Moments(size, shift + offset, factor)
+        return _by_qr(windows, start, stop)
 
 
-def _factor_by_qr(windows: Windows, mean: Array, start: int, stop: int) -> Array:
-    width = len(mean) + 1
+def _by_qr(windows: Windows, start: int, stop: int) -> Moments:
+    width, shift = windows.ends[2] + 1, None
     step = max(4 * width, _QR_BLOCK_DOUBLES // width)
     R = np.zeros((0, width))
     for first in range(start, stop, step):
         rows = windows.rows(first, min(first + step, stop))
+        shift = rows.mean(axis=0) if shift is None else shift
         stack = np.empty((len(R) + len(rows), width), order="F")
         stack[: len(R)] = R
         stack[len(R) :, 0] = 1.0
-        np.subtract(rows, mean, out=stack[len(R) :, 1:])
+        np.subtract(rows, shift, out=stack[len(R) :, 1:])
         R = triangular(stack)
-    return R[1:, 1:]
+    return Moments(stop - start, shift + R[0, 1:] / R[0, 0], R[1:, 1:])

@@ -53,7 +53,7 @@ def _is_enough(logs: Logs) -> bool:
 
 def _columns(logs: Logs) -> tuple[Array, Array, Array]:
     """The windows' standardised factor, for u and z by [row, time, channel]; and z's variances."""
-    factor = reduce_windows(logs.windows(_LAGS)).factor
+    factor = reduce_windows(windows := logs.windows(_LAGS), 0, windows.count).factor
     u, x, y = Columns.of(_LAGS, *logs.channels)
     inputs, sensed = (
         factor[:, c] / nonzero(column_norms(factor[:, c[0]])) for c in (u, np.hstack([x, y]))

@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Generator, Iterable, Sized
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,17 @@ def summarize_chunks(
         raise InputError(
             f"data must be Trajectories or an iterable of chunks; found {type(data).__name__}."
         )
-    tasks = ((f"chunk {k}", chunk, options, read) for k, chunk in enumerate(data))
+    tasks = (
+        (f"chunk {k}", _absolute(chunk) if client else chunk, options, read)
+        for k, chunk in enumerate(data)
+    )
     count = len(data) if isinstance(data, Sized) else None
     return _add_up(in_order(_summarize_chunk, tasks, client), count, progress)
+
+
+def _absolute(chunk: Any) -> Any:
+    """A worker's own folder may hold another file of that name."""
+    return Path(chunk).absolute() if isinstance(chunk, str | os.PathLike) else chunk
 
 
 def _add_up(parts: Generator[Summary, None, None], count: int | None, progress: bool) -> Summary:

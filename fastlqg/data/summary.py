@@ -31,6 +31,8 @@ class Summary:
         Upper triangular; factor'factor is the Gram matrix of the trajectories less their mean.
     sampler : str or None
         "rollout" or "wishart" for a simulated summary, "mixed" for a sum of different kinds.
+    precision : str
+        "mixed" if any of its products were formed in single precision, and otherwise "double".
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Summary:
         effective_N: float | None = None,
         sampler: str | None = None,
         decimation: int = 1,
+        precision: str = "double",
     ) -> None:
         self._moments = moments
         self.N, self.T = moments.size, T
@@ -49,7 +52,7 @@ class Summary:
         self.names = names
         self.dt = dt
         self.effective_N = float(self.N) if effective_N is None else effective_N
-        self.sampler, self.decimation = sampler, decimation
+        self.sampler, self.decimation, self.precision = sampler, decimation, precision
 
     @property
     def mean(self) -> Array:
@@ -77,6 +80,7 @@ class Summary:
             self.effective_N + other.effective_N,
             self.sampler if self.sampler == other.sampler else "mixed",
             max(self.decimation, other.decimation),
+            self.precision if self.precision == other.precision else "mixed",
         )
 
     def __radd__(self, other: Any) -> "Summary":
@@ -84,7 +88,8 @@ class Summary:
 
     def __repr__(self) -> str:
         sampler = f", sampler={self.sampler!r}" if self.sampler else ""
-        return f"Summary({describe_sizes(self)}{sampler})"
+        precision = ", precision='mixed'" * (self.precision == "mixed")
+        return f"Summary({describe_sizes(self)}{sampler}{precision})"
 
     def save(self, path: FilePath) -> None:
         """Write a versioned .npz file that `load_summary` reads.
@@ -99,7 +104,7 @@ class Summary:
 def summary_fields(summary: Summary) -> tuple[dict[str, Any], dict[str, Array]]:
     header = {
         key: getattr(summary, key)
-        for key in ("N", "T", "dt", "effective_N", "sampler", "decimation")
+        for key in ("N", "T", "dt", "effective_N", "sampler", "decimation", "precision")
     }
     header["names"] = summary.names._asdict()
     return header, {"mean": summary.mean, "factor": summary.factor}
@@ -121,6 +126,7 @@ def summary_from_fields(header: dict[str, Any], arrays: Any) -> Summary:
         header["effective_N"],
         header["sampler"],
         header.get("decimation", 1),
+        header.get("precision", "double"),
     )
 
 
@@ -139,7 +145,7 @@ def as_summary(data: Trajectories | Summary) -> Summary:
     if isinstance(data, Summary):
         return data
     check_width(data.T, data.m, data.n, data.p)
-    moments = reduce_windows(data._windows(data.T))
+    moments = reduce_windows(data._windows(data.T), 0, data.N)
     return Summary(moments, data.T, data.names, data.dt, data.effective_N, None, data.decimation)
 
 

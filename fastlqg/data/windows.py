@@ -4,16 +4,22 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg import blas
 
-from .._kernels.gram import Layout, Runs, gram_part, gram_parts
-from .._kernels.simd import WIDTH
-from .._linalg import frozen
+from .._kernels.gram import Runs, gram_part, gram_parts
+from .._linalg import frozen, serial_blas
 from .._types import Array, Indices
+from ..errors import DataError
 from .columns import Columns
-from .gram import add_in_parts, blocks_for, panel_count
-from .moments import Windows
+from .factoring import centred_factor, eliminator
+from .gram import add_in_parts, all_blocks, empty_total, make_layout, unpack
+from .moments import Moments, Windows
+from .sliding import sliding_gram
 
-_SLIDING_STEPS, _SLIDING_WINDOWS = 16, 256  # from here on, lagged products are the faster way
+# Lagged products are the faster way from so many steps (in much data; in any) and windows a run.
+_SLIDING_STEPS, _SLIDING_WINDOWS = (4, 16), 256
+_PILOTS, _WORTH_A_PILOT = 20, 1e8  # in the data; multiply-adds
+_PIECES = 8
 
 Batches: TypeAlias = Iterator[tuple[Runs, int, int]]
 """Pieces of the data, each with the range of its own windows that is wanted."""
@@ -44,7 +50,7 @@ class RecordedWindows(Windows):
         check_finite: Callable[[], None],
         run_count: int,
     ) -> None:
-        self._slides = len(columns.u) >= _SLIDING_STEPS and count >= _SLIDING_WINDOWS * run_count
+        self._slides = len(columns.u) >= _SLIDING_STEPS[0] and count >= _SLIDING_WINDOWS * run_count
         self.count = count
         self.columns, self.ends = columns, columns.ends
         self._batches = batches
@@ -90,51 +96,75 @@ class RecordedWindows(Windows):
             left = right
         return out
 
-    def add_blocks(self, layout: Layout, start: int, stop: int, total: Array) -> None:
+    def gram(
+        self, shift: Array, blocks: Indices, start: int, stop: int, U: Array | None = None
+    ) -> Array:
+        """These blocks of the Gram matrix of [(window - shift) U^-1 | 1]."""
+        layout = make_layout(self.ends, shift, blocks, U)
+        total = empty_total(layout)
         for runs, first, last in self._batches(start, stop):
             add_in_parts((gram_part, gram_parts), layout, first, last, total, _always(runs))
+        if not np.isfinite(total).all():
+            self._check_finite()
+            raise DataError(
+                "The data overflows when squared: it holds values past 1e150. Rescale it or, "
+                "if the plant is unstable, use a shorter horizon T."
+            )
+        return unpack(layout, total)
 
-    def whole_gram(self, shift: Array, start: int, stop: int) -> Array:
-        gram = self._sliding_gram(shift, start, stop) if self._slides else None
-        return super().whole_gram(shift, start, stop) if gram is None else gram
+    def first_gram(self, start: int, stop: int) -> tuple[Array, Array] | None:
+        # Shifting by a rough mean keeps a large operating point from cancelling the variation.
+        width, size = self.ends[2], stop - start
+        is_long = size > _PILOTS * _pilot_size(width) and size * width**2 > _WORTH_A_PILOT
+        slides = self._slides and (is_long or len(self.columns.u) >= _SLIDING_STEPS[1])
+        piloted = is_long and not slides
+        with np.errstate(over="ignore", invalid="ignore"), serial_blas(width):
+            sample = (
+                self._pilot(start, stop) if piloted else self.rows(start, min(start + 16, stop))
+            )
+            shift = sample[0] + (sample - sample[0]).mean(axis=0)  # exact for a constant column
+            if piloted:
+                sample = np.column_stack([sample - shift, np.ones(len(sample))])
+                if np.isfinite(small := sample.T @ sample).all() and centred_factor(small) is None:
+                    return None
+            gram = self._sliding_gram(shift, start, stop) if slides else None
+        return shift, self.gram(shift, all_blocks(width), start, stop) if gram is None else gram
+
+    def conditioned(self, start: int, stop: int) -> Moments | None:
+        width, size = self.ends[2], stop - start
+        if size < 2 * _pilot_size(width):
+            return None
+        with serial_blas(width):
+            pilot = self._pilot(start, stop)
+            shift = pilot[0] + (pilot - pilot[0]).mean(axis=0)
+            U = eliminator(pilot - shift)
+        gram = self.gram(shift, all_blocks(width), start, stop, U)
+        with serial_blas(width):
+            # The pilot may have been unlike the rest, and then this refuses.
+            if (factor := centred_factor(gram)) is None:
+                return None
+            return Moments(size, shift + gram[-1, :-1] / size @ U, blas.dtrmm(1.0, factor, U))
+
+    def _pilot(self, start: int, stop: int) -> Array:
+        size = _pilot_size(self.ends[2]) // _PIECES
+        firsts = np.linspace(start, stop - size, _PIECES).astype(int).tolist()
+        return np.vstack([self.rows(first, first + size) for first in firsts])
 
     def _sliding_gram(self, shift: Array, start: int, stop: int) -> Array | None:
-        """From the products with the first sample alone; None if that would lose digits.
-
-        Moving two columns one sample later only drops a run's first window and adds its last.
-        """
-        width = self.ends[2]
-        earlier, first = np.arange(width + 1), np.arange(width + 1)
-        for signal in self.columns:
-            earlier[signal[1:]], first[signal] = signal[:-1], signal[0]
-        level = shift[first[:-1]]  # the same at every lag
-        wanted = np.zeros((panel_count(width),) * 2, bool)
-        wanted[first[:-1] // WIDTH] = True
-        gram = self.gram(level, blocks_for(wanted), start, stop)
-        gram[-1, -1] = stop - start
-        change = np.zeros_like(gram)
+        total = np.zeros((len(shift) + 1,) * 2)
         for runs, a, b in self._batches(start, stop):
             edges = np.unique(np.clip(runs.first_window, a, b))
-            heads, tails = (
-                np.pad(self._gather(runs, numbers) - level, ((0, 0), (0, 1)), constant_values=1)
-                for numbers in (edges[:-1], edges[1:] - 1)
+            ends = np.array(
+                [self._gather(runs, numbers) for numbers in (edges[:-1], edges[1:] - 1)]
             )
-            change += tails.T @ tails - heads[:, earlier].T @ heads[:, earlier]
-        later = np.flatnonzero(first != np.arange(width + 1))
-        targets = np.append(later, width)
-        for t in range(1, len(self.columns.x)):
-            rows = np.concatenate([signal[t : t + 1].ravel() for signal in self.columns])
-            block = np.ix_(rows, targets)
-            gram[block] = gram[np.ix_(earlier[rows], earlier[targets])] + change[block]
-        gram[-1] = gram[:, -1]
-        if not np.all(gram.diagonal() > 0.1 * gram.diagonal()[first]):
-            return None
-        offset = np.append(level - shift, 0.0)
-        moved = np.outer(offset, gram[-1] + gram[-1, -1] / 2 * offset)
-        return gram + moved + moved.T
+            if (gram := sliding_gram(runs, self.columns, shift, a, b, ends)) is None:
+                return None
+            total += gram
+        return total
 
-    def check_finite(self) -> None:
-        self._check_finite()
+
+def _pilot_size(width: int) -> int:
+    return max(3 * width, 512)
 
 
 def _overlapping(signal: Array, width: int) -> Array:

@@ -4,13 +4,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._kernels.causal import COLUMNS, Panels, causal_part, causal_parts
+from .._kernels.jit import aligned_empty, available_threads, run_parts
 from .._linalg import frozen
 from .._types import Array, Indices
 from ..data.columns import Columns
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
+from ..data.windows import flat
 from ..errors import InputError
 from .regression import Regression, Request, check_enough, regress
+
+_SLICE_WORK = 4 * 10**9  # multiply-adds for one thread between chances to see Ctrl-C
 
 
 class KalmanFilter:
@@ -74,7 +79,7 @@ class KalmanFilter:
         y : (N, t+1, p) or (t+1, p) array
             For any t <= T.
         """
-        inputs, outputs = _checks.finite_array("u", u), _checks.finite_array("y", y)
+        inputs, outputs = _checks.real_array("u", u), _checks.real_array("y", y)
         if outputs.ndim not in (2, 3) or outputs.shape[-1] != self.p or outputs.size == 0:
             raise InputError(
                 f"y must have shape (N, t+1, {self.p}) or (t+1, {self.p}); found {outputs.shape}."
@@ -85,11 +90,28 @@ class KalmanFilter:
             raise InputError(
                 f"u must have shape {(*batch, t, self.m)} to match y; found {inputs.shape}."
             )
-        history = np.concatenate(
-            [inputs.reshape(*batch, t * self.m), outputs.reshape(*batch, -1)], axis=-1
-        )
-        gains = self._gains[:samples][:, :, self._past(t)].reshape(samples * self.n, -1)
-        return (history @ gains.T).reshape(*batch, samples, self.n)
+        runs, width = int(np.prod(batch)), samples * self.n
+        signals = (flat(s).reshape(runs, s.size // runs) for s in (inputs, outputs))
+        out, panels = aligned_empty(runs, max(width, COLUMNS)), self._panels(t)
+        threads = available_threads() if runs * panels.gains.size > 10**6 else 1
+        size = min(runs // threads, _SLICE_WORK // panels.gains.size) + 1
+        edges, arguments = np.append(np.arange(0, runs, size), runs), (*signals, out)
+        for first in range(0, len(edges) - 1, threads):
+            parts = min(threads, len(edges) - 1 - first)
+            run_parts(causal_part, causal_parts, parts, panels, edges[first:], *arguments)
+        if not np.isfinite(out[:, width - 1]).all():  # the last estimate reads everything
+            _checks.check_finite("u", inputs)
+            _checks.check_finite("y", outputs)
+        return out[:, :width].reshape(*batch, samples, self.n)
+
+    def _panels(self, t: int) -> Panels:
+        width = (t + 1) * self.n
+        firsts = np.maximum(np.minimum(np.arange(0, width, COLUMNS), width - COLUMNS), 0)
+        rows = np.minimum(firsts[:, None] + np.arange(COLUMNS), width - 1)
+        gains = self._gains.reshape(-1, self._gains.shape[2])
+        gains = gains if t == self.T else gains[:width, self._past(t)]
+        times = rows[:, -1] // self.n
+        return Panels(gains[rows].mT.copy(), firsts, self.m * times, self.p * (times + 1))
 
 
 def padded_gains(kf: KalmanFilter) -> Array:

@@ -7,11 +7,12 @@ from .._kernels.simulate import Program
 from .._linalg import square_root
 from .._types import Array, Indices
 from ..controllers.history import HistoryController
+from ..direct.kalman import padded_gains
 from .loop import Feedback
 from .plant import Plant
 
 # Each takes two Philox streams, so closed-loop runs never reuse the noise of the training data.
-_OPEN_LOOP_STREAM = 0
+OPEN_LOOP_STREAM = 0
 _CLOSED_LOOP_STREAM = 2
 
 _CHUNK_DOUBLES = 1 << 15
@@ -53,12 +54,7 @@ def build_program(
     stages = [_sparse(here[:carried][::-1], start[::-1], here[x])]
     chunk = -(-(T + 1) // 8) * 8
     if isinstance(controller, HistoryController):
-        for t in range(T + 1):
-            ago = frame * np.arange(-t, 1)[:, None]
-            past = np.concatenate([(ago[:-1] + here[u]).ravel(), (ago + here[y]).ravel()])
-            law = np.zeros((len(step), len(past)))
-            law[p : p + m] = -(controller.K @ controller.kf.gain(t))[::-1]
-            stages.append(_sparse(targets, np.hstack([step, law]), np.concatenate([slots, past])))
+        stages.append(_with_history(targets, step, slots, controller, T, frame, here[u], here[y]))
     else:
         stages.append(_sparse(targets, step, slots))
         chunk = min(chunk, max(8, _CHUNK_DOUBLES // frame // 8 * 8))
@@ -70,7 +66,7 @@ def build_program(
         np.append(0, np.cumsum(terms)),
         sources,
         weights,
-        stages=np.cumsum([0] + [len(stage[0]) for stage in stages]),
+        stages=np.append(0, np.arange(carried, len(all_targets) + 1, len(targets))),
         start_slots=np.append(here[x], np.full(-n % 4, here[-1])),  # spare draws are overwritten
         draw_slots=(frames + np.concatenate(noisy)).ravel(),
         u_slots=(frames + here[u]).ravel(),
@@ -78,12 +74,37 @@ def build_program(
         y_slots=(frames + here[y]).ravel(),
         keys=round_keys(seed),
         series=SERIES,
-        stream=_OPEN_LOOP_STREAM if controller is None else _CLOSED_LOOP_STREAM,
+        stream=OPEN_LOOP_STREAM if controller is None else _CLOSED_LOOP_STREAM,
         T=T,
         chunk=chunk,
         frame=frame,
         carried=carried * LANES,
     )
+
+
+def _with_history(
+    targets: Indices,
+    step: Array,
+    slots: Indices,
+    controller: HistoryController,
+    T: int,
+    frame: int,
+    u: Indices,
+    y: Indices,
+) -> tuple[Indices, Indices, Indices, Array]:
+    """A stage for each step, in which the inputs' rows also read earlier frames."""
+    p, gains = len(y), padded_gains(controller.kf)[: T + 1]
+    frames = frame * np.arange(controller.kf.T + 1)[:, None]
+    past = np.concatenate([(frames[:-1] + u).ravel(), (frames + y).ravel()]) - frames[: T + 1]
+    own_rows, own_columns = np.nonzero(step)
+    laws = -(controller.K @ gains)[:, ::-1]
+    t, rows, columns = np.nonzero(laws)
+    numbers = np.append(np.arange(T + 1)[:, None] * len(step) + own_rows, t * len(step) + p + rows)
+    order = np.argsort(numbers, kind="stable")
+    sources = np.append(np.tile(slots[own_columns], T + 1), past[t, columns])
+    weights = np.append(np.tile(step[own_rows, own_columns], T + 1), laws[t, rows, columns])
+    terms = np.bincount(numbers, minlength=(T + 1) * len(step))
+    return np.tile(targets, T + 1), terms, sources[order], weights[order]
 
 
 def _sparse(

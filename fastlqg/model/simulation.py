@@ -1,4 +1,4 @@
-"""Simulated trajectories, stored or reduced on the fly."""
+"""Simulated trajectories."""
 
 from typing import Any
 
@@ -6,17 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._kernels.fused import fused_part, fused_parts
-from .._kernels.gram import Layout
 from .._kernels.jit import aligned_empty, aligned_rows, available_threads, run_parts
 from .._kernels.random import LANES, SCRATCH
 from .._kernels.simulate import simulate_part, simulate_parts
 from .._limits import MAX_HORIZON, MAX_TRAJECTORIES, check_memory
-from .._types import Array, Indices
+from .._types import Array
 from ..controllers.history import HistoryController
-from ..data.columns import Columns, signal_ends
-from ..data.gram import add_in_parts
-from ..data.moments import Windows
+from ..data.columns import signal_ends
 from ..data.trajectories import Trajectories
 from ..errors import DataError, InputError
 from .growth import overflow_error
@@ -29,7 +25,7 @@ _PARALLEL_WORK = 1 << 20
 _DRAW_WORK = 20
 
 
-class Simulator(Windows):
+class Simulator:
     """Trajectories first, first + 1, ... of one seed, generated whenever they are read."""
 
     def __init__(
@@ -42,20 +38,16 @@ class Simulator(Windows):
     ) -> None:
         self.plant, self.controller, self.T = plant, controller, T
         self.program = build_program(plant, controller, Sigma_u, T, seed)
-        self.count = MAX_TRAJECTORIES
-        self.ends = signal_ends(T, plant.m, plant.n, plant.p)
 
     def _slots(self, parts: int) -> Array:
-        """For each part: the frames, a slot of zeros, and the generator's scratch."""
-        frames = (self.program.chunk + 1) * self.program.frame
-        slots = aligned_rows(parts, frames + LANES + SCRATCH)
-        slots[:, frames:] = 0.0
-        return slots
+        """For each part: the frames, and the generator's scratch."""
+        return aligned_rows(parts, (self.program.chunk + 1) * self.program.frame + SCRATCH)
 
     def _work(self) -> int:
         """Multiply-adds for one trajectory, roughly."""
         repeats = 1 if isinstance(self.controller, HistoryController) else self.T + 1
-        return len(self.program.weights) * repeats + _DRAW_WORK * self.ends[2]
+        draws = (self.T + 1) * len(self.program.draw_slots) // self.program.chunk
+        return len(self.program.weights) * repeats + _DRAW_WORK * draws
 
     def arrays(self, start: int, stop: int) -> tuple[Array, Array, Array]:
         N, T, plant = stop - start, self.T, self.plant
@@ -77,34 +69,6 @@ class Simulator(Windows):
     def trajectories(self, start: int, N: int) -> Trajectories:
         u, x, y = self.arrays(start, start + N)
         return Trajectories(u, x, y, dt=self.plant.dt, names=self.plant.names)
-
-    def rows(self, start: int, stop: int) -> Array:
-        return np.hstack([signal.reshape(stop - start, -1) for signal in self.arrays(start, stop)])
-
-    def gram(self, shift: Array, blocks: Indices, start: int, stop: int) -> Array:
-        # The kernel packs columns as they are generated, in time order.
-        in_time = np.append(self._time_order(), len(shift))
-        back = np.argsort(in_time)
-        return super().gram(shift[in_time[:-1]], blocks, start, stop)[back][:, back]
-
-    def _time_order(self) -> Indices:
-        u, x, y = Columns.of(self.T, self.plant.m, self.plant.n, self.plant.p)
-        return np.concatenate([np.hstack([x[:-1], y[:-1], u]).ravel(), x[-1], y[-1]])
-
-    def add_blocks(self, layout: Layout, start: int, stop: int, total: Array) -> None:
-        program = self.program
-        signals = (program.x_slots, program.y_slots, program.u_slots)
-        one_chunk = np.hstack([slots.reshape(program.chunk, -1) for slots in signals]).ravel()
-        places = np.resize(one_chunk, len(layout.shift))
-        places[layout.y_end :] = (program.chunk + 1) * program.frame
-
-        def source(parts: int) -> tuple[Any, ...]:
-            return program, self._slots(parts), places
-
-        add_in_parts((fused_part, fused_parts), layout, start, stop, total, source)
-
-    def check_finite(self) -> None:
-        raise self._overflow()
 
     def _overflow(self) -> DataError:
         if isinstance(self.controller, Feedback):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from .._kernels.simulate import OVERFLOW
-from .._linalg import bartlett, serial_blas, square_root, triangular
+from .._linalg import bartlett, serial_blas, square_root
 from .._types import Array
 from ..data.columns import Columns
 from ..data.moments import Moments
@@ -14,7 +14,7 @@ from .responses import response_matrices
 
 
 def trajectory_factor(plant: Plant, Sigma_u: Array, T: int) -> Array:
-    """Upper triangular G such that a stacked trajectory is a row of standard normals times G."""
+    """Upper triangular G such that a stacked trajectory is its row of `Draws` times G."""
     m, n, p = plant.m, plant.n, plant.p
     u, x, y = (part.ravel() for part in Columns.of(T, m, n, p))
     maps = response_matrices(plant, T)
@@ -29,7 +29,7 @@ def trajectory_factor(plant: Plant, Sigma_u: Array, T: int) -> Array:
         factor[np.ix_(y, y)] = np.kron(np.eye(T + 1), square_root(plant.Rv).T)
         if not np.abs(factor).max() < OVERFLOW / 1e8:
             raise overflow_error(plant.A, T)
-        return triangular(factor) if np.tril(factor, -1).any() else factor
+        return factor
 
 
 def draw_moments(factor: Array, N: int, rng: np.random.Generator) -> Moments:

@@ -11,21 +11,22 @@ from ..controllers.report import plain
 from ..errors import InputError
 
 _CHECKPOINT_SECONDS = 2.0
-_CHECKPOINT_VERSION = 1
+_CHECKPOINT_VERSION = 2
+_ADDED_IN_2 = {"precision": "double"}  # with the values that version 1 implies
 
 
 class Checkpoint:
     """The state of a long job in a file, tied to the settings that produced it."""
 
     def __init__(self, path: FilePath | None, settings: Mapping[str, Any]) -> None:
-        self.path, self.settings = path, plain(dict(settings))
+        self.path, self.settings = path, plain(dict(settings)) if path else {}
         self._due = 0.0
 
     def load(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
         if self.path is None or not os.path.exists(self.path):
             return None
         with open_archive(self.path, "checkpoint", _CHECKPOINT_VERSION) as (header, arrays):
-            stored, state = header["settings"], (header["state"], dict(arrays))
+            stored, state = _ADDED_IN_2 | header["settings"], (header["state"], dict(arrays))
         if changed := [key for key, value in self.settings.items() if stored.get(key) != value]:
             raise InputError(
                 f"The checkpoint {self.path} comes from other settings ({', '.join(changed)}). "

@@ -1,8 +1,9 @@
 """The errors of one repeat, against the plant's ground truth."""
 
 import functools
+import uuid
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,10 @@ from ..model import truth
 from ..model.loop import cost
 from ..model.plant import Plant
 from ..model.simulation import rollout
-from ..model.wishart import trajectory_factor
 from ..synthesis.design import run_stages
 from ..synthesis.fitting.methods import METHODS
 from ..synthesis.recipe import Options
+from .reduction import Source
 
 PAPER_ERRORS = ("lqr_gain", "kalman_gain", "state_estimate", "lqg_input", "lqg_gain")
 METHOD_MEASURES = ("gain", "excess_cost", "stable")
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
     sampler: str
     errors: tuple[str, ...]
     closed_loop_runs: int
+    precision: str
 
 
 class Truth:
@@ -46,6 +48,12 @@ class Truth:
     def __init__(self, problem: Problem, T: int) -> None:
         self.problem, self.T = problem, T
         self._arguments = (problem.plant, problem.Q, problem.R)
+        self.source = Source(problem.plant, problem.Sigma_u, T, problem.sampler, problem.precision)
+        self._token = uuid.uuid4()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker gets the problem alone, and computes the rest once for all its tasks."""
+        return _received, (self._token, self.problem, self.T)
 
     @functools.cached_property
     def K(self) -> Array:
@@ -65,14 +73,20 @@ class Truth:
         return cost(plant, truth.design(plant, Q, R), Q, R)
 
     @functools.cached_property
-    def factor(self) -> Array:
-        return trajectory_factor(self.problem.plant, self.problem.Sigma_u, self.T)
-
-    @functools.cached_property
     def history_factor(self) -> Array:
         plant = self.problem.plant
         u, _, y = Columns.of(self.T, plant.m, plant.n, plant.p)
-        return self.factor[:, np.append(u, y)]
+        return self.source.factor[:, np.append(u, y)]
+
+
+_latest: dict[uuid.UUID, Truth] = {}
+
+
+def _received(token: uuid.UUID, problem: Problem, T: int) -> Truth:
+    if (exact := _latest.get(token)) is None:
+        _latest.clear()
+        exact = _latest[token] = Truth(problem, T)
+    return exact
 
 
 class Repeat:

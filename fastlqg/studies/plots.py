@@ -87,7 +87,10 @@ def plot_methods(result: Any, path: FilePath | None) -> Any:
 
 
 def _caption(result: Any) -> str:
-    return f"Median and 10-90% band of {result.repeats} repeats, {result.sampler} sampler"
+    return (
+        f"Median and 10-90% band of {result.repeats} repeats, {result.sampler} sampler"
+        + ", mixed precision" * (result.precision == "mixed")
+    )
 
 
 def _band(

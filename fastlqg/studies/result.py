@@ -49,7 +49,7 @@ class StudyResult:
     failures : list of (error, N, T, repeat, reason)
     N, T : int arrays
     repeats, seed : int
-    sampler : str
+    sampler, precision : str
     settings : dict
         Every argument that determines the result, the plant included.
     versions : dict
@@ -67,6 +67,7 @@ class StudyResult:
         self.N, self.T = np.array(settings["N"]), np.array(settings["T"])
         self.repeats, self.seed = int(settings["repeats"]), int(settings["seed"])
         self.sampler = str(settings["sampler"])
+        self.precision = str(settings.get("precision", "double"))
 
     @property
     def plant(self) -> Plant:
@@ -129,6 +130,7 @@ class StudyResult:
 
     def __repr__(self) -> str:
         lines = [f"Medians of {self.repeats} repeats; sampler {self.sampler!r}, seed {self.seed}"]
+        lines[0] += "; mixed precision" * (self.precision == "mixed")
         for j, T in enumerate(self.T):
             rows = [[f"T = {T}, N =", *(f"{N:.3g}" for N in self.N), "slope [95%]", "failed"]]
             for name in self.errors:
@@ -171,10 +173,11 @@ class StudyResult:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["error", "N", "T", "repeat", "value", "sampler", "seed", "failure"])
+        sampler = self.sampler + " (mixed precision)" * (self.precision == "mixed")
         for name, values in self.errors.items():
             for (i, j, repeat), value in np.ndenumerate(values):
                 key = (name, int(self.N[i]), int(self.T[j]), repeat)
-                writer.writerow([*key, float(value), self.sampler, self.seed, reasons.get(key, "")])
+                writer.writerow([*key, float(value), sampler, self.seed, reasons.get(key, "")])
         write_text(path, text.getvalue())
 
     def save(self, path: FilePath) -> None:

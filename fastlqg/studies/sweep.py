@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,13 +22,14 @@ from ..model.plant import Plant, plant_fields
 from ..model.simulation import check_experiment, input_covariance
 from ..synthesis.fitting.methods import METHODS
 from .checkpoint import Checkpoint
+from .cores import on_all_cores
 from .measures import ERRORS, METHOD_MEASURES, PAPER_ERRORS, Problem, Truth, measure
-from .reduction import SAMPLERS, drawn_summary, rolled_summary
+from .reduction import check_sampling
 from .result import StudyResult, library_versions
 
 _OVERHEAD = 10_000  # the errors of one repeat cost about as much as this many rollouts
 _SPLIT_SEGMENTS = 4  # a repeat past this many segments is itself spread out and checkpointed
-_BATCH = 10  # repeats in one task on a cluster
+_BATCH, _NARROW = 10, 512  # repeats in one task, if they are quick; numbers in such a trajectory
 
 Outcome = tuple[list[float], list[str]]
 
@@ -52,6 +53,7 @@ def study(
     errors: Sequence[str] | None = None,
     methods: Sequence[str] = (),
     Sigma_u: ArrayLike | None = None,
+    precision: str = "double",
     closed_loop_runs: int = 1000,
     checkpoint: FilePath | None = None,
     progress: bool = True,
@@ -59,7 +61,7 @@ def study(
     """Measure errors against the true plant for every N, T and repeat.
 
     A repeat depends on the seed, N, T and its own number alone, not on the rest of the grid or on
-    where it runs.
+    where it runs. Without a client, a long study uses as many cores as Numba has threads.
 
     Parameters
     ----------
@@ -79,6 +81,8 @@ def study(
         Adds all three measures of these methods.
     Sigma_u : scalar, diagonal or matrix, optional
         Covariance of the inputs; the identity by default.
+    precision : {"double", "mixed"}
+        As in `simulate_summary`.
     closed_loop_runs : int
         Runs behind "lqg_input" and "lqg_gain" in each repeat.
     checkpoint : path, optional
@@ -90,12 +94,14 @@ def study(
     horizons = _grid("T", [check_experiment(plant, 1, horizon)[1] for horizon in _listed(T)])
     check_width(max(horizons), plant.m, plant.n, plant.p)
     check_client(client)
+    check_sampling(sampler, precision)
     repeats, seed = _checks.whole_number("repeats", repeats), _checks.random_seed(seed)
     problem = Problem(
         plant,
         *_checks.weights(Q, R, None, plant.n, plant.m)[:2],
         Sigma_u=input_covariance(plant, Sigma_u),
-        sampler=_checks.choice("sampler", sampler, SAMPLERS),
+        sampler=sampler,
+        precision=precision,
         errors=_chosen_errors(errors, methods),
         closed_loop_runs=_checks.whole_number("closed_loop_runs", closed_loop_runs),
     )
@@ -158,26 +164,32 @@ class _Sweep:
         return StudyResult(self.settings, errors, sorted(self.failures), library_versions())
 
     def _run_horizon(self, j: int, work: list[float], advance: Callable[[float], None]) -> None:
-        plant, T = self.problem.plant, self.T[j]
-        largest = _SPLIT_SEGMENTS * segment_size(stacked_width(T, plant.m, plant.n, plant.p))
+        T, largest = self.T[j], _SPLIT_SEGMENTS * segment_size(self._width(j))
         split = [self.problem.sampler == "rollout" and largest < N for N in self.N]
         exact = Truth(self.problem, T)
         tasks = [task for i in range(len(self.N)) if not split[i] for task in self._tasks(i, j)]
-        # `exact` is still empty here, so workers receive the plant alone and compute the rest.
-        arguments = ((exact, self.N[task.i], self.seed, task.repeats) for task in tasks)
-        with closing(in_order(_run_repeats, arguments, self.client)) as results:
-            for task, outcomes in zip(tasks, results, strict=True):
-                for repeat, outcome in zip(task.repeats, outcomes, strict=True):
-                    self._record(task.i, j, repeat, outcome)
-                    advance(work[task.i])
+        arguments = [(exact, self.N[task.i], self.seed, task.repeats) for task in tasks]
+        if self.client is None:
+            results = on_all_cores(_run_repeats, arguments)
+        else:
+            results = _numbered(in_order(_run_repeats, arguments, self.client))
+        with closing(results):
+            for k, outcomes in results:
+                for repeat, outcome in zip(tasks[k].repeats, outcomes, strict=True):
+                    self._record(tasks[k].i, j, repeat, outcome)
+                    advance(work[tasks[k].i])
         for i in np.flatnonzero(split).tolist():
             for repeat in np.flatnonzero(~self.done[i, j]).tolist():
                 self._run_split(exact, i, j, repeat, work[i] / self.N[i], advance)
 
+    def _width(self, j: int) -> int:
+        plant = self.problem.plant
+        return stacked_width(self.T[j], plant.m, plant.n, plant.p)
+
     def _tasks(self, i: int, j: int) -> Iterator[Task]:
         left = np.flatnonzero(~self.done[i, j]).tolist()
         cheap = self.problem.sampler == "wishart" or self.N[i] <= _OVERHEAD
-        size = _BATCH if cheap and self.client is not None else 1
+        size = _BATCH if cheap and self._width(j) <= _NARROW else 1
         return (Task(i, left[k : k + size]) for k in range(0, len(left), size))
 
     def _run_split(
@@ -191,11 +203,10 @@ class _Sweep:
     ) -> None:
         N, T, path = self.N[i], self.T[j], self.checkpoint.path
         own = Path(f"{os.fspath(path)}.N{N}-T{T}-{repeat}") if path else None
-        plant, inputs = self.problem.plant, self.problem.Sigma_u
 
         def summary(seed: int) -> Summary:
-            return rolled_summary(
-                plant, inputs, N, T, seed, self.client, own, lambda done: advance(done * unit)
+            return exact.source.summary(
+                N, seed, self.client, own, lambda done: advance(done * unit)
             )
 
         self._record(i, j, repeat, _outcome(exact, summary, (self.seed, N, T, repeat)))
@@ -219,14 +230,13 @@ class _Sweep:
 
 
 def _run_repeats(exact: Truth, N: int, seed: int, repeats: list[int]) -> list[Outcome]:
-    plant, T = exact.problem.plant, exact.T
+    summary = functools.partial(exact.source.summary, N)
+    return [_outcome(exact, summary, (seed, N, exact.T, repeat)) for repeat in repeats]
 
-    def draw(data_seed: int) -> Summary:
-        return drawn_summary(plant, exact.factor, N, T, data_seed)
 
-    roll = functools.partial(rolled_summary, plant, exact.problem.Sigma_u, N, T)
-    summary = draw if exact.problem.sampler == "wishart" else roll
-    return [_outcome(exact, summary, (seed, N, T, repeat)) for repeat in repeats]
+def _numbered(results: Generator[Any, None, None]) -> Generator[tuple[int, Any], None, None]:
+    with closing(results):
+        yield from enumerate(results)
 
 
 def _outcome(exact: Truth, summary: Callable[[int], Summary], key: tuple[int, ...]) -> Outcome:
