@@ -31,7 +31,8 @@ dashboard: .venv/dev
 	$(BIN)/asv machine --yes
 	$(NATIVE) $(BIN)/asv run --skip-existing-successful --show-stderr --bench "$(SUITES)" "$(COMMITS)"
 	$(BIN)/asv publish
-	@echo "Open it with: $(BIN)/asv preview --browser"
+	$(BIN)/python -m benchmarks.dashboard
+	@echo "Open .asv/html/scaling.html, or the history with: $(BIN)/asv preview --browser"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

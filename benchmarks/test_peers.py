@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import fastlqg as fl
 
-from . import installed_peers, peers
+from . import installed_peers
+from .suites import peers
 from .suites.cases import SIZES, SMOKE, plant_of
 
 T, N = (10, 2000) if SMOKE else (50, 100_000)
@@ -96,6 +97,21 @@ def test_fused(race, size, N, who):
         "NumPy": lambda: peers.gram_gains(*peers.simulate(plant, N, T), Q, R),
     }[who]
     _, filters = race(f"fused ({size}) N={N}", who, function)
+    assert_allclose(filters[0], fl.model.kalman_filter(plant, T).gain(0), atol=5 / np.sqrt(N))
+
+
+@pytest.mark.parametrize("who", ["fastlqg, mixed precision", "NumPy", "NumPy in float32"])
+def test_mixed_precision(race, who):
+    plant, dtype = plant_of(EXAMPLE), np.float32 if who.endswith("32") else np.float64
+    Q, R = weights(plant)
+
+    def ours():
+        return gains(fl.simulate_summary(plant, N, T, precision="mixed", progress=False), Q, R)
+
+    def theirs():
+        return peers.gram_gains(*peers.simulate(plant, N, T, dtype=dtype), Q, R)
+
+    _, filters = race("fused, mixed precision", who, theirs if "NumPy" in who else ours)
     assert_allclose(filters[0], fl.model.kalman_filter(plant, T).gain(0), atol=5 / np.sqrt(N))
 
 

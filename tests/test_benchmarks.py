@@ -8,10 +8,11 @@ import numba
 import numpy as np
 import pytest
 from systems import run_python
+from threadpoolctl import threadpool_limits
 
 import fastlqg as fl
-from benchmarks import learned_tables, plants_table, subspace_peers
-from benchmarks.suites import accuracy, scaling, start
+from benchmarks import dashboard, learned_tables, plants_table, rig_tables, subspace_peers
+from benchmarks.suites import accuracy, scaling, slow_paths, start
 
 SUITES = [
     scaling.InN,
@@ -19,23 +20,31 @@ SUITES = [
     scaling.InPlantSize,
     scaling.InThreads,
     scaling.Toeplitz,
+    scaling.SlowPaths,
     scaling.LearnedState,
 ]
 
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
-    for module in (scaling, accuracy):
+    for module in (scaling, accuracy, slow_paths):
         monkeypatch.setattr(module, "SMOKE", True)
     threads = numba.get_num_threads()
-    yield
+    with threadpool_limits():
+        yield
     numba.set_num_threads(threads)
 
 
 @pytest.mark.parametrize("suite", SUITES)
 def test_scaling_suites(suite):
     ran = 0
-    for values in itertools.product(*suite.params):
+    # At the small size, the values along an axis all give the same work.
+    first = (
+        suite.params[0][:1]
+        if len(suite.params) > 1 and suite is not scaling.InPlantSize
+        else suite.params[0]
+    )
+    for values in itertools.product(first, *suite.params[1:]):
         benchmark = suite()
         try:
             benchmark.setup(*values)
@@ -43,8 +52,9 @@ def test_scaling_suites(suite):
             continue
         benchmark.time_job(*values)
         benchmark.peakmem_job(*values)
+        getattr(benchmark, "teardown", lambda *_: None)(*values)
         ran += 1
-    assert ran >= len(suite.params[1])
+    assert ran >= len(suite.params[-1])
 
 
 def test_tracked_accuracy():
@@ -88,3 +98,35 @@ def test_learned_tables(example, tmp_path, monkeypatch, capsys):
     np.savez(tmp_path / "log.npz", a=run.u[0], b=run.y[0, :-1])
     learned_tables.main(["logs", "--log", str(tmp_path / "log.npz"), "a", "b"])
     assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(1, abs=0.03)
+
+
+def test_the_dashboard_fits_exponents_and_stands_alone(tmp_path):
+    sizes, jobs = ["1000", "10000", "100000", "1000000"], ["'simulate'", "'NumPy simulate'"]
+    times = [factor * int(N) ** power for N in sizes for factor, power in ((1e-7, 1), (1e-9, 1.5))]
+    for date, scale in ((2, 1), (1, 7)):
+        results = {"scaling.InN.time_job": [[None, *(scale * t for t in times[1:])], [sizes, jobs]]}
+        results["scaling.SlowPaths.time_job"] = [[0.25 * scale], [["'<b>log</b>'"]]]
+        fields = {"commit_hash": str(date) * 8, "date": date, "params": {"cpu": "<i>"}}
+        path = tmp_path / "results" / "machine" / f"{date}.json"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(
+            json.dumps(fields | {"result_columns": ["result", "params"], "results": results})
+        )
+    (tmp_path / "html").mkdir()
+    (tmp_path / "html" / "index.html").write_text("<html><body></body></html>")
+    for _ in range(2):
+        dashboard.main([str(tmp_path), "--picture", str(tmp_path / "main.png")])
+    page = (tmp_path / "html" / "scaling.html").read_text()
+    assert "fastlqg: 1.00" in page and "NumPy: 1.50" in page and "250 ms" in page
+    assert "<script" not in page and "src=" not in page and "<b>" not in page and "<i>" not in page
+    assert (tmp_path / "html" / "index.html").read_text().count("scaling.html") == 1
+    assert (tmp_path / "main.png").stat().st_size > 1000
+
+
+def test_rig_tables(example, tmp_path):
+    fields = {key: getattr(example, key).tolist() for key in "ABC"} | {"Q": 5, "R": 1}
+    (tmp_path / "p.json").write_text(json.dumps(fields))
+    assert np.all(np.abs(rig_tables.excess_costs(tmp_path / "p.json", 200, True, 1)) < 0.01)
+    tank = rig_tables.quadruple_tank()
+    assert np.linalg.det(tank.C @ np.linalg.solve(np.eye(4) - tank.A, tank.B)) < 0
+    assert rig_tables.tank_trial(tank, rig_tables.pi_loops(0.3, 100, crossed=True))[0] < 0.05

@@ -98,3 +98,17 @@ def test_a_study_survives_a_killed_worker(client, example):
     killer.join()
     for name, values in fl.study(example, 5, 1, **settings).errors.items():
         assert_allclose(spread.errors[name], values, rtol=1e-7)
+
+
+def test_a_relative_path_is_the_caller_s(client, mimo, tmp_path, monkeypatch):
+    for seed, folder in enumerate([tmp_path, tmp_path / "worker"]):
+        folder.mkdir(exist_ok=True)
+        data = fl.simulate(mimo, 100, 5, seed=seed)
+        np.savez(folder / "log.npz", u=data.u, x=data.x, y=data.y)
+    home = os.getcwd()
+    client.run(os.chdir, tmp_path / "worker")
+    monkeypatch.chdir(tmp_path)
+    try:
+        assert_same(fl.summarize("log.npz", client=client), fl.summarize(fl.simulate(mimo, 100, 5)))
+    finally:
+        client.run(os.chdir, home)

@@ -42,3 +42,22 @@ def test_a_state_is_learned_from_a_dask_array_in_one_pass(mimo):
     ours, theirs = (fl.design(d, 1, 1, report=False) for d in (counted(data, reads), data))
     assert sum(reads) == data.N
     assert_allclose(ours.state_space()[3], theirs.state_space()[3], atol=1e-7)
+
+
+@pytest.mark.parametrize("case", ["plain", "wild", "noisy", "tracking", "long runs", "no state"])
+def test_a_large_chunk_of_all_signals_is_computed_at_most_three_times(mimo, monkeypatch, case):
+    run = fl.simulate(mimo, *((8, 400) if case == "long runs" else (400, 12)))
+    table, reads = np.dstack([np.pad(run.u, ((0, 0), (0, 1), (0, 0))), run.x, run.y]), []
+    table[3, 5, 2] += 500 * (case == "wild")
+    table[..., 2:5] += np.random.default_rng(0).normal(size=run.x.shape) * (case == "noisy")
+
+    def read(block, block_id):
+        reads.append(block_id[0])
+        return block
+
+    whole = da.from_array(table, (run.N // 2, -1, -1)).map_blocks(read, meta=np.empty((0, 0, 0)))
+    x = None if case in ("long runs", "no state") else whole[..., 2:5]
+    monkeypatch.setattr(trajectories, "_BATCH_DOUBLES", table.size // 20)
+    options = {"track": True, "robust": True} if case == "tracking" else {}
+    fl.design(fl.Trajectories(whole[:, :-1, :2], x, whole[..., 5:]), 1, 1, **options)
+    assert 1 <= np.bincount(reads).max() <= 3

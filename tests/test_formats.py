@@ -90,6 +90,15 @@ def test_checkpoints_version_1(example, tmp_path, monkeypatch):
     assert_array_equal(resumed, fl.load_summary(FIXTURES / "summary-v1.npz").factor)
 
 
+def test_checkpoint_version_2(example, tmp_path, monkeypatch):
+    expected = fl.simulate_summary(example, 200, 4).factor
+    monkeypatch.setattr(reduction, "_roll_out", pytest.fail)
+    path = shutil.copy(FIXTURES / "checkpoint-summary-v2.npz", tmp_path)
+    resumed = fl.simulate_summary(example, 200, 4, precision="mixed", checkpoint=path)
+    assert resumed.precision == "mixed"
+    assert_allclose(resumed.factor, expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", LOADERS)
 @pytest.mark.parametrize("share", [0, 0.02, 0.5])
 def test_a_truncated_file_is_named(tmp_path, name, share):

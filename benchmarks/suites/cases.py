@@ -4,6 +4,7 @@ import os
 
 import numba
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import fastlqg as fl
 
@@ -27,3 +28,4 @@ def use_threads(threads: int) -> None:
     if threads > numba.get_num_threads():
         raise NotImplementedError  # asv's way to skip a case
     numba.set_num_threads(threads)
+    threadpool_limits(threads, "blas")

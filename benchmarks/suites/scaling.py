@@ -1,20 +1,61 @@
-"""Time and peak memory of every kernel, of design() and of a study, along four axes."""
+"""Time and peak memory of every job, its NumPy peer and its floor, along four axes."""
 
 import functools
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import fastlqg as fl
 
+from . import peers, slow_paths
 from .cases import SIZES, SMOKE, plant_of, use_threads
 
-JOBS = ["simulate", "summarize", "pseudoinverses", "fused", "rollout", "design", "study"]
+OURS = ["simulate", "summarize", "pseudoinverses", "fused", "rollout", "design", "study"]
+PEERS = {
+    job: f"NumPy {job}" for job in ("simulate", "pseudoinverses", "fused", "rollout", "design")
+}
+FLOORS = {
+    "simulate": "writing once",
+    "rollout": "writing once",
+    "summarize": "gemm rate",
+    "fused": "gemm rate",
+    "design": "reading once",
+}
+JOBS = [*OURS, *PEERS.values(), *dict.fromkeys(FLOORS.values())]
 _MOST_STORED = 10**6  # 1.6 GB; past it, stored data is handled in chunks
+
+
+def _prepare_other(job: str, plant: fl.Plant, N: int, T: int) -> Callable[[], Any]:
+    if N > _MOST_STORED:
+        raise NotImplementedError  # asv's way to skip a case
+    weights, width = (np.eye(plant.n), np.eye(plant.m)), (T + 1) * (plant.m + plant.n + plant.p)
+    if job == "writing once":
+        return lambda: np.full((N, width), 1.0)
+    if job == "gemm rate":
+        left, right = np.ones((2, *[round((N * width**2 / 2) ** (1 / 3))] * 2))
+        return lambda: left @ right
+    if job == "NumPy simulate":
+        return lambda: peers.simulate(plant, N, T)
+    if job == "NumPy rollout":
+        controller = fl.model.design(plant, 1, 1).state_space()
+        return lambda: peers.simulate(plant, N, T, controller=controller)
+    if job == "NumPy fused":
+        return lambda: peers.gram_gains(*peers.simulate(plant, N, T), *weights)
+    data = fl.simulate(plant, N, T)
+    if job == "reading once":
+        return lambda: [signal.ravel() @ signal.ravel() for signal in (data.u, data.x, data.y)]
+    peer = peers.identify if job == "NumPy design" else peers.gram_gains
+    return lambda: peer(data.u, data.x, data.y, *weights)
 
 
 def prepare(job: str, N: int = 100_000, T: int = 50, size: str = SIZES[0]) -> Callable[[], Any]:
     plant = plant_of(size)
     N, T = (400, 10) if SMOKE else (N, T)
+    if job not in OURS:
+        return _prepare_other(job, plant, N, T)
     stored = min(N, _MOST_STORED)
     chunks = range(N // stored)
     if job == "simulate":
@@ -41,7 +82,7 @@ class _Timed:
     """asv skips a class whose name starts with an underscore, and runs its subclasses."""
 
     timeout = 600
-    number, repeat, rounds, warmup_time = 1, (2, 10, 1.0), 1, 0
+    number, repeat, rounds, warmup_time = 1, (1, 10, 0.7), 1, 0
     run: Callable[[], Any]
 
     def time_job(self, *_: Any) -> None:
@@ -96,6 +137,21 @@ class Toeplitz(_Timed):
     def setup(self, T: int, size: str) -> None:
         self.run = functools.partial(fl.response_matrices, plant_of(size), 10 if SMOKE else T)
         fl.response_matrices(plant_of(size), min(T, 200))
+
+
+class SlowPaths(_Timed):
+    """Inputs that could fall off the tuned path."""
+
+    param_names = ("case",)
+    params = (list(slow_paths.CASES),)
+
+    def setup(self, case: str) -> None:
+        self._folder = tempfile.TemporaryDirectory()
+        self.run = slow_paths.CASES[case](Path(self._folder.name))
+        self.run()
+
+    def teardown(self, case: str) -> None:
+        self._folder.cleanup()
 
 
 class LearnedState(_Timed):

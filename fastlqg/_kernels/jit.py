@@ -21,7 +21,6 @@ from .._types import Array
 from ..errors import FastLQGError
 
 _njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-_THREADED_PROCESS = None if forked_from_openmp() else os.getpid()
 _CACHE_LINE, _HUGE_PAGE = 8, 1 << 18  # in doubles
 
 
@@ -95,18 +94,21 @@ def available_threads() -> int:
     """
     if (
         threading.current_thread() is not threading.main_thread()
-        or os.getpid() != _THREADED_PROCESS
+        or not _may_start_threads(os.getpid())
         or multiprocessing.parent_process() is not None
     ):
         return 1
-    _launch_threads()
     return int(numba.get_num_threads())
 
 
 @functools.cache
-def _launch_threads() -> None:
+def _may_start_threads(process: int) -> bool:
+    """Not if they, or GNU OpenMP, came through a fork. Otherwise this starts them."""
+    if _may_start_threads.cache_info().currsize or forked_from_openmp():
+        return False
     with start_method_left_open():
         numba.get_num_threads()
+    return True
 
 
 @contextlib.contextmanager

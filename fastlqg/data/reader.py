@@ -11,7 +11,7 @@ from .._types import Array
 from .columns import Columns
 from .logs import Logs, logs_of_runs
 from .moments import Moments, merge, reduce_windows
-from .records import first_samples, records_of
+from .records import first_samples, read_runs, records_of
 from .trajectories import LogWindows, Trajectories
 from .windows import RecordedWindows
 
@@ -72,7 +72,10 @@ class Reader:
         if isinstance(data, LogWindows):
             return data._logs.first_rows(most)
         if most is None:
-            return data._as_logs()._logs if fits_memory(_COPIES * data.N * data._width()) else None
+            if not fits_memory(_COPIES * data.N * data._width()):
+                return None
+            self.keep_whole()
+            return self.data._as_logs()._logs
         rows = self._get(self.first_runs(most))
         signals = [rows[:, columns] for columns in Columns.of(data.T, data.m, data.n, data.p)]
         return logs_of_runs(signals).first_rows(most)
@@ -94,6 +97,16 @@ class Reader:
     def costly(self) -> bool:
         """Whether every pass reads files or computes chunks again."""
         return not self.data._in_memory()
+
+    def keep_whole(self) -> None:
+        """Read the runs once and for all, for work that needs them all at once anyway."""
+        data = self.data
+        if self.costly and not all(isinstance(s, np.ndarray) for s in data._signals.values()):
+            u, x, y = (
+                np.asarray(s) if s.shape[2] else None for s in read_runs(data, range(data.N))
+            )
+            assert u is not None
+            self.data = Trajectories(u, x, y, dt=data.dt, names=data.names)
 
     def read_ahead(self, stretches: Iterable[Stretch]) -> None:
         """Read all of these in one pass over the runs."""

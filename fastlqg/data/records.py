@@ -20,15 +20,15 @@ def records_of(data: Trajectories, runs: range | None = None) -> Records:
         starts = logs.starts[usable]
         return _records(logs.signals, channels, logs.lengths[usable], starts, starts)
     runs = runs or range(data.N)
-    signals = [np.empty(0) if s is None else s[runs.start : runs.stop] for s in _stored(data, runs)]
-    return _equal_runs(signals, channels, len(runs), data.T)
+    return _equal_runs(read_runs(data, runs), channels, len(runs), data.T)
 
 
-def _stored(data: Trajectories, runs: range) -> list[Array]:
+def read_runs(data: Trajectories, runs: range) -> list[Array]:
+    """u, x and y, of which an absent one has no channels."""
     if not all(isinstance(signal, np.ndarray) for signal in data._signals.values()):
         advice = "Use shorter runs, which are summarised as they are read, or a memory map."
         check_memory("Reading these runs whole", len(runs) * data._width(), advice)
-    return [data.u, data.x, data.y]
+    return data._read(slice(runs.start, runs.stop))
 
 
 def records_like(summary: Summary) -> Records:

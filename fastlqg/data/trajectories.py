@@ -1,7 +1,9 @@
 """The container for recorded trajectories."""
 
 import functools
+import sys
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -222,20 +224,29 @@ class Trajectories:
         )
 
     def _as_logs(self) -> "LogWindows":
-        absent = np.empty((self.N, self.T + 1, 0))
-        signals = [np.asarray(self._signals.get(name, absent), float) for name in "uxy"]
+        signals = [np.asarray(signal, float) for signal in self._read(slice(None))]
         return LogWindows(logs_of_runs(signals), None, self.dt, self.names)
 
-    def _batches(self, per_run: int, start: int, stop: int) -> Batches:
+    def _read(self, runs: slice) -> list[Any]:
+        """u, x and y. Dask computes them together, since they may come from the same task."""
+        absent = np.empty((len(range(self.N)[runs]), self.T + 1, 0))
+        signals = [self._signals[name][runs] if name in self._signals else absent for name in "uxy"]
+        return list(sys.modules["dask"].compute(*signals)) if self._has_dask_arrays() else signals
+
+    def _batch_edges(self, start: int, stop: int) -> list[int]:
+        """Never within a Dask chunk, which each part of it would compute again."""
         in_place = self._in_memory() and all(s.flags.c_contiguous for s in self._signals.values())
         size = _BATCH_TRAJECTORIES if in_place else max(1, _BATCH_DOUBLES // self._width())
-        end = -(-stop // per_run)
-        for first in range(start // per_run, end, size):
-            last = min(first + size, end)
-            signals = [
-                self._signals[name][first:last] if name in self._signals else np.empty(0)
-                for name in "uxy"
-            ]
+        edges = range(start + size, stop, size)
+        if chunks := [s.chunks[0] for s in self._signals.values() if hasattr(s, "dask")]:
+            ends = np.cumsum((0, *min(chunks, key=len)))
+            within = np.unique(ends[np.searchsorted(ends, edges, side="right") - 1]).tolist()
+            return [start, *(edge for edge in within if edge > start), stop]
+        return [start, *edges, stop] if stop > start else []
+
+    def _batches(self, per_run: int, start: int, stop: int) -> Batches:
+        for first, last in pairwise(self._batch_edges(start // per_run, -(-stop // per_run))):
+            signals = self._read(slice(first, last))
             k = np.arange(last - first + 1)
             channels = (self.m, self.n, self.p)
             runs = make_runs(signals, channels, k * per_run, k * self.T, k * (self.T + 1))

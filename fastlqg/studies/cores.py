@@ -46,8 +46,8 @@ def _shared(
                             pool = pool or _pool(workers)
                             pending[pool.submit(_alone, function, left[0][1])] = left[0]
                         left.popleft()
-                    except (OSError, RuntimeError, NotImplementedError):
-                        workers = 0  # a host without processes, or a broken pool
+                    except Exception:  # a host without processes or standard streams
+                        workers = 0
                 if not left and not answered:  # still starting, so it is quicker to do theirs
                     future, task = pending.popitem()
                     future.cancel()

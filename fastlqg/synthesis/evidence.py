@@ -1,7 +1,7 @@
 """Stage 1: what the later stages may know of the data."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import accumulate, pairwise
 from typing import Literal, NamedTuple
 
@@ -35,7 +35,7 @@ _ALL_SCREENED = 1 << 15
 class Need(NamedTuple):
     """Something that a stage will ask for, announced so that one pass can read it all."""
 
-    what: Literal["pooled", "blocks", "screened", "training", "held out", "excerpt"]
+    what: Literal["pooled", "blocks", "screened", "training", "held out", "excerpt", "whole"]
     steps: int
     longest: int = 0  # the argument of `replicas` for blocks, and of `logs` for an excerpt
     most: int = _REPLICAS  # blocks
@@ -112,15 +112,19 @@ class Evidence:
         enough = self.effective_N >= FEWEST_RUNS
         return Replicas(list(_redrawn(self._source, rng))[:most] if enough else [], False)
 
-    def read_ahead(self, needs: Iterable[Need]) -> None:
+    def read_ahead(self, needs: list[Need]) -> None:
         """Meet these needs in one pass, if passes are costly. Others are met when they arise."""
         reader = self._source
+        if isinstance(reader, Reader) and any(need.what == "whole" for need in needs):
+            reader.keep_whole()
         if not (isinstance(reader, Reader) and reader.costly):
             return
         stretches = []
         for what, steps, longest, most in needs:
             if what == "excerpt":
                 stretches.append(reader.first_runs(longest))
+                continue
+            if what == "whole":
                 continue
             check_width(steps, self.m, self.n, self.p)
             if what == "pooled":

@@ -43,7 +43,8 @@ class LearnedFit(Fit):
     def needs(evidence: Evidence, recipe: Recipe, report: bool) -> list[Need]:
         if compacts(evidence):
             return [Need("pooled", evidence.T), *[Need("training", evidence.T)] * report]
-        return [Need("pooled", steps) for steps in (1, _past(evidence, recipe.order) + 1)]
+        steps = 1, _past(evidence, recipe.order) + 1
+        return [Need("whole", evidence.T), *(Need("pooled", one) for one in steps)]
 
     def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
         self.evidence, order = evidence, recipe.order

@@ -4,29 +4,30 @@ import numpy as np
 from scipy import linalg
 
 
-def simulate(plant, N, T, seed=0, controller=None):
+def simulate(plant, N, T, seed=0, controller=None, dtype=np.float64):
     """Time-major with trajectories innermost, which beats (N, T, m) loops; returns views."""
     n, m, p = plant.n, plant.m, plant.p
     rng = np.random.default_rng(seed)
-    root_w, root_v = np.linalg.cholesky(plant.Qw), np.linalg.cholesky(plant.Rv)
-    x, y = np.empty((T + 1, n, N)), np.empty((T + 1, p, N))
-    x[0] = np.linalg.cholesky(plant.Sigma0) @ rng.standard_normal((n, N))
+    roots = map(np.linalg.cholesky, (plant.Sigma0, plant.Qw, plant.Rv))
+    A, B, C, root_0, root_w, root_v = (M.astype(dtype) for M in (plant.A, plant.B, plant.C, *roots))
+    x, y = np.empty((T + 1, n, N), dtype), np.empty((T + 1, p, N), dtype)
+    x[0] = root_0 @ rng.standard_normal((n, N), dtype)
     if controller is None:
-        u = rng.standard_normal((T, m, N))
+        u = rng.standard_normal((T, m, N), dtype)
     else:
         Ac, Bc, Cc, Dc = controller
         u, z = np.empty((T, m, N)), np.zeros((len(Ac), N))
     for t in range(T + 1):
-        np.dot(plant.C, x[t], out=y[t])
-        y[t] += np.dot(root_v, rng.standard_normal((p, N)))
+        np.dot(C, x[t], out=y[t])
+        y[t] += np.dot(root_v, rng.standard_normal((p, N), dtype))
         if t == T:
             break
         if controller is not None:
             u[t] = np.dot(Cc, z) + np.dot(Dc, y[t])
             z = np.dot(Ac, z) + np.dot(Bc, y[t])
-        np.dot(plant.A, x[t], out=x[t + 1])
-        x[t + 1] += np.dot(plant.B, u[t])
-        x[t + 1] += np.dot(root_w, rng.standard_normal((n, N)))
+        np.dot(A, x[t], out=x[t + 1])
+        x[t + 1] += np.dot(B, u[t])
+        x[t + 1] += np.dot(root_w, rng.standard_normal((n, N), dtype))
     return tuple(signal.transpose(2, 0, 1) for signal in (u, x, y))
 
 
@@ -108,3 +109,9 @@ def estimate(plant, u, y):
         x[t] += np.dot(L, y[t] - np.dot(C, x[t]))
         P = P - L @ C @ P
     return x.transpose(2, 0, 1)
+
+
+def lagged_products(table, steps):
+    """Of each window's first sample with its later ones. The rest of the Gram matrix follows."""
+    windows = len(table) - steps
+    return np.array([table[:windows].T @ table[k : k + windows] for k in range(steps + 1)])

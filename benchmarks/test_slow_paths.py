@@ -1,0 +1,52 @@
+"""Awkward inputs against the plain case, and logs against NumPy. Every answer is checked."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fastlqg as fl
+
+from .suites import peers, slow_paths
+
+
+@pytest.mark.parametrize("kind", ["plain", "y in x", "unstable"])
+def test_design(race, kind, tmp_path):
+    controller = race("design, awkward data", kind, slow_paths.design(kind, tmp_path))
+    assert_allclose(controller.K, fl.model.lqr_gain(slow_paths.plant(kind), 5, 1), atol=0.05)
+
+
+@pytest.mark.parametrize("kind", ["plain", "y in x", "unstable"])
+@pytest.mark.parametrize("job", ["summarize", "fused"])
+def test_summaries(race, job, kind, tmp_path):
+    summary = race(f"{job}, awkward data", kind, getattr(slow_paths, job)(kind, tmp_path))
+    K = fl.design(summary, 5, 1, report=False).K
+    assert_allclose(K, fl.model.lqr_gain(slow_paths.plant(kind), 5, 1), atol=0.05)
+
+
+@pytest.mark.parametrize("who", ["fastlqg", "NumPy"])
+def test_windows(race, who, tmp_path):
+    ours, table = slow_paths.windows(tmp_path), slow_paths.long_table()
+    race(
+        "windows of a log",
+        who,
+        ours if who == "fastlqg" else lambda: peers.lagged_products(table, 40),
+    )
+    summary, products = ours(), peers.lagged_products(table, 40)
+    gram = summary.factor.T @ summary.factor + summary.N * np.outer(summary.mean, summary.mean)
+    assert_allclose(gram[0, :80], products[:40, 0, :2].ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize("who", ["fastlqg", "loadtxt"])
+@pytest.mark.parametrize("count", [1, 500])
+def test_load(race, count, who, tmp_path):
+    paths = slow_paths.csv_files(count, tmp_path)
+
+    def theirs():
+        return [np.loadtxt(path, delimiter=",", skiprows=1) for path in paths]
+
+    def ours():
+        return fl.load(paths, **slow_paths.CHANNELS)
+
+    found = race(f"load {count} CSV", who, ours if who == "fastlqg" else theirs)
+    count = found.N if who == "fastlqg" else sum(len(table) - 20 for table in found)
+    assert count == (len(paths) * 180 if len(paths) > 1 else len(slow_paths.long_table()) - 20)
