@@ -104,3 +104,12 @@ def test_a_rig_at_rest_is_not_wild(recorded):
         y[t + 1] = 0.9 * y[t] + (u[t] + 0.3 * rng.normal() if t > 2500 else 0)
     log = (u, y.round(1)) if recorded else (u, None, y.round(1))
     assert left_out(fl.Trajectories.from_logs([log])) == []
+
+
+@pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
+def test_a_short_log_is_screened_on_a_shorter_past(mimo):
+    run = fl.simulate(mimo, 1, 170)
+    y = run.y[0].copy()
+    y[60, 0] += 100
+    report = fl.design(fl.Trajectories.from_logs([(run.u[0], None, y)]), 1, 1, order=3).report
+    assert "outliers" in [finding.code for finding in report.findings]

@@ -44,7 +44,8 @@ def screening_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
 
 
 def _lags(evidence: Evidence, recipe: Recipe) -> int:
-    return max(1, longest_past(evidence, _LEARNING_LAGS) - 1) if recipe.learns_state else 1
+    most = longest_past(evidence, _LEARNING_LAGS) - 1 if recipe.learns_state else 1
+    return next((lags for lags in range(most, 1, -1) if _is_enough(evidence, lags)), 1)
 
 
 def without_wild_samples(evidence: Evidence, recipe: Recipe) -> Cleaned:
@@ -66,10 +67,13 @@ def without_wild_samples(evidence: Evidence, recipe: Recipe) -> Cleaned:
     )
 
 
-def _can_regress(evidence: Evidence, lags: int) -> bool:
+def _is_enough(evidence: Evidence, lags: int) -> bool:
     channels = evidence.m + evidence.n + evidence.p
-    enough = evidence.count(lags) >= _SAMPLES_PER_COEFFICIENT * (lags + 1) * channels
-    return enough and not evidence.pooled(lags).constant().any()
+    return evidence.count(lags) >= _SAMPLES_PER_COEFFICIENT * (lags + 1) * channels
+
+
+def _can_regress(evidence: Evidence, lags: int) -> bool:
+    return _is_enough(evidence, lags) and not evidence.pooled(lags).constant().any()
 
 
 def _looks_wild(evidence: Evidence, lags: int) -> bool:
