@@ -17,6 +17,9 @@ MAX_ORDER = 64
 MAX_UNKNOWNS = 2400
 """Of a learned plant: order (m + 3 measured channels + 1). Work grows as its square."""
 
+MAX_WORKBOOK_BYTES, MAX_SHEET_CELLS = 400_000_000, 30_000_000
+"""Of a workbook once it is unpacked; of a sheet, up to its last filled row and column."""
+
 
 def memory_limit() -> int:
     """Bytes that one result may take."""

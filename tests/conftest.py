@@ -1,3 +1,5 @@
+import shlex
+
 import naive
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from hypothesis import settings
 from systems import AWKWARD, random_plant
 
 import fastlqg as fl
+from fastlqg.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -52,3 +55,15 @@ def designs(named_data):
 def designed(designs, request):
     designs[request.param].reset()
     return designs[request.param]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """A command line, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        assert main(shlex.split(command)) == status
+        return capsys.readouterr()
+
+    return run

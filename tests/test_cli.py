@@ -1,7 +1,6 @@
 import json
 import shlex
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import savemat
@@ -10,17 +9,6 @@ import fastlqg as fl
 from fastlqg.cli.main import _COMMANDS, build_parser, main
 
 PNG = b"\x89PNG"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        assert main(shlex.split(command)) == status
-        return capsys.readouterr()
-
-    return run
 
 
 def test_demo(run):
@@ -53,23 +41,6 @@ def test_design_from_summaries_with_a_weight_matrix(run, example, weight):
         part.save(f"{k}.npz")
     run(f"design 0.npz 1.npz --Q {weight} --out c.mat --plot c.svg")
     assert_allclose(fl.load_controller("c.mat").K, fl.design(sum(parts), [2, 3], 1).K)
-
-
-def test_the_suggested_command_works_on_awkward_names(run, example, tmp_path):
-    log = fl.simulate(example, 1, 2000)
-    table = np.hstack([0.1 * np.arange(2000)[:, None], log.u[0], log.x[0, :-1]])
-    np.savetxt(
-        "my log.csv", table, delimiter=",", header='t,"heater, $(x)",$\\frac{ $,_it\'s', comments=""
-    )
-    command = run("inspect 'my log.csv'").out.splitlines()[-1].removeprefix("  fastlqg")
-    out = run(command + " --plot p.png --json r.json --strict").out
-    assert "heater, $(x)" in out and "dt = 0.1" in out
-    assert (tmp_path / "p.png").read_bytes().startswith(PNG)
-    assert_allclose(
-        json.loads((tmp_path / "r.json").read_text())["K"],
-        fl.model.lqr_gain(example, 1, 1),
-        atol=0.1,
-    )
 
 
 def test_an_untrusted_design_says_so_at_every_stage(run, tmp_path):

@@ -56,6 +56,7 @@ def test_no_package_reaches_into_the_private_members_of_another():
     assert ("data", "_windows") in used
     assert {name for _, name in used - owned} <= {
         "_asdict",
+        "_cache",  # of Numba's dispatcher
         "_fields",
         "_field_defaults",
         "_replace",

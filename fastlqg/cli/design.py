@@ -12,11 +12,13 @@ from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..io.load import is_stored_object, load, summarize
+from ..io.source import Source
 from ..synthesis.design import run_stages
 from ..synthesis.fitting.methods import METHODS
 from ..synthesis.plot import plot_design
 from ..synthesis.recipe import Options
-from .options import MATRIX_HELP, add_text_options, check_outputs, count, matrix, or_auto, periods
+from .options import MATRIX_HELP, add_hints, count, matrix, or_auto, periods
+from .outputs import check_outputs
 
 EXAMPLE = (
     'fastlqg design log.csv --u "Heater 1,Heater 2" --y "T1,T2" \\\n'
@@ -38,12 +40,18 @@ _READING = (
     "stacked",
     "decimal",
     "encoding",
+    "sheet",
 )
 _NOT_TRUSTED = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="logs, arrays or saved summaries")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="logs, arrays or saved summaries; - is the standard input",
+    )
 
     add = (data := parser.add_argument_group("data")).add_argument
     add("--u", metavar="CHANNELS", help="inputs: names, indices from 0, or name[0:2]")
@@ -65,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--no-{column}", dest=column, action="store_const", const=False, help="use none")
     add("--axes", help="axis order of arrays, such as time,channel,run")
     add("--stacked", action="store_const", const=True, help="arrays are the paper's matrices")
-    add_text_options(data)
+    add_hints(data)
 
     add = parser.add_argument_group("design").add_argument
     weight = or_auto(matrix)
@@ -119,7 +127,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     json_file = None if arguments.json == "-" else arguments.json
-    check_outputs([arguments.out, json_file, arguments.plot], arguments.files)
+    outputs = [
+        (arguments.out, "a fastlqg controller"),
+        (json_file, "a fastlqg report"),
+        (arguments.plot, "a figure"),
+    ]
+    check_outputs(outputs, arguments.files)
     if arguments.plot:
         check_figure_path(arguments.plot)
     point = {s: value for s in "uxy" if (value := getattr(arguments, f"{s}0")) is not None}
@@ -146,11 +159,12 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _read(arguments: argparse.Namespace) -> Trajectories | Summary:
     options = {key: value for key in _READING if (value := getattr(arguments, key)) is not None}
-    if not all(map(is_stored_object, arguments.files)):
-        return load(arguments.files, **options)
+    sources = list(map(Source, arguments.files))
+    if not all(map(is_stored_object, sources)):
+        return load(sources, **options)
     if options:
         raise InputError(f"--{next(iter(options))} does not apply to a saved summary.")
-    return summarize(arguments.files)
+    return summarize(sources)
 
 
 def _filter_table(controller: Controller) -> list[str]:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from ..controllers.controller import load_controller
 from ..errors import DesignWarning, InputError
-from .options import check_outputs
+from ..io.source import Source
+from .outputs import check_outputs
 
 EXAMPLE = "fastlqg export controller.json --out rig.h --precision float"
 
@@ -22,10 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    controller = load_controller(arguments.controller)
+    controller = load_controller(Source(arguments.controller))
     out = arguments.out or str(Path(arguments.controller).with_suffix(".h"))
-    check_outputs([out], [arguments.controller])
     suffix = Path(out).suffix.lower()
+    kind = "an exported controller" if suffix == ".h" else "a fastlqg controller"
+    check_outputs([(out, kind)], [arguments.controller])
     reasons = list(controller.report.warnings if controller.report else ())
     if suffix == ".h":
         with warnings.catch_warnings(record=True) as caught:

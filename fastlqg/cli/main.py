@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from .._text import printable
 from .._version import __version__
 from ..errors import FastLQGError
 from . import demo, design, export, inspect, reproduce, simulate, study
@@ -65,5 +66,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = "Out of memory. Use less data or a shorter T."
     except (FastLQGError, ImportError) as error:
         message = str(error)
-    print(f"fastlqg: error: {message}", file=sys.stderr)
+    print(f"fastlqg: error: {printable(message)}", file=sys.stderr)
     return 1

@@ -7,11 +7,11 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from .. import plants
 from .._extras import require
+from .._text import printable
 from ..errors import InputError
 from ..io.plant_file import read_plant_fields
 from ..model.plant import Plant, plant_fields
@@ -99,7 +99,9 @@ def chosen_plant(arguments: argparse.Namespace) -> tuple[Plant, Any, Any]:
     if arguments.plant == "example":
         fields = plant_fields(plants.example()) | {"Q": 5.0}
     else:
-        fields = read_plant_fields(arguments.plant)
+        fields, notes = read_plant_fields(arguments.plant)
+        for note in notes:
+            print(f"fastlqg: {printable(note)}", file=sys.stderr)
     for key in ("Qw", "Rv", "Sigma0", "Q", "R"):
         if (value := getattr(arguments, key, None)) is not None:
             fields[key] = value
@@ -113,11 +115,12 @@ def chosen_plant(arguments: argparse.Namespace) -> tuple[Plant, Any, Any]:
     return Plant(**fields), Q, R
 
 
-def add_text_options(parser: Any) -> None:
+def add_hints(parser: Any) -> None:
     parser.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, if unclear"
     )
     parser.add_argument("--encoding", help="of a text table, such as cp1251")
+    parser.add_argument("--sheet", help="of a workbook: its name, or its index from 0")
 
 
 def add_long_work(parser: argparse.ArgumentParser) -> None:
@@ -149,17 +152,3 @@ def dask_client(scheduler: str | None) -> Iterator[Any]:
         raise InputError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from None
     with client:
         yield client
-
-
-def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str] = ()) -> None:
-    """Before any work: every output has a folder, and overwrites no input and no other output."""
-    taken = {os.path.realpath(path) for path in inputs}
-    for output in filter(None, outputs):
-        path = Path(os.path.realpath(output))
-        if str(path) in taken:
-            raise InputError(f"Writing {output} would overwrite another file of this command.")
-        if path.is_dir() or not path.parent.is_dir():
-            raise InputError(
-                f"Cannot write {output}: it is a folder, or its folder does not exist."
-            )
-        taken.add(str(path))

@@ -11,6 +11,7 @@ from ..studies.reduction import SAMPLERS
 from ..studies.sweep import study
 from ..synthesis.fitting.methods import METHODS
 from .options import add_long_work, count, counts, dask_client
+from .outputs import check_outputs
 
 EXAMPLE = "fastlqg reproduce --out figures"
 _DEFAULT_N = {"wishart": "1e3:1e12", "rollout": "1e3:1e5"}
@@ -31,6 +32,8 @@ def run(arguments: argparse.Namespace) -> None:
     figure1, methods = Path(arguments.out, "figure1.png"), Path(arguments.out, "methods.png")
     check_figure_path(figure1)
     figure1.parent.mkdir(parents=True, exist_ok=True)
+    figures = [(str(path), "a figure") for path in (figure1, methods)]
+    check_outputs([*figures, (arguments.checkpoint, "a fastlqg checkpoint")])
     N = arguments.N or counts(_DEFAULT_N[arguments.sampler])
     with dask_client(arguments.scheduler) as client:
         settings: Any = (

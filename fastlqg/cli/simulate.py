@@ -4,7 +4,8 @@ import argparse
 
 from ..io.write import check_data_path, write_trajectories
 from ..model.simulation import simulate
-from .options import add_plant, check_outputs, chosen_plant, count
+from .options import add_plant, chosen_plant, count
+from .outputs import check_outputs
 
 EXAMPLE = "fastlqg simulate --N 1000 --T 50 --out data.npz"
 
@@ -17,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_outputs([arguments.out], [arguments.plant])
+    check_outputs([(arguments.out, "simulated data")], [arguments.plant])
     check_data_path(arguments.out)
     plant, _, _ = chosen_plant(arguments)
     data = simulate(plant, arguments.N, arguments.T, arguments.Sigma_u, arguments.seed)

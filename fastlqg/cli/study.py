@@ -8,6 +8,7 @@ from ..studies.reduction import SAMPLERS
 from ..studies.sweep import study
 from . import options
 from .options import MATRIX_HELP, count, counts, flatten, matrix, names
+from .outputs import check_outputs
 
 EXAMPLE = "fastlqg study --N 1e3:1e12 --T 50 --sampler wishart --csv errors.csv --plot errors.png"
 
@@ -50,8 +51,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    outputs = [arguments.out, arguments.csv, arguments.plot, arguments.checkpoint]
-    options.check_outputs(outputs, [arguments.plant])
+    outputs = [
+        (arguments.out, "a fastlqg study"),
+        (arguments.csv, "a table of a study"),
+        (arguments.plot, "a figure"),
+        (arguments.checkpoint, "a fastlqg checkpoint"),
+    ]
+    check_outputs(outputs, [arguments.plant])
     if arguments.plot:
         check_figure_path(arguments.plot)
     keys = ("repeats", "seed", "sampler", "precision", "Sigma_u", "closed_loop_runs", "checkpoint")
@@ -66,10 +72,10 @@ def run(arguments: argparse.Namespace) -> None:
             methods=flatten(arguments.methods),
             **{key: getattr(arguments, key) for key in keys},
         )
+    print(result)  # first, in case the disk has filled up meanwhile
     if arguments.out:
         result.save(arguments.out)
     if arguments.csv:
         result.to_csv(arguments.csv)
-    print(result)
     if arguments.plot:
         result.plot(arguments.plot, bounds=arguments.bounds)

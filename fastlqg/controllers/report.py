@@ -124,6 +124,8 @@ class Report:
         With `margin`, the cost over that without it.
     set_points : tuple of SetPointStep
         For each tracked output: `rise_time`, `overshoot`, `settling_time` and `peak_input`.
+    dt_origin : str
+        Where dt was found, and whether its unit is a guess.
     limits : (u_min, u_max, u_rate) or None
     """
 
@@ -161,6 +163,7 @@ class Report:
     margin_price: float | None = None
     set_points: tuple[SetPointStep, ...] = ()
     limits: Limits | None = None
+    dt_origin: str = ""
 
     @property
     def ok(self) -> bool:

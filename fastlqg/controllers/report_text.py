@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._text import table
+from .._text import printable, table
 from .._types import Array
 
 _WIDTH = 100
@@ -84,6 +84,7 @@ def _figures(report: Any) -> list[str]:
     learned, cost = report.learned, f"{report.predicted_cost:.6g}"
     figures = {
         "data": data + (f", dt = {report.dt:.4g}" if report.dt else ""),
+        "sample time": report.dt and printable(report.dt_origin),
         "decimation": report.decimation > 1
         and f"give the controller the mean of every {report.decimation} samples of the log",
         "weights": report.Q is not None and f"Q = {_matrix(report.Q)}; R = {_matrix(report.R)}",

@@ -200,7 +200,20 @@ def _record(label: str, record: Sequence[Any]) -> list[Array]:
             f"{label} has shapes {shapes}. Each must be (samples, channels), with equal numbers "
             "of samples; u may have one fewer."
         )
+    if len(gaps := _index_gaps(given["u"])):
+        u = u.copy()
+        u[gaps] = np.nan
     return [u, x, y]
+
+
+def _index_gaps(signal: Any) -> Indices:
+    """The rows of a pandas object after which its index skips some, as after dropna()."""
+    index = np.asarray(signal.index.values if hasattr(signal, "iloc") else ())
+    if index.dtype.kind not in "iufMm" or len(index) < 3:
+        return np.zeros(0, np.int64)
+    steps = np.diff(index).astype(float)
+    typical = np.quantile(steps, 0.25, method="lower")
+    return np.flatnonzero((steps > 1.9 * typical) & (typical > 0))
 
 
 def _samples(label: str, value: Any) -> Array:

@@ -1,6 +1,7 @@
 """Channel names."""
 
 import csv
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -38,10 +39,12 @@ def channel_names(given: NamesLike, m: int, n: int, p: int) -> Names:
     return Names(*groups)
 
 
+@functools.lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("/", ".").split())
 
 
+@functools.lru_cache(maxsize=4096)
 def without_unit(name: str) -> str:
     return _BRACKETED_UNIT.sub("", name)
 

@@ -68,7 +68,7 @@ def _summarize_chunk(label: str, chunk: Any, options: dict[str, Any], read: Any 
     """`options` go to `read` for a file, and to `Trajectories` for arrays."""
     try:
         if isinstance(chunk, str | os.PathLike):
-            label, chunk = os.fspath(chunk), read(chunk, **options)
+            label, chunk = str(chunk), read(chunk, **options)
         elif isinstance(chunk, tuple) and len(chunk) in (2, 3):
             chunk = Trajectories(*chunk, **options)
         _checks.instance("Each chunk", chunk, Trajectories, Summary)

@@ -51,9 +51,13 @@ class Trajectories:
         Sizes; n or p is 0 for a signal that is absent.
     decimation : int
         Samples of the log that were averaged into each of these.
+    dt_origin : str
+        Where `load` found dt, in words.
     notes : tuple of str
         What was skipped or decided while reading a log.
     """
+
+    dt_origin = ""
 
     def __init__(
         self,

@@ -67,6 +67,8 @@ class Block:
         else:
             index = tuple(runs if axis == "run" else slice(None) for axis in self.axes)
             values = self.variable.values[index]
+        if self.axes == ("time",):
+            return values.reshape(1, -1, 1)
         axes = [*self.axes, *(axis for axis in AXES if axis not in self.axes)]
         values = values.reshape(values.shape + (1,) * (3 - values.ndim))
         values = values.transpose([axes.index(axis) for axis in AXES])

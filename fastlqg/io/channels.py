@@ -2,12 +2,13 @@
 
 import csv
 import difflib
+import functools
 import re
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from ..data.names import fold, without_unit
+from ..data.names import fold, matching, without_unit
 from ..errors import InputError
 from .variables import Contents, Variable, natural_key
 
@@ -30,6 +31,8 @@ class Pick(NamedTuple):
 
 def find(contents: Contents, name: str) -> list[Variable]:
     """The variable of that name, or one for each run; from the strictest reading to the loosest."""
+    if len(exact := [v for v in contents.variables if v.name == name]) == 1:
+        return exact
     readings: list[Callable[[str], str]] = [str.strip]
     if not contents.is_table:
         readings += [
@@ -45,6 +48,8 @@ def find(contents: Contents, name: str) -> list[Variable]:
         wanted = loosen(name.strip()) if k < 2 else fold(name).replace("_", "")
         for read in readings:
             found = [v for v in contents.variables if loosen(read(v.name)) == wanted.lstrip(".")]
+            if not found and read is readings[-1]:
+                found = [v for v in contents.variables if wanted in map(loosen, v.aliases)]
             if len(found) > 1 and not _are_runs(found, contents):
                 raise InputError(
                     f"{name!r} is ambiguous in {contents.label}: it matches "
@@ -62,13 +67,17 @@ def _are_runs(variables: list[Variable], contents: Contents) -> bool:
 
 def siblings(contents: Contents, variable: Variable) -> list[Variable]:
     """The variable in every run that the file stores apart."""
+    if contents.is_table:
+        return [variable]
     return [v for v in contents.variables if v is variable or _are_runs([v, variable], contents)]
 
 
 def choose(contents: Contents, selector: Any, argument: str) -> list[Pick]:
     items: list[Any]
-    if isinstance(selector, str) and not find(contents, selector):
+    if isinstance(selector, str) and "," in selector and not _is_one_name(contents, selector):
         items = next(csv.reader([selector.replace("\n", " ")], skipinitialspace=True))
+    elif isinstance(selector, str) and selector.startswith('"') and not find(contents, selector):
+        items = next(csv.reader([selector.replace("\n", " ")]))
     elif isinstance(selector, str | Integral):
         items = [selector]
     elif isinstance(selector, Iterable):
@@ -80,9 +89,17 @@ def choose(contents: Contents, selector: Any, argument: str) -> list[Pick]:
     return [pick for item in items for pick in _choose_one(contents, item, argument)]
 
 
+def _is_one_name(contents: Contents, selector: str) -> bool:
+    """As "level, left" may be, though it has a comma."""
+    names = (name for v in contents.variables for name in (v.name, *v.aliases))
+    return any("," in name for name in names) and bool(find(contents, selector))
+
+
 def _choose_one(contents: Contents, item: Any, argument: str) -> list[Pick]:
     text = str(item).strip()
-    if isinstance(item, str) and (found := find(contents, text) or _by_label(contents, text)):
+    if isinstance(item, str) and (
+        found := find(contents, text) or _by_label(contents, text, argument)
+    ):
         return [found if isinstance(found, Pick) else Pick(found)]
     parts = _INDEXED.fullmatch(text)
     if parts and (parts["start"] or parts["colon"]):
@@ -96,14 +113,16 @@ def _choose_one(contents: Contents, item: Any, argument: str) -> list[Pick]:
     raise InputError(
         f"{argument}: {contents.label} has no channel {text!r}. "
         + (f"Did you mean {close[0]!r}? " if close else "")
-        + f"It holds {_listing(contents.variables)}."
+        + _holdings(contents)
     )
 
 
-def _by_label(contents: Contents, label: str) -> Pick | None:
-    for variable in contents.variables:
-        if label in variable.channel_names:
-            return Pick(siblings(contents, variable), [list(variable.channel_names).index(label)])
+def _by_label(contents: Contents, label: str, argument: str) -> Pick | None:
+    """A state and an output may share a label, so the signal that is asked for goes first."""
+    ranked = sorted(contents.variables, key=lambda v: _ELEMENT.sub("", v.name)[-1:] != argument)
+    for variable in ranked:
+        if places := matching(label, variable.channel_names):
+            return Pick(siblings(contents, variable), places[:1])
     return None
 
 
@@ -134,6 +153,20 @@ def _sole_matrix(contents: Contents) -> list[Variable]:
 
 def by_convention(contents: Contents, signal: str) -> list[Pick]:
     """A variable called u, or else the channels u1, u2, ... (or u_1, u[1], ...)."""
+    if contents.is_table:
+        names = tuple(variable.name for variable in contents.variables)
+        return [Pick([contents.variables[k]]) for k in _conventional_columns(names, signal)]
+    return _by_convention(contents, signal)
+
+
+@functools.lru_cache(maxsize=16)
+def _conventional_columns(names: tuple[str, ...], signal: str) -> list[int]:
+    """Remembered, since many files share one header."""
+    table = Contents("the table", [Variable(name, ()) for name in names], is_table=True)
+    return [table.variables.index(pick.runs[0]) for pick in _by_convention(table, signal)]
+
+
+def _by_convention(contents: Contents, signal: str) -> list[Pick]:
     if found := find(contents, signal):
         return [Pick(found)]
     pattern = re.compile(rf"{signal}[_\[(]?\d+[\])]?")
@@ -145,8 +178,14 @@ def by_convention(contents: Contents, signal: str) -> list[Pick]:
 def missing_signal(contents: Contents, signal: str) -> InputError:
     return InputError(
         f"Say which channels are {signal}, with {signal}= (--{signal}): {contents.label} has none "
-        f"of that name. It holds {_listing(contents.variables)}."
+        f"of that name. {_holdings(contents)}"
     )
+
+
+def _holdings(contents: Contents) -> str:
+    unread = [v for v in contents.variables if v.problem and not v.shape]
+    why = f" {unread[0].name!r} was not read: {unread[0].problem}." if unread else ""
+    return f"It holds {_listing(contents.variables)}.{why}"
 
 
 def _listing(variables: list[Variable]) -> str:

@@ -1,20 +1,21 @@
 """From files, DataFrames and time responses to `Trajectories` or a `Summary`."""
 
-import os
 import re
-import zipfile
 from typing import Any
 
 from .. import _checks
+from .._files import stored_kind
 from .._types import Array
 from ..data.summarize import summarize_chunks
 from ..data.summary import Summary, load_summary
 from ..data.trajectories import Trajectories
 from ..errors import FileFormatError, InputError
 from .arrange import parse_axes
-from .channels import find, fold
+from .channels import fold
+from .formats.table import open_source
 from .recording import Options, Recording, read_recording, records_of
-from .sources import open_source
+from .source import Hints, Source, as_source
+from .timing import DT_OVERRIDES
 from .variables import Contents
 
 _PLACEHOLDER = re.compile(r".*\[\d+\]|column\d+")  # folded names of channels that have none
@@ -38,14 +39,16 @@ def load(
     stacked: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
 ) -> Trajectories:
     """Read trajectories or logs. What was skipped or decided is in the result's `notes`.
 
     Parameters
     ----------
-    source : path, DataFrame, TimeResponseData, mapping of arrays, or a list of these
-        .npz, .npy, .mat (v4 to v7.3), HDF5, or a CSV, TSV or whitespace table. A list is one or
-        more runs to an entry.
+    source : path, stream, table, TimeResponseData, mapping of arrays, or a list of these
+        A text table, a serial capture, a workbook, .npz, .npy, .mat, HDF5, Parquet, TDMS or .lvm;
+        "-" for the standard input; a pandas, polars or Arrow table, or a structured array. A list
+        is one or more runs to an entry.
     u, x, y : str, int or list of these, optional
         Channels by name ("Heater 1,Heater 2"), by index from 0 ("0:2"), or as columns of a matrix
         ("data[2:4]"). By default the variables u, x and y, or the channels u1, u2, ... y is left
@@ -64,7 +67,8 @@ def load(
     dt : float, optional
         Sample time before decimation; by default from the time column, or a variable dt or Ts.
     time, run : str, int or False, optional
-        The time column and the run column. By default found by name; False for none.
+        The time column and the run column. By default found by name; False for none. Without a
+        time column, a counter of the samples still shows where some are missing.
     axes : str, optional
         The arrays' axis order, if not "run,time,channel" or "time,channel".
     stacked : bool, optional
@@ -74,17 +78,21 @@ def load(
         The decimal mark of a text table, where the table does not show it.
     encoding : str, optional
         Of a text table; by default from its byte-order mark, else UTF-8, else Windows-1252.
+    sheet : str or int, optional
+        Of a workbook, by name or by index from 0. By default the one that holds a long table.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("source is an empty list.")
     T = None if T is None else _checks.whole_number("T", T)
     options = Options({"u": u, "x": x, "y": y}, T, time, run, parse_axes(axes), stacked)
-    recordings = [read_recording(_open_data(one, encoding, decimal), options) for one in sources]
+    hints, recordings = Hints(encoding, decimal, sheet), []
+    for one in sources:
+        contents = _open_data(as_source(one), hints)
+        recordings.append(read_recording(contents, options))
+        _check_alike(recordings[0], recordings[-1], contents.label)
     first = recordings[0]
-    for one, recording in zip(sources, recordings, strict=True):
-        _check_alike(first, recording, one if isinstance(one, str | os.PathLike) else "a source")
-    dt = first.dt if dt is None else dt
+    dt, origin = (first.dt, first.dt_origin) if dt is None else (dt, "as given")
 
     edits: dict[str, Any] = {
         "decimate": decimate,
@@ -99,8 +107,10 @@ def load(
     else:
         records = [record for recording in recordings for record in records_of(recording)]
         data = Trajectories.from_logs(records, T, dt=dt, names=first.names, **edits)
-    notes = [note for recording in recordings for note in recording.notes]
-    data.notes = (*dict.fromkeys(notes), *data.notes)
+    notes = dict.fromkeys(note for recording in recordings for note in recording.notes)
+    settled = [note for note in notes if origin == "as given" and note.endswith(DT_OVERRIDES)]
+    data.notes = (*(note for note in notes if note not in settled), *data.notes)
+    data.dt_origin = origin
     return data
 
 
@@ -130,30 +140,31 @@ def read_variables(source: Any) -> dict[str, Array]:
 
     Parameters
     ----------
-    source : path, DataFrame or TimeResponseData
+    source : path, stream, table or TimeResponseData
     """
-    return {v.name: v.read() for v in open_source(source).variables if not v.problem}
+    usable = (variable for variable in open_source(source).variables if not variable.problem)
+    return {name: v.read() for v in usable for name in (v.name, *v.aliases[:1])}
 
 
 def is_stored_object(source: Any) -> bool:
-    """Whether this is one of fastlqg's own .npz files."""
-    if not (isinstance(source, str | os.PathLike) and zipfile.is_zipfile(source)):
+    """Whether this `Source` is one of fastlqg's own .npz files."""
+    if not (isinstance(source, Source) and source.start.startswith(b"PK")):
         return False
-    header = find(open_source(source), "header")
-    return bool(header) and str(header[0].values).startswith('{"format": "fastlqg.')
+    return stored_kind(source) is not None
 
 
-def _load_chunk(source: Any, **options: Any) -> Trajectories | Summary:
+def _load_chunk(given: Any, **options: Any) -> Trajectories | Summary:
+    source = as_source(given)
     return load_summary(source) if is_stored_object(source) else load(source, **options)
 
 
-def _open_data(source: Any, encoding: str | None, decimal: str | None) -> Contents:
+def _open_data(source: Any, hints: Hints) -> Contents:
     if is_stored_object(source):
         raise FileFormatError(
             f"{source} was saved by fastlqg and holds no trajectories. Read it with load_summary, "
             "load_controller or load_study."
         )
-    return open_source(source, encoding, decimal)
+    return open_source(source, hints)
 
 
 def _check_alike(first: Recording, other: Recording, label: Any) -> None:
@@ -162,7 +173,7 @@ def _check_alike(first: Recording, other: Recording, label: Any) -> None:
         raise InputError(
             f"{label} has the channels {other.names}, but the first has {first.names}."
         )
-    for signal, names in first.names.items():
+    for signal, names in first.names.items() if first.names != other.names else ():
         ours, theirs = list(map(fold, names)), list(map(fold, other.names[signal]))
         if any(
             name != own

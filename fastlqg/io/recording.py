@@ -8,8 +8,9 @@ from .. import _checks
 from ..data.trajectories import Trajectories
 from ..errors import FileFormatError, InputError
 from .arrange import blocks_of, join
-from .channels import Pick, by_convention, choose, missing_signal, siblings
-from .timing import find_run, find_time, rows_of_each_run, seconds, split_at_gaps
+from .channels import Pick, by_convention, choose, missing_signal
+from .clocks import find_clocks, find_run, stated_dt
+from .timing import rows_of_each_run, split_at_gaps, stamps_of
 from .variables import Contents, Variable
 
 
@@ -29,15 +30,17 @@ class Recording(NamedTuple):
     records: list[tuple[Any, ...]]
     names: dict[str, list[str]]
     dt: float | None
+    dt_origin: str
     notes: list[str]
 
 
 def records_of(recording: Recording) -> list[tuple[Any, ...]]:
-    if recording.batch is None:
-        return recording.records
-    signals = [None if signal is None else np.asarray(signal) for signal in recording.batch]
-    count = recording.batch[0].shape[0]
-    return [tuple(s if s is None else s[k] for s in signals) for k in range(count)]
+    return recording.records if recording.batch is None else _each_run(recording.batch)
+
+
+def _each_run(batch: list[Any]) -> list[tuple[Any, ...]]:
+    signals = [None if signal is None else np.asarray(signal) for signal in batch]
+    return [tuple(s if s is None else s[k] for s in signals) for k in range(batch[0].shape[0])]
 
 
 def _picks(contents: Contents, selectors: dict[str, Any]) -> dict[str, list[Pick]]:
@@ -68,10 +71,9 @@ def read_recording(contents: Contents, options: Options) -> Recording:
     if len({len(pick.runs) for pick in every}) > 1:
         counts = ", ".join(f"{pick.name!r} {len(pick.runs)}" for pick in every)
         raise InputError(f"The channels of {contents.label} differ in number of runs: {counts}.")
-    dt = _scalar(contents, "dt") or _scalar(contents, "Ts")
-    dt = dt if dt and dt > 0 else None
+    dt, origin, notes = stated_dt(contents, used)
     if (stacked := _stacked(contents, picks, options)) is not None:
-        return Recording([stacked.u, stacked.x, stacked.y], [], {}, dt, [])
+        return Recording([stacked.u, stacked.x, stacked.y], [], {}, dt, origin, notes)
 
     batched = any(len(variable.shape) > 2 for variable in used)
     blocks = {
@@ -86,31 +88,37 @@ def read_recording(contents: Contents, options: Options) -> Recording:
         ]
         for signal, found in blocks.items()
     }
-    times = _column(contents, options.time, "time", used)
+    times = _column(contents, options.time, "time", options.axes)
+    if options.time is None:
+        times = find_clocks(contents, [pick.runs for pick in every])
+    whole = Recording(None, [], names, dt, origin, [*contents.notes, *notes])
     parts = [
         {signal: [runs[k] for runs in found] for signal, found in blocks.items()}
         for k in range(len(every[0].runs))
     ]
     if len(parts) == 1 and (batched or parts[0]["u"][0].runs > 1):
-        return _batch(parts[0], names, times, dt)
+        return _batch(parts[0], whole, times)
 
     records = []
     for part in parts:
         joined = {signal: np.asarray(join(found, signal)) for signal, found in part.items()}
         for signal, values in joined.items():
             _check_values(contents.label, names[signal], values)
-        records += records_of(Recording([joined.get(signal) for signal in "uxy"], [], {}, None, []))
-    run = _column(contents, options.run, "run", used) if len(records) == 1 else []
-    notes = list(contents.notes)
+        records += _each_run([joined.get(signal) for signal in "uxy"])
+    run = _column(contents, options.run, "run", options.axes)
+    if options.run is None and (column := find_run(contents, used)):
+        run = [column]
     if "x" in picks and options.selectors["x"] is None and options.selectors["y"] is not None:
-        notes.append(
+        whole.notes.append(
             f"{', '.join(names['x'])} was taken as the state x, by its name. To design from "
             "inputs and outputs alone, use x=False (--no-x)."
         )
-    return _cut(contents, Recording(None, records, names, dt, notes), times, run)
+    return _cut(contents, whole._replace(records=records), times, run * (len(records) == 1))
 
 
 def _check_values(label: str, names: list[str], values: Any) -> None:
+    if np.isfinite(values).all():
+        return
     for name, channel in zip(names, values.reshape(-1, len(names)).T, strict=True):
         if np.isinf(channel).any():
             raise InputError(
@@ -130,7 +138,6 @@ def _stacked(
     contents: Contents, picks: dict[str, list[Pick]], options: Options
 ) -> Trajectories | None:
     variables = {signal: found[0].runs[0] for signal, found in picks.items()}
-    T = options.T or _scalar(contents, "T")
     if options.stacked is None:
         named = all(v.name.rpartition(".")[2] == s.upper() for s, v in variables.items())
         shapes = [variable.shape for variable in variables.values()]
@@ -141,6 +148,7 @@ def _stacked(
             return None
     elif not options.stacked:
         return None
+    T = options.T or _scalar(contents, "T")
     if T is None or any(len(found) > 1 or found[0].columns for found in picks.values()):
         raise InputError(
             "The paper's stacked matrices need T (--T), and one whole variable for each signal."
@@ -150,34 +158,33 @@ def _stacked(
     return Trajectories.from_stacked(U, X, Y, T=_checks.whole_number("T", T))
 
 
-def _column(contents: Contents, selector: Any, role: str, used: list[Variable]) -> list[Variable]:
-    """The time or run variable, once for each separately stored run."""
-    if selector is False:
+def _column(
+    contents: Contents, selector: Any, role: str, axes: tuple[str, ...] | None
+) -> list[Variable]:
+    """The time or run variable that the user named, once for each separately stored run."""
+    if selector is None or selector is False:
         return []
-    if selector is None:
-        found = (find_time if role == "time" else find_run)(contents, used)
-        return [] if found is None else siblings(contents, found)
     picks = choose(contents, selector, role)
     if len(picks) > 1 or len(picks[0].columns or [0]) > 1:
         raise InputError(f"{role} must be a single column; found {selector!r}.")
     if picks[0].columns is None:
         return picks[0].runs
-    columns = [block.read().ravel() for block in blocks_of(picks[0], None, batched=False)]
+    columns = [block.read()[0].ravel() for block in blocks_of(picks[0], axes, batched=False)]
     return [Variable(str(selector), column.shape, column) for column in columns]
 
 
-def _batch(
-    part: dict[str, Any], names: dict[str, list[str]], times: list[Variable], dt: float | None
-) -> Recording:
+def _batch(part: dict[str, Any], whole: Recording, times: list[Variable]) -> Recording:
     samples = part["x" if "x" in part else "y"][0].samples
     steps = samples - 1 if part["u"][0].samples == samples > 1 else None
     batch = [join(part[s], s, steps if s == "u" else None) if s in part else None for s in "uxy"]
-    if dt is None and times and np.prod(times[0].shape) in (samples, samples - 1):
-        timing = split_at_gaps([seconds(times[0])], times[0].name)
-        if timing.notes:
+    if whole.dt is None and times and times[0].size in (samples, samples - 1):
+        timing = split_at_gaps([stamps_of(times[0])], times[0])
+        if timing.pieces != [(0, slice(0, times[0].size))]:
             raise FileFormatError(f"{times[0].name!r} does not advance evenly along the runs.")
-        dt = timing.dt
-    return Recording(batch, [], names, dt, [])
+        whole = whole._replace(
+            dt=timing.dt, dt_origin=timing.origin, notes=whole.notes + timing.notes
+        )
+    return whole._replace(batch=batch)
 
 
 def _cut(
@@ -185,7 +192,7 @@ def _cut(
 ) -> Recording:
     """Split records by their run column, and then at the gaps in their time column."""
     records = [_with_last_input(record) for record in whole.records]
-    stamps = [seconds(variable) for variable in times] * (len(records) if len(times) == 1 else 1)
+    stamps = [stamps_of(variable) for variable in times] * (len(records) if len(times) == 1 else 1)
     if stamps and [len(s) for s in stamps] != [len(record[0]) for record in records]:
         raise InputError(
             f"{times[0].name!r} and the signals of {contents.label} differ in length. Name the "
@@ -196,16 +203,18 @@ def _cut(
         if np.prod(run[0].shape) != len(records[0][0]):
             raise InputError(f"The run column {run[0].name!r} and the signals differ in length.")
         groups = rows_of_each_run(run[0])
-    elif not stamps and contents.breaks is not None:
+    elif not stamps and contents.breaks is not None and len(contents.breaks):
         groups = [g for g in np.split(np.arange(len(records[0][0])), contents.breaks) if len(g)]
     if groups:
         records = [_rows(records[0], rows) for rows in groups]
         stamps = [stamps[0][rows] for rows in groups] if stamps else []
     if not stamps:
         return whole._replace(records=records)
-    timing = split_at_gaps(stamps, times[0].name)
+    timing = split_at_gaps(stamps, times[0])
+    if timing.dt:
+        whole = whole._replace(dt=timing.dt, dt_origin=timing.origin)
     pieces = [_rows(records[number], rows) for number, rows in timing.pieces]
-    return whole._replace(records=pieces, dt=timing.dt, notes=whole.notes + timing.notes)
+    return whole._replace(records=pieces, notes=whole.notes + timing.notes)
 
 
 def _with_last_input(record: tuple[Any, ...]) -> tuple[Any, ...]:

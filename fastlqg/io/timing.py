@@ -1,108 +1,166 @@
-"""Time and run columns: the sample time, and where a record breaks into runs."""
+"""What a time column says: its unit, the sample time, and where a record breaks into runs."""
 
+import functools
+import math
 import re
-from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Array, Indices
+from ..data.names import fold, without_unit
 from ..errors import FileFormatError
-from .channels import fold, without_unit
-from .variables import Contents, Variable
+from .variables import Variable
 
-_TIME_NAME = re.compile(
-    r"(?:t|tout|zeit|temps|tiempo|(?:elapsed|date|unix|epoch)?_?time_?(?:stamp)?|elapsed)"
-    r"(?:[_.]?(?P<unit>[mun\u03bc]?s|m?secs?|(?:milli|micro|nano)?seconds|min|minutes|h|hours))?"
-    r"|(?P<bare>seconds|millis|micros)"
-)
-_RUN_NAME = re.compile(
-    r"(?:run|trial|trajectory|traj|experiment|episode)[_.]?(?:id|no|nr|number|index|#)?"
-)
 _SECONDS = {
     unit: seconds
     for seconds, units in (
-        (1e-9, "ns nanoseconds"),
+        (1e-9, "ns nsec nanos nanoseconds"),
         (1e-6, "us \u03bcs usec micros microseconds"),
         (1e-3, "ms msec msecs millis milliseconds"),
+        (1.0, "s sec secs seconds"),
         (60.0, "min mins minutes"),
         (3600.0, "h hr hrs hours"),
         (86400.0, "d day days"),
     )
     for unit in units.split()
 }
-_JITTER = 0.5  # of a sample time, either way
+_GUESSES = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
+_EPOCH = 1e9, 4e9  # seconds since 1970, in this century
+DT_OVERRIDES = "dt= (--dt) overrides it."
+JITTER = 0.5  # of a sample time, either way
 _MOST_IRREGULAR = 0.2
 
 
-def _leaf(variable: Variable) -> str:
-    return fold(without_unit(re.sub(r"\{\d+\}", "", variable.name))).rpartition(".")[2]
+class Timing(NamedTuple):
+    dt: float | None
+    origin: str  # of dt, in words
+    pieces: list[tuple[int, slice]]  # a record's number, and the rows of one unbroken run in it
+    notes: list[str]
 
 
-def _unused(contents: Contents, used: Iterable[Variable]) -> list[Variable]:
-    taken = set(map(id, used))
-    return [variable for variable in contents.variables if id(variable) not in taken]
+def median(values: Array) -> float:
+    """The upper one, at a tenth of `np.median`'s fixed cost; 0 of nothing."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
 
 
-def find_time(contents: Contents, used: Iterable[Variable]) -> Variable | None:
-    """Of several, such as a date and a clock time, the finest. Capital T is often a temperature."""
-    candidates = [
-        variable
-        for variable in _unused(contents, used)
-        if sum(size > 1 for size in variable.shape) == 1
-        and (
-            variable.is_timestamp
-            or _TIME_NAME.fullmatch(fold(without_unit(variable.name)))
-            or _TIME_NAME.fullmatch(_leaf(variable))
-        )
-        and (_leaf(variable) != "t" or _mostly_monotonic(variable))
-    ]
-    if len(candidates) > 1:
-        return max(candidates, key=lambda v: 0 if v.problem else len(np.unique(v.read())))
-    return candidates[0] if candidates else None
-
-
-def _mostly_monotonic(variable: Variable) -> bool:
-    """Or, if named in lower case, a time column whatever state it is in."""
-    if without_unit(variable.name).strip().endswith("t"):
-        return True
-    if variable.problem:
-        return False
-    steps = np.diff(variable.read().ravel())
-    typical = np.median(steps)
-    return bool(typical > 0 and np.mean(np.abs(steps - typical) < _JITTER * typical) > 0.8)
-
-
-def find_run(contents: Contents, used: Iterable[Variable]) -> Variable | None:
-    columns = (v for v in _unused(contents, used) if sum(size > 1 for size in v.shape) == 1)
-    return next((v for v in columns if _RUN_NAME.fullmatch(_leaf(v))), None)
-
-
-def seconds(variable: Variable) -> Array:
+def stamps_of(variable: Variable) -> Array:
     if variable.problem:
         raise FileFormatError(
             f"The time column {variable.name!r} cannot be used: {variable.problem}. To do "
             "without it, pass time=False (--no-time)."
         )
-    values = variable.read().ravel()
-    if variable.is_timestamp:
-        return values
-    named = _TIME_NAME.fullmatch(fold(without_unit(variable.name)))
-    bracketed = variable.name[len(without_unit(variable.name)) :]
-    hints = (bracketed, variable.unit, (named and (named["unit"] or named["bare"])) or "")
-    units = [fold(hint).strip("()[]") for hint in hints]
-    default = 86400.0 if not any(units) and _spreadsheet_days(values) else 1.0
-    return values * next((_SECONDS[unit] for unit in units if unit in _SECONDS), default)
+    return variable.read().ravel()
 
 
-def _spreadsheet_days(values: Array) -> bool:
+def split_at_gaps(times: list[Array], clock: Variable) -> Timing:
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = [stamps[1:] - stamps[:-1] for stamps in times]
+        known = steps[0] if len(steps) == 1 else np.concatenate(steps)
+        if len(known) and 0 < known.max() < (1 + JITTER) * (typical := known.min()):
+            breaks, regular = [known[:0]] * len(times), known  # as in most logs
+        else:
+            typical, breaks, regular = _irregular(times, steps, clock)
+    pieces = []
+    for number, (stamps, own) in enumerate(zip(times, breaks, strict=True)):
+        for start, stop in pairwise([0, *own.tolist(), len(stamps)]):
+            backwards = slice(stop - 1, start - 1 if start else None, -1)
+            pieces.append(
+                (number, slice(start, stop) if typical > 0 or clock.is_counter else backwards)
+            )
+    gaps = len(pieces) - len(times)
+    notes = [f"{gaps:,} gap(s) or restart(s) in {clock.name!r} split the log."] if gaps else []
+    if clock.is_counter:
+        return Timing(None, "", pieces, notes)
+    notes += ["The rows run backwards in time, and were reversed."] * bool(typical < 0)
+    step = abs(float(regular.sum())) / len(regular)
+    unit, how, doubt = _unit(clock, step, times[0])
+    return Timing(float(f"{step * unit:.7g}"), f"from {clock.name!r}{how}", pieces, notes + doubt)
+
+
+def _irregular(
+    times: list[Array], steps: list[Array], clock: Variable
+) -> tuple[float, list[Any], Array]:
+    """The typical step, the rows that follow any other in each record, and the regular steps."""
+    # A return to the first stamp starts another run, and says nothing about the spacing.
+    known = np.concatenate([step[s[1:] != s[:1]] for step, s in zip(steps, times, strict=True)])
+    known = known[np.isfinite(known)]
+    typical = _commonest(known) if clock.is_counter else median(known)
+    if not (typical and (clock.is_counter or is_on_grid(known / typical))):
+        raise _uneven(clock.name)
+    regular = [np.abs(step - typical) < JITTER * abs(typical) for step in (known, *steps)]
+    return typical, [np.flatnonzero(~one) + 1 for one in regular[1:]], known[regular[0]]
+
+
+def _commonest(steps: Array) -> float:
+    values, counts = np.unique(steps[steps != 0], return_counts=True)
+    return float(values[counts.argmax()]) if len(values) else 0.0
+
+
+def is_on_grid(multiples: Array) -> bool:
+    """Of the typical step. Samples may be missing, but the others must be where they belong."""
+    skipped = (multiples > 1.5) & (np.abs(multiples - np.round(multiples)) < 0.05)
+    return bool(np.mean((np.abs(multiples - 1) < JITTER) | skipped) >= 1 - _MOST_IRREGULAR)
+
+
+def _uneven(name: str) -> FileFormatError:
+    return FileFormatError(
+        f"The time column {name!r} is not evenly spaced: its stamps repeat, are too coarse, "
+        "or are out of order. Sort or resample the log, name its run column with run= (--run), "
+        "or, if the rows are in fact even, pass time=False and dt= (--no-time --dt)."
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def stated_unit(name: str, unit: str = "") -> float | None:
+    """In seconds: from brackets, a row of units, or the end of the name."""
+    stem = without_unit(name)
+    words = re.findall(r"[A-Z]?[a-z\u00b5\u03bc]+|[A-Z]+", stem)
+    joined = re.fullmatch(r"(?:t|time|timestamp|elapsed)(\w+)", fold(stem))
+    hints = (
+        name[len(stem) :],
+        unit,
+        *words[-1:] * (len(words) > 1 or len(stem) > 3),
+        joined[1] if joined else "",
+    )
+    return next(
+        (_SECONDS[u] for hint in hints if (u := fold(hint).strip("()[]")) in _SECONDS), None
+    )
+
+
+def _unit(clock: Variable, step: float, stamps: Array) -> tuple[float, str, list[str]]:
+    """Its size in seconds, words on where that is from, and a note if it is in doubt."""
+    if clock.is_timestamp or (stated := stated_unit(clock.name, clock.unit)):
+        return 1.0 if clock.is_timestamp else stated or 1.0, "", []
+    first = next(filter(math.isfinite, stamps.flat), 0.0)
+    if _is_spreadsheet_day(first, step):
+        return 86400.0, ", taken as a spreadsheet's days", []
+    since_1970 = [unit for unit in (1.0, *_GUESSES) if _EPOCH[0] < first * unit < _EPOCH[1]]
+    if since_1970 and since_1970[0] * step < 1000:
+        return since_1970[0], f", taken as {_GUESSES.get(since_1970[0], 'seconds')} since 1970", []
+    # Hours between samples would be a round number of minutes.
+    unit = (
+        1.0
+        if step < 5000 or (step < 1e5 and round(step) % 900 == 0)
+        else 1e-6
+        if step < 5e6
+        else 1e-9
+    )
+    word = _GUESSES.get(unit, "seconds")
+    doubt = (
+        f"The unit of {clock.name!r} is unknown. Its step of {step:.6g} was taken as {word}, which "
+        f"is a guess; {DT_OVERRIDES}"
+    )
+    return unit, f", taken as {word}", [doubt] * (step >= 1)
+
+
+def _is_spreadsheet_day(first: float, step: float) -> bool:
     """Spreadsheets store a date as days since 1900. Its step is round only in seconds."""
-    known = values[np.isfinite(values)]
-    if len(known) < 2 or not 30_000 < known.min() <= known.max() < 70_000:
+    if not (30_000 < first < 70_000 and step < 0.05):
         return False
-    step = abs(float(np.median(np.diff(known))))
     in_days, in_seconds = (abs(float(f"{s:.1e}") - s) <= 2e-3 * s for s in (step, 86400 * step))
-    return step < 0.05 and in_seconds and (step < 1e-4 or not in_days)
+    return in_seconds and (step < 1e-4 or not in_days)
 
 
 def rows_of_each_run(variable: Variable) -> list[Indices]:
@@ -113,35 +171,3 @@ def rows_of_each_run(variable: Variable) -> list[Indices]:
     _, first, group = np.unique(labels, return_index=True, return_inverse=True)
     order = np.argsort(first[group], kind="stable")
     return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
-
-
-class Timing(NamedTuple):
-    dt: float
-    pieces: list[tuple[int, Any]]  # a record's number, and the rows of one unbroken run in it
-    notes: list[str]
-
-
-def split_at_gaps(times: list[Array], name: str) -> Timing:
-    with np.errstate(invalid="ignore"):
-        steps = [np.diff(stamps) for stamps in times]
-    # A return to the first stamp starts another run, and says nothing about the spacing.
-    known = np.concatenate([step[s[1:] != s[0]] for step, s in zip(steps, times, strict=True)])
-    known = known[np.isfinite(known)]
-    typical = float(np.median(known)) if known.size else 0.0
-    regular = np.abs(known - typical) < _JITTER * abs(typical)
-    if not typical or regular.mean() < 1 - _MOST_IRREGULAR:
-        raise FileFormatError(
-            f"The time column {name!r} is not evenly spaced: its stamps repeat, are too coarse, "
-            "or are out of order. Sort or resample the log, name its run column with run= (--run), "
-            "or, if the rows are in fact even, pass time=False and dt= (--no-time --dt)."
-        )
-    pieces, gaps = [], 0
-    for number, (stamps, step) in enumerate(zip(times, steps, strict=True)):
-        breaks = np.flatnonzero(~(np.abs(step - typical) < _JITTER * abs(typical))) + 1
-        gaps += len(breaks)
-        for rows in np.split(np.arange(len(stamps)), breaks):
-            pieces.append((number, rows if typical > 0 else rows[::-1]))
-    notes = [f"{gaps:,} gap(s) or restart(s) in {name!r} split the log."] if gaps else []
-    if typical < 0:
-        notes.append("The rows run backwards in time, and were reversed.")
-    return Timing(float(f"{abs(known[regular].mean()):.7g}"), pieces, notes)

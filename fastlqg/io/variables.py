@@ -1,7 +1,8 @@
-"""What a file holds, in one form for every file type."""
+"""What a file holds, in one form for every format."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._types import Array, Indices
 from ..errors import FileFormatError
 
 
-@dataclass
+@dataclass(eq=False)
 class Variable:
     """An array or a column, read only when asked for."""
 
@@ -22,17 +23,34 @@ class Variable:
     problem: str = ""  # why it cannot serve as a signal
     unit: str = ""
     is_timestamp: bool = False  # the values are seconds, converted from dates or clock times
+    is_counter: bool = False  # they number the samples, and say nothing of time
     labels: Any = None  # text, as integer codes with -1 for a blank
+    text: str = ""  # if it is one piece of text
     channel_names: Sequence[str] = ()
+    aliases: tuple[str, ...] = ()  # if it was given its channel's name, first its place in the file
+    clock: "Variable | None" = None  # if the format says when its samples were taken
 
     def check(self) -> None:
         if self.problem:
             raise FileFormatError(f"{self.name!r} cannot be used: {self.problem}.")
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_vector(self) -> bool:
+        return self.size > 1 and self.size in self.shape
+
+    @property
+    def is_padding(self) -> bool:
+        """A column of a table with neither a name nor a value."""
+        return is_unnamed(self.name) and not self.problem and bool(np.isnan(self.values).all())
+
     def read(self) -> Array:
         self.check()
-        doubles = int(np.prod(self.shape, dtype=float))
-        check_memory(f"The variable {self.name!r}", doubles, "Split the file.")
+        if type(self.values) is not np.ndarray:
+            check_memory(f"The variable {self.name!r}", self.size, "Split the file.")
         return np.asarray(self.values[...], np.float64)
 
 
@@ -45,23 +63,39 @@ class Contents:
     breaks: Indices | None = None  # rows that follow a line of text, such as a repeated header
 
 
+def is_unnamed(name: str) -> bool:
+    return name.startswith("column ") and name[7:].isdigit()
+
+
 def array_variable(name: str, values: Any) -> Variable:
     """From anything with a shape and a NumPy dtype."""
     problems = {"c": "it is complex", "U": "it is text", "S": "it is text"}
     kind = values.dtype.kind
     if kind in "Mm":
-        return Variable(name, values.shape, seconds_since_first(values[...]), is_timestamp=True)
+        return Variable(name, values.shape, _seconds_since_first(values[...]), is_timestamp=True)
     problem = "" if kind in "biuf" else problems.get(kind, "it is not an array of numbers")
-    return Variable(name, tuple(values.shape), values, problem)
+    text = str(values.item()) if kind == "U" and values.size == 1 else ""
+    return Variable(name, tuple(values.shape), values, problem, text=text)
 
 
-def seconds_since_first(stamps: Any) -> Array:
+def with_fields(name: str, array: Any) -> Iterator[Variable]:
+    if array.dtype.names:
+        yield from (array_variable(f"{name}.{key}", array[key]) for key in array.dtype.names)
+    else:
+        yield array_variable(name, array)
+
+
+def even_clock(name: str, start: float, step: float, count: int, unit: str = "s") -> Variable:
+    return Variable(name, (count,), start + step * np.arange(count), unit=unit)
+
+
+def _seconds_since_first(stamps: Any) -> Array:
+    if np.datetime_data(stamps.dtype)[0] in "YM":  # these have no fixed length
+        stamps = stamps.astype(f"{stamps.dtype.kind}8[s]")
     known = stamps[~np.isnat(stamps)]
-    return (
-        (stamps - known[0]) / np.timedelta64(1, "s")
-        if known.size
-        else np.full(stamps.shape, np.nan)
-    )
+    if not known.size:
+        return np.full(stamps.shape, np.nan)
+    return (stamps - known[0]) / np.timedelta64(1, "s")
 
 
 def natural_key(text: str) -> list[Any]:

@@ -62,6 +62,7 @@ class Evidence:
         self.overlaps = isinstance(data, LogWindows)
         self.effective_N = data.effective_N * (self.N / data.N)
         self.notes: tuple[str, ...] = getattr(data, "notes", ())
+        self.dt_origin: str = getattr(data, "dt_origin", "")
         self.transitions = self.count(1)
         self._pooled: dict[tuple[int, int | None], Pooled] = {}
 

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from .._types import Array
-from .variables import Variable
+from ..._types import Array
+from ..variables import Variable
 
 _BLANKS = {
     "",
@@ -45,6 +45,7 @@ _STAMP = re.compile(
     r" *(?:z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?)?",
     re.ASCII,
 )
+_ISO_STAMPS = re.compile(r"(?:20\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?\n)++", re.ASCII)
 _MINUTES_SECONDS = re.compile(r"(\d{1,3}):(\d\d[.,]\d+)", re.ASCII)
 _DATE_FORMS = (
     "%Y %m %d",
@@ -82,7 +83,7 @@ def _possible_marks(text: str) -> list[str]:
 
 def decimal_marks(cells: Sequence[str]) -> Counter[str]:
     """How many cells can only be using each mark as their decimal mark."""
-    possible = (_possible_marks(tidy(cell)) for cell in cells)
+    possible = (_possible_marks(tidy(cell)) for cell in cells if "." in cell or "," in cell)
     return Counter(marks[0] for marks in possible if len(marks) == 1)
 
 
@@ -103,13 +104,20 @@ class ColumnParser:
     A fault is kept as the column's problem, and matters only if the column is used.
     """
 
-    def __init__(
-        self, name: str, sample: Sequence[str], decimal: str | None, file_marks: set[str]
+    def __init__(self, name: str) -> None:
+        """For numbers with a decimal point, unless `sniff` finds otherwise."""
+        self.name, self.problem, self.kind, self.mark = name, "", "number", "."
+        self._pieces: list[Array] = []
+        self._codes: dict[str, int] = {}
+        self._rows = 0
+
+    def sniff(
+        self, sample: Sequence[str], decimal: str | None, own: Counter[str], file_marks: set[str]
     ) -> None:
-        kinds = [kind for kind in map(kind_of, sample) if kind != "blank"]
-        self.name, self.problem = name, ""
+        """`own` are the sample's `decimal_marks`, and `file_marks` those of every column."""
+        filled = list(filter(None, sample))
+        kinds = [kind_of(cell) for cell in filled[:: len(filled) // 100 + 1]]
         self.kind = max(("number", "stamp", "text"), key=kinds.count)
-        own = decimal_marks(sample)
         marks = {decimal} if decimal else {own.most_common()[0][0]} if own else file_marks
         self.mark = "," if marks == {","} else "."
         # A column of nothing but "1,234" or "1.234" could be in thousands, whatever else says.
@@ -121,9 +129,6 @@ class ColumnParser:
                     f"{cell.strip()!r} could have a decimal mark or a thousands separator; say "
                     "which the file uses with decimal=',' or decimal='.' (--decimal)"
                 )
-        self._pieces: list[Array] = []
-        self._codes: dict[str, int] = {}
-        self._rows = 0
 
     def add(self, cells: Sequence[str], locate: Callable[[int], str]) -> None:
         self._rows += len(cells)
@@ -132,11 +137,18 @@ class ColumnParser:
         elif not self.problem:
             self._add_values(cells, locate)
 
+    def add_numbers(self, values: Array) -> None:
+        self._rows += len(values)
+        self._pieces.append(values)
+
     def _code(self, text: str) -> int:
         return self._codes.setdefault(text, len(self._codes)) if text else -1
 
     def _add_values(self, cells: Sequence[str], locate: Callable[[int], str]) -> None:
         if self.kind == "number" and (plain := self._plain_numbers(cells)) is not None:
+            self._pieces.append(plain)
+            return
+        if self.kind == "stamp" and (plain := self._plain_stamps(cells)) is not None:
             self._pieces.append(plain)
             return
         values = []
@@ -168,6 +180,17 @@ class ColumnParser:
         except ValueError:
             return None
 
+    def _plain_stamps(self, cells: Sequence[str]) -> Array | None:
+        if not _ISO_STAMPS.fullmatch("\n".join(cells) + "\n"):
+            return None
+        try:
+            stamps = np.array([cell.removesuffix("Z") for cell in cells], "datetime64[ns]")
+        except ValueError:
+            return None
+        days, which = np.unique(stamps.astype("datetime64[D]"), return_inverse=True)
+        codes = np.array([self._code(str(day)) for day in days])
+        return np.column_stack([codes[which], (stamps - days[which]) / np.timedelta64(1, "s")])
+
     def _stamp(self, text: str) -> tuple[float, float]:
         """The date's code, and the seconds since its midnight."""
         if text in _BLANKS:
@@ -190,7 +213,7 @@ class ColumnParser:
         variable.is_timestamp = self.kind == "stamp"
         if self.problem:
             return variable
-        values = np.concatenate(self._pieces)
+        values = self._pieces[0] if len(self._pieces) == 1 else np.concatenate(self._pieces)
         if self.kind == "text":
             variable.labels = values
             variable.problem = (
@@ -224,6 +247,7 @@ def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, str
 
 
 def parse_column(name: str, cells: Sequence[str]) -> Variable:
-    parser = ColumnParser(name, cells[:1000], None, set())
+    parser = ColumnParser(name)
+    parser.sniff(cells[:1000], None, decimal_marks(cells[:1000]), set())
     parser.add(cells, lambda k: f"row {k}")
     return parser.finish()

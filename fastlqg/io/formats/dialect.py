@@ -2,13 +2,14 @@
 
 import codecs
 import csv
+import functools
 import re
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from ..errors import FileFormatError
+from ...errors import FileFormatError
 from .cells import kind_of
 
 _BYTE_ORDER_MARKS = (
@@ -20,6 +21,8 @@ _BYTE_ORDER_MARKS = (
 )
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 COMMENT = re.compile(r"\s*(?:#(?![Nn]/?[AaVv])|%|//)+\s?")
+_OPEN_QUOTE = re.compile(r'(?:[^"]*+"[^"]*+")*+(?:[^"]*[\t;|,])? *"[^"]*\Z')
+_MOST_LINES_IN_A_ROW = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|.{0,4}|.*[/%°^].*|(?i:deg.*|volts?|amps?|seconds?|percent)")
 
 
@@ -36,10 +39,46 @@ def encodings_to_try(start: bytes) -> list[str]:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return [encoding]
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+    for encoding, first in (("utf-16-le", 1), ("utf-16-be", 0)) if 0 in start else ():
+        high_bytes = start[first::2]
         if high_bytes.count(0) > 0.8 * len(high_bytes) > 0:
             return [encoding]
     return ["utf-8", "cp1252", "latin-1"]
+
+
+@functools.lru_cache(maxsize=1)
+def decoded_start(start: bytes) -> str:
+    return start.decode(encodings_to_try(start)[0], errors="replace")
+
+
+def whole_rows(lines: Iterable[str]) -> Iterator[str]:
+    """With a row whose quoted cell holds line breaks moved onto its last line."""
+    held: list[str] = []
+    for line in lines:
+        if not held and not ('"' in line and _OPEN_QUOTE.match(line)):
+            yield line
+            continue
+        held.append(line)
+        joined = " ".join(one.rstrip("\r\n") for one in held) + "\n"
+        if len(held) > 1 and not _OPEN_QUOTE.match(joined):
+            yield from ["\n"] * (len(held) - 1) + [joined]
+            held = []
+        elif len(held) > _MOST_LINES_IN_A_ROW:  # a stray quote
+            yield from held
+            held = []
+    yield from held
+
+
+@functools.lru_cache(maxsize=8)
+def plain_dialect(header: str) -> Dialect | None:
+    """If this is a row of names, what the file is if only numbers follow."""
+    separator = next((one for one in _SEPARATORS[:-1] if one in header), None)
+    if separator is None or COMMENT.match(header) or '"' in header:
+        return None
+    names = [name.strip() for name in split(header, separator)]
+    if any(kind_of(name) != "text" for name in names[not names[0] :]):
+        return None
+    return Dialect(separator, names, [""] * len(names), len(names), list(range(len(names))), 1)
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -51,7 +90,7 @@ def split(line: str, separator: str) -> list[str]:
             return shlex.split(line)
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except (ValueError, csv.Error):
-        return line.split(separator)
+        return line.split() if separator == " " else line.split(separator)
 
 
 def is_data(cells: Sequence[str], data_columns: Sequence[int]) -> bool:
@@ -60,22 +99,25 @@ def is_data(cells: Sequence[str], data_columns: Sequence[int]) -> bool:
     return kinds.count("number") + kinds.count("stamp") > kinds.count("text")
 
 
-def find_dialect(lines: Sequence[str], label: str) -> Dialect:
+def find_dialect(lines: Sequence[str], label: str, separator: str | None = None) -> Dialect:
     """From the first lines of a file."""
     content = [line for line in lines if line.strip() and not COMMENT.match(line)]
     sample = content[len(content) // 2 :][-200:]
-    separator = max(_SEPARATORS, key=lambda separator: _score(sample, separator))
+    separator = separator or max(_SEPARATORS, key=lambda one: _score(sample, one))
+    no_table = FileFormatError(
+        f"{label} holds no table of numbers with two or more columns: it is empty, truncated or of "
+        "another type."
+    )
     if not _score(sample, separator):
-        raise FileFormatError(
-            f"{label} holds no table of numbers with two or more columns: it is empty, truncated "
-            "or of another type. Use .csv, .tsv, .txt, .npz, .mat or HDF5."
-        )
+        raise no_table
     rows = [cells for line in sample if any(cells := split(line, separator))]
     width = Counter(map(len, rows)).most_common(1)[0][0]
     kinds = [[kind_of(cell) for cell in row] for row in rows if len(row) == width]
     columns = list(zip(*kinds, strict=True))
     data_columns = [k for k, column in enumerate(columns) if 2 * column.count("text") < len(column)]
     filled = [k for k, column in enumerate(columns) if 2 * column.count("blank") < len(column)]
+    if not (data_columns and filled):
+        raise no_table
 
     above: list[list[str]] = []
     for first_line, line in enumerate(lines):  # noqa: B007
@@ -91,6 +133,8 @@ def find_dialect(lines: Sequence[str], label: str) -> Dialect:
         if present:
             covers = 2 * present > len(filled) and len(cells) >= filled[-1]
             above.append([cell.strip() for cell in cells] if covers else [])
+    else:
+        raise no_table
     names, units = _header([row for row in above if row and not any(row[width:])])
     if names is not None and len(names) <= filled[-1]:
         # R leaves its column of quoted row labels unnamed. Otherwise any name may be the lost one.

@@ -1,55 +1,100 @@
-"""Open any supported source. A file's type comes from its first bytes, not from its name."""
+"""Which reader a source gets. A file's format comes from its content, not from its name."""
 
-import os
-from pathlib import Path
+import re
+import zipfile
+from collections.abc import Callable
 from typing import Any
 
-from .. import _checks
-from ..errors import FileFormatError
-from .binary import read_hdf5, read_mat, read_npy, read_npz
+from ... import _checks
+from ...errors import FileFormatError, InputError
+from ..source import Hints, Source, as_source
+from ..variables import Contents
+from .arrays import read_npy, read_npz
+from .arrow import read_arrow
+from .hdf5 import is_hdf5, read_hdf5
+from .lvm import is_lvm, read_lvm
+from .matlab import read_mat
 from .objects import read_object
+from .serial import is_serial, read_serial
+from .tdms import read_tdms
 from .text import read_text
-from .variables import Contents
+from .workbook import read_workbook
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".ods")
+_BINARY_SUFFIXES = (
+    ".npz",
+    ".npy",
+    ".mat",
+    ".h5",
+    ".hdf5",
+    ".parquet",
+    ".tdms",
+    *_WORKBOOK_SUFFIXES,
+)
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as CSV",
-    b"\x1f\x8b": "compressed with gzip; decompress it",
-    b"%PDF": "a PDF document",
-    b"\x89PNG": "a picture",
-    b"PAR1": "a Parquet file; pass pandas.read_parquet(path) to load()",
-    b"\x80\x04\x95": "a pickle, which is never loaded",
-    b"\x80\x05\x95": "a pickle, which is never loaded",
+    rb"\x1f\x8b": "compressed with gzip; decompress it",
+    rb"%PDF": "a PDF document",
+    rb"\x89PNG|\xff\xd8\xff": "a picture",
+    rb"\x80[\x04\x05]\x95": "a pickle, which is never loaded",
+    rb"TDSh": "the index of a TDMS file; give the .tdms file itself",
+    rb"version \S+\s+oid ": "a Git LFS pointer, not the data; fetch that with 'git lfs pull'",
+    rb"(?:\.\./)*(?:\.git|)/annex/objects/": "a git-annex pointer; fetch it with 'git annex get'",
+    rb"\s*<(?i:!doctype html|html)": "a web page, not the data; download the raw file",
 }
-_BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
+_ANY_FOREIGN = re.compile(b"|".join(b"(%s)" % mark for mark in _FOREIGN))
 
 
-def open_source(source: Any, encoding: str | None = None, decimal: str | None = None) -> Contents:
-    if decimal is not None:
-        _checks.choice("decimal", decimal, (".", ","))
-    if not isinstance(source, str | os.PathLike):
+def _starts(*marks: bytes) -> Callable[[Source], bool]:
+    return lambda source: source.start.startswith(marks)
+
+
+def _is_workbook(source: Source) -> bool:
+    if not source.start.startswith(b"PK"):
+        return source.start.startswith(b"\xd0\xcf\x11\xe0")
+    try:
+        with zipfile.ZipFile(source) as archive:
+            return any(name.startswith(("xl/", "content.xml")) for name in archive.namelist())
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        return source.suffix in _WORKBOOK_SUFFIXES
+
+
+def _is_mat(source: Source) -> bool:
+    return source.start.startswith(b"MATLAB 5") or (
+        source.suffix == ".mat" and 0 in source.start[:4]
+    )
+
+
+_FORMATS: tuple[tuple[Callable[[Source], bool], Callable[[Source, Hints], Contents]], ...] = (
+    (_is_workbook, read_workbook),
+    (_starts(b"PK\x03\x04", b"PK\x05\x06"), read_npz),
+    (_starts(b"\x93NUMPY"), read_npy),
+    (_starts(b"PAR1", b"ARROW1"), read_arrow),
+    (_starts(b"TDSm"), read_tdms),
+    (is_hdf5, read_hdf5),
+    (_is_mat, read_mat),
+    (is_lvm, read_lvm),
+    (is_serial, read_serial),
+)
+"""The first that matches. What none does is a text table."""
+
+
+def open_source(given: Any, hints: Hints = Hints()) -> Contents:  # noqa: B008
+    if hints.decimal is not None:
+        _checks.choice("decimal", hints.decimal, (".", ","))
+    if not isinstance(source := as_source(given), Source):
         return read_object(source)
-    with open(source, "rb") as file:
-        start = file.read(520)
-    suffix = Path(source).suffix.lower()
-    if not start:
+    if not source.start:
         raise FileFormatError(f"{source} is empty.")
-    if start.startswith(b"PK"):
-        variables = read_npz(source)
-    elif start.startswith(b"\x93NUMPY"):
-        variables = read_npy(source)
-    elif _HDF5 in (start[:8], start[512:]) or start.startswith(b"MATLAB 7.3"):
-        variables = read_hdf5(source, matlab=start.startswith(b"MATLAB"))
-    elif start.startswith(b"MATLAB 5") or (suffix == ".mat" and 0 in start[:4]):
-        variables = read_mat(source)
-    else:
-        for magic, what in _FOREIGN.items():
-            if start.startswith(magic):
-                raise FileFormatError(f"{source} is {what}.")
-        if suffix in _BINARY_SUFFIXES:
-            raise FileFormatError(
-                f"{source} is not a {suffix} file, despite its name: it is truncated, damaged or "
-                "of another type. If it is a text table, rename it to .txt."
-            )
-        return read_text(source, encoding, decimal)
-    return Contents(os.fspath(source), variables)
+    if foreign := _ANY_FOREIGN.match(source.start):
+        raise FileFormatError(
+            f"{source} is {list(_FOREIGN.values())[(foreign.lastindex or 1) - 1]}."
+        )
+    read = next((reader for matches, reader in _FORMATS if matches(source)), read_text)
+    if read is read_text and source.suffix in _BINARY_SUFFIXES:
+        raise FileFormatError(
+            f"{source} is not a {source.suffix} file, despite its name: it is truncated, damaged "
+            "or of another type. If it is a text table, rename it to .txt."
+        )
+    if hints.sheet is not None and read is not read_workbook:
+        raise InputError(f"sheet is for workbooks, and {source} is none.")
+    return read(source, hints)

@@ -1,43 +1,58 @@
 """CSV, TSV and whitespace tables."""
 
 import codecs
+import contextlib
 import re
-from collections.abc import Iterable
-from itertools import chain, islice
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from .._types import FilePath
-from ..errors import FileFormatError, InputError
+from ...errors import FileFormatError, InputError
+from ..source import Hints, Source
+from ..variables import Contents
 from .cells import ColumnParser, decimal_marks, kind_of
-from .dialect import COMMENT, Dialect, encodings_to_try, find_dialect, is_data, split
-from .variables import Contents
+from .dialect import (
+    COMMENT,
+    Dialect,
+    encodings_to_try,
+    find_dialect,
+    is_data,
+    plain_dialect,
+    split,
+    whole_rows,
+)
 
-_SNIFF_LINES = 1000
-_PIECE_CELLS = 200_000
+_SNIFF_LINES, _PIECE_CELLS = 1000, 100_000
 _SUMMARY_ROW = re.compile(
     r'[\s"]*(?:grand )?(?:totals?|sum|mean|average|min|max)[:"]*(?:[,;|\t]| +[-\d])', re.I
 )
 
 
-def read_text(path: FilePath, encoding: str | None, decimal: str | None) -> Contents:
-    with open(path, "rb") as binary:
-        start = binary.read(4096)
+def read_text(source: Source, hints: Hints) -> Contents:
+    return read_decoded(
+        source, hints.encoding, lambda lines: read_lines(str(source), lines, hints.decimal)
+    )
+
+
+def read_decoded(
+    source: Source, encoding: str | None, read: Callable[[Iterable[str]], Contents]
+) -> Contents:
     try:
-        candidates = [codecs.lookup(encoding).name] if encoding else encodings_to_try(start)
+        "".encode(encoding or "ascii")  # refuses codecs that are not for text, too
+        candidates = [codecs.lookup(encoding).name] if encoding else encodings_to_try(source.start)
     except LookupError:
         raise InputError(f"encoding={encoding!r} is not a known encoding.") from None
-    if b"\0" in start and not candidates[0].startswith(("utf-16", "utf-32")):
+    if b"\0" in source.start and not candidates[0].startswith(("utf-16", "utf-32")):
         raise FileFormatError(
-            f"{path} is binary, and not a .npz, .npy, .mat or HDF5 file: it is damaged or of "
-            "another type. Save spreadsheets as CSV."
+            f"{source} is binary, and in no format that fastlqg reads: it is damaged or of "
+            "another type."
         )
     for candidate in candidates:
         try:
-            with open(path, encoding=candidate) as file:
-                head = [line.lstrip("\ufeff") for line in islice(file, _SNIFF_LINES)]
-                table = _Table(str(path), find_dialect(head, str(path)), decimal)
-                contents = table.read(chain(head, file))
+            with open(source, encoding=candidate) as file:
+                contents = read(file)
         except UnicodeError:
             continue
         if candidate != candidates[0] and not all(v.name.isascii() for v in contents.variables):
@@ -46,50 +61,142 @@ def read_text(path: FilePath, encoding: str | None, decimal: str | None) -> Cont
             )
         return contents
     raise FileFormatError(
-        f"{path} is not valid {candidates[0]} text: it is truncated, or needs another encoding."
+        f"{source} is not valid {candidates[0]} text: it is truncated, or needs another encoding."
     )
+
+
+def read_lines(
+    label: str,
+    lines: Iterable[str],
+    decimal: str | None,
+    separator: str | None = None,
+    names: list[str] | None = None,
+) -> Contents:
+    """With `names`, the lines have no header."""
+    rest = iter(lines)
+    head = list(islice(rest, _SNIFF_LINES))
+    head[:1] = [line.lstrip("\ufeff") for line in head[:1]]
+    dialect = plain_dialect(head[0]) if head and not separator else None
+    table = dialect and _Table(label, dialect, decimal)
+    if not (table and table.add_plain(head[1:])):
+        head = _complete(head, rest)
+        if names and separator:
+            dialect = Dialect(
+                separator, names, [""] * len(names), len(names), [*range(len(names))], 0
+            )
+        else:
+            dialect = find_dialect(head, label, separator)
+        table = _Table(label, dialect, decimal)
+        table.add(head[dialect.first_line :])
+    while piece := list(islice(rest, _PIECE_CELLS // table.dialect.width + 1)):
+        if not table.add_plain(piece):
+            table.add(_complete(piece, rest))
+    return table.finish()
+
+
+def _complete(piece: list[str], rest: Iterable[str]) -> list[str]:
+    """As whole rows, with as many further lines as the last one needs."""
+    if sum(line.count('"') for line in piece) % 2:
+        for line in islice(rest, _SNIFF_LINES):
+            piece.append(line)
+            if line.count('"') % 2:
+                break
+    return list(whole_rows(piece))
 
 
 class _Table:
     def __init__(self, label: str, dialect: Dialect, decimal: str | None) -> None:
         self.label, self.dialect, self.decimal = label, dialect, decimal
-        self.parsers: list[ColumnParser] = []
-        self.rows: list[list[str]] = []
-        self.line_numbers: list[int] = []
-        self.count = 0
+        names = dialect.names or [""] * dialect.width
+        self.parsers = [ColumnParser(name or f"column {k}") for k, name in enumerate(names)]
+        self.count, self.lines = 0, dialect.first_line
+        self.breaks: list[int] = []
+        self.skipped: list[int] = []
 
-    def read(self, lines: Iterable[str]) -> Contents:
-        separator, names, units, width, data_columns, first_line = self.dialect
-        breaks, skipped, probe = [], [], data_columns[-1]
-        for number, line in enumerate(islice(lines, first_line, None), first_line + 1):
+    def add_plain(self, lines: list[str]) -> bool:
+        """By NumPy's parser, if every line is a whole row that needs no interpretation."""
+        separator, width, parsers = self.dialect.separator, self.dialect.width, self.parsers
+        others = [k for k, parser in enumerate(parsers) if parser.kind != "number"]
+        marks = {parser.mark for parser in parsers if parser.kind == "number"}
+        if (
+            len(marks) > 1
+            or (self.decimal == "," and not self.count)
+            or not any(map(str.strip, lines))
+        ):
+            return False
+        if others and (
+            any(self._is_aside(line) for line in lines if not line[:1].isdigit())
+            or '"' in "".join(lines)
+        ):
+            return False
+        if marks == {","}:
+            if others or separator == "," or "." in (text := "".join(lines)):
+                return False
+            lines = text.replace(",", ".").split("\n")[: len(lines)]
+        kinds = (
+            [(f"f{k}", object if k in others else float) for k in range(width)] if others else float
+        )
+        rows = _parsed(lines, separator, kinds)
+        if (
+            rows is None
+            or (others and len(rows) != len(lines))
+            or (not others and rows.shape[1] != width)
+        ):
+            return False
+        columns = [rows[name].ravel() for name in rows.dtype.names or ()] or list(rows.T)
+        for parser, column in zip(self.parsers, columns, strict=True):
+            if column.dtype == object:
+                parser.add(column.tolist(), lambda k: f"line {self.lines + k + 1} of {self.label}")
+            else:
+                parser.add_numbers(column)
+        self.count, self.lines = self.count + len(rows), self.lines + len(lines)
+        return True
+
+    def _is_aside(self, line: str) -> bool:
+        return bool(COMMENT.match(line) or _SUMMARY_ROW.match(line))
+
+    def add(self, lines: list[str]) -> None:
+        separator, _, _, width, data_columns, _ = self.dialect
+        rows: list[list[str]] = []
+        numbers, probe = [], data_columns[-1]
+        for number, line in enumerate(lines, self.lines + 1):
             cells = split(line, separator)
-            if not (len(cells) == width and _plainly_data(line, cells[probe])):
+            if len(cells) != width or not _is_plain_number(cells[probe]) or self._is_aside(line):
                 if COMMENT.match(line) or not any(cell.strip(" \x1a\0") for cell in cells):
                     continue
                 wordy = not is_data(cells, data_columns) and "text" in map(kind_of, cells)
                 if wordy or _SUMMARY_ROW.match(line):
                     self._check_interruption(cells, number)
-                    breaks.append(self.count + len(self.rows))
-                    skipped.append(number)
+                    self.breaks.append(self.count + len(rows))
+                    self.skipped.append(number)
                     continue
                 cells = self._to_width(cells, number, line)
-            self.rows.append(cells)
-            self.line_numbers.append(number)
-            if len(self.rows) * width >= _PIECE_CELLS:
-                self._flush()
-        self._flush()
+            rows.append(cells)
+            numbers.append(number)
+        columns = list(zip(*rows, strict=True))
+        if rows and not self.count:
+            self._sniff(columns)
+        for parser, column in zip(self.parsers, columns, strict=False):
+            parser.add(column, lambda k: f"line {numbers[k]} of {self.label}")
+        self.count, self.lines = self.count + len(rows), self.lines + len(lines)
+
+    def _sniff(self, samples: list[tuple[str, ...]]) -> None:
+        found = [decimal_marks(sample) for sample in samples]
+        for parser, sample, own in zip(self.parsers, samples, found, strict=True):
+            parser.sniff(sample, self.decimal, own, set().union(*found))
+
+    def finish(self) -> Contents:
         if not self.count:
             raise FileFormatError(f"{self.label} has no rows of data.")
-
-        variables = [parser.finish() for parser in self.parsers]
-        for variable, unit in zip(variables, units, strict=True):
+        variables, skipped = [parser.finish() for parser in self.parsers], self.skipped
+        for variable, unit in zip(variables, self.dialect.units, strict=True):
             variable.unit = unit
-        while not (names and names[len(variables) - 1]) and _is_empty(variables[-1].values):
+        while len(variables) > 1 and variables[-1].is_padding:
             variables.pop()  # a trailing separator
         notes = (
             [f"Skipped {len(skipped)} line(s) of text, from line {skipped[0]}."] if skipped else []
         )
-        return Contents(self.label, variables, True, notes, np.array(breaks, np.int64))
+        return Contents(self.label, variables, True, notes, np.array(self.breaks, np.int64))
 
     def _check_interruption(self, cells: list[str], number: int) -> None:
         """A header may repeat, as in joined files, but not with its columns in another order."""
@@ -113,29 +220,32 @@ class _Table:
             )
         return (cells + [""] * width)[:width]
 
-    def _flush(self) -> None:
-        if not self.rows:
-            return
-        columns, numbers = list(zip(*self.rows, strict=True)), self.line_numbers
-        if not self.parsers:
-            samples = [column[:: len(column) // 1000 + 1] for column in columns]
-            marks = set().union(*map(decimal_marks, samples))
-            names = self.dialect.names or [""] * len(columns)
-            self.parsers = [
-                ColumnParser(name or f"column {k}", sample, self.decimal, marks)
-                for k, (name, sample) in enumerate(zip(names, samples, strict=True))
-            ]
-        for parser, column in zip(self.parsers, columns, strict=True):
-            parser.add(column, lambda k: f"line {numbers[k]} of {self.label}")
-        self.count += len(self.rows)
-        self.rows, self.line_numbers = [], []
+
+def _parsed(lines: list[str], separator: str, kinds: Any) -> np.ndarray | None:
+    options: Any = {
+        "dtype": kinds,
+        "delimiter": separator.strip(" ") or None,
+        "comments": None,
+        "ndmin": 2,
+    }
+    with contextlib.suppress(ValueError):
+        return np.loadtxt(lines, **options)
+    if separator == " " or kinds is not float:
+        return None
+    text = "\n" + "".join(lines) if lines[0].endswith("\n") else "\n" + "\n".join(lines)
+    for left, right in (
+        (separator, separator),
+        (separator, separator),
+        (separator, "\n"),
+        ("\n", separator),
+    ):
+        text = text.replace(left + right, f"{left}nan{right}")
+    with contextlib.suppress(ValueError):
+        rows = np.loadtxt(text.split("\n"), **options)
+        return None if np.isnan(rows).all(axis=1).any() else rows  # a row of blanks is no sample
+    return None
 
 
-def _plainly_data(line: str, cell: str) -> bool:
+def _is_plain_number(cell: str) -> bool:
     """A cheap test that nearly every row passes."""
-    numeric = cell[-1:].isdigit() and cell.lstrip()[0] in "0123456789+-."
-    return numeric and not COMMENT.match(line) and not _SUMMARY_ROW.match(line)
-
-
-def _is_empty(values: np.ndarray | None) -> bool:
-    return values is not None and bool(np.isnan(values).all())
+    return cell[-1:].isdigit() and cell.lstrip()[0] in "0123456789+-."

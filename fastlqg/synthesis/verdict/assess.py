@@ -117,6 +117,7 @@ def assess(fit: Fit, shaped: Shaped, cleaned: Cleaned, retry: Retry | None) -> t
         T=evidence.T,
         transitions=evidence.transitions,
         dt=evidence.dt,
+        dt_origin=cleaned.recorded.dt_origin,
         names=fit.names,
         operating_point=fit.point,
         K=law.K[:, : fit.model.n].copy(),
