@@ -13,18 +13,20 @@ from .direct.lqg import lqg_gain, lqr_and_filter
 from .direct.lqr import lqr_gain, lqr_trajectories
 from .errors import DataError, DesignWarning, FastLQGError, FileFormatError, InputError, LimitError
 from .io.load import load, read_variables, summarize
+from .model.experiment import Experiment
 from .model.plant import Plant
 from .model.responses import response_matrices
 from .model.simulation import rollout, simulate
 from .studies.reduction import simulate_summary
 from .studies.result import StudyResult, load_study
-from .studies.sweep import study
+from .studies.study import study
 from .synthesis.design import design
 
 __all__ = [
     "Controller",
     "DataError",
     "DesignWarning",
+    "Experiment",
     "FastLQGError",
     "FileFormatError",
     "HistoryController",

@@ -45,3 +45,9 @@ def save_figure(figure: Any, path: FilePath | None) -> Any:
 def literal(text: str) -> str:
     """A user's text, kept out of matplotlib's maths mode."""
     return text.replace("$", r"\$")
+
+
+def legend(panel: Any) -> None:
+    # Passed by hand, because matplotlib hides labels that begin with an underscore.
+    lines = [line for line in panel.lines if not line.get_label().startswith("_child")]
+    panel.legend(lines, [line.get_label() for line in lines], edgecolor="none", fontsize=9)

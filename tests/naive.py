@@ -134,3 +134,35 @@ def forecasts(plant, u, y, steps, spread):
             ahead = A @ ahead + B @ u[t + k] + plant.drift
         out[t + steps] = C @ ahead
     return out
+
+
+def experiment(plant, N, T, feedback=None, Sigma_u=None, hold=1, state_noise=None, **more):
+    """Stacked runs [u | x | y], with NumPy's noise."""
+    rng, nu, (n, m) = np.random.default_rng(0), more.get("degrees", 5), plant.B.shape
+    unit = {
+        "gaussian": rng.standard_normal,
+        "student-t": lambda size: rng.standard_t(nu, size) * np.sqrt(1 - 2 / nu),
+        "laplace": lambda size: rng.laplace(0, np.sqrt(0.5), size),
+        "uniform": lambda size: rng.uniform(-np.sqrt(3), np.sqrt(3), size),
+    }
+
+    noise = more.get("noise", "gaussian")
+
+    def draw(covariance, shape=noise):
+        return unit[shape]((N, len(covariance))) @ np.linalg.cholesky(covariance).T
+
+    state, inner, u, x, y = draw(plant.Sigma0, "gaussian"), np.zeros((N, n)), [], [], []
+    for t in range(T + 1):
+        x.append(state if state_noise is None else state + draw(state_noise))
+        y.append(state @ plant.C.T + draw(plant.Rv))
+        if t % hold == 0:
+            excitation = draw(np.eye(m) if Sigma_u is None else Sigma_u, "gaussian")
+        if isinstance(feedback, tuple):
+            Ac, Bc, Cc, Dc = feedback
+            u.append(excitation + inner @ Cc.T + y[t] @ Dc.T)
+            inner = inner @ Ac.T + y[t] @ Bc.T
+        else:
+            u.append(excitation if feedback is None else excitation - x[t] @ feedback.T)
+        state = state @ plant.A.T + u[t] @ plant.B.T + draw(plant.Qw)
+    kept = {"both": x + y, "states": x, "outputs": y}[more.get("record", "both")]
+    return np.hstack(u[:-1] + kept)

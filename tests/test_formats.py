@@ -16,6 +16,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 LOADERS = {
     "summary-v1.npz": fl.load_summary,
     "study-v1.npz": fl.load_study,
+    "study-v2.npz": fl.load_study,
     "controller-v1.npz": fl.load_controller,
     "controller-v1.json": fl.load_controller,
     "controller-v1.mat": fl.load_controller,
@@ -77,6 +78,20 @@ def test_study_version_1(example):
     )
     assert len(stored.failures) == 3
     assert stored.versions["fastlqg"] == "0.1.0"
+
+
+def test_study_and_its_checkpoint_version_2(example, tmp_path, monkeypatch):
+    experiment = fl.Experiment(feedback=[[0.1, 0.2]], hold=2, state_noise=0.01, record="states")
+    given = {"methods": {"ls": "identify", "ours": "robust"}, "experiment": experiment}
+    stored = fl.load_study(FIXTURES / "study-v2.npz")
+    fresh = fl.study(example, 5, 1, 200, 4, 3, **given)
+    assert stored.methods == ("ls", "ours")
+    assert_allclose(stored.errors["ls_gain"], fresh.errors["ls_gain"], rtol=1e-8)
+    limit = fl.model.excess_cost_limit(example, 5, 1, 200, 4, experiment=experiment)
+    assert_allclose(stored.excess_cost_limit, limit)
+    monkeypatch.setattr(sweep, "_run_repeats", pytest.fail)
+    path = shutil.copy(FIXTURES / "checkpoint-study-v2.npz", tmp_path)
+    assert str(fl.study(example, 5, 1, 200, 4, 3, **given, checkpoint=path)) == str(stored)
 
 
 def test_checkpoints_version_1(example, tmp_path, monkeypatch):

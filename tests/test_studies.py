@@ -13,7 +13,6 @@ from systems import changed, gram
 import fastlqg as fl
 from fastlqg import _tasks
 from fastlqg.studies import reduction, sweep
-from fastlqg.studies.measures import Problem, Truth, measure
 
 
 def test_the_samplers_agree_in_distribution(plant):
@@ -72,14 +71,15 @@ def test_with_several_inputs_the_static_gain_converges_in_action(mimo):
 
 
 def test_the_state_estimate_error_is_that_of_fresh_runs(example):
-    data, fresh = fl.simulate_summary(example, 500, 8), fl.simulate(example, 100_000, 8, seed=1)
-    problem = Problem(example, np.eye(2), np.eye(1), np.eye(1), "rollout", ("state_estimate",), 10)
+    fresh, seen = fl.simulate(example, 100_000, 8, seed=1), []
+    methods = {"spy": lambda data, Q, R: seen.append(data) or np.zeros((1, 2))}
+    result = fl.study(example, 1, 1, 500, 8, 1, errors=["state_estimate"], methods=methods)
     ours, exact = (
         kf.estimate(fresh.u, fresh.y)[:, -1]
-        for kf in (fl.kalman_filter(data), fl.model.kalman_filter(example, 8))
+        for kf in (fl.kalman_filter(seen[0]), fl.model.kalman_filter(example, 8))
     )
     expected = np.sqrt(np.mean(np.sum((ours - exact) ** 2, axis=1)))
-    assert measure(Truth(problem, 8), data, 0)[0] == [pytest.approx(expected, rel=0.01)]
+    assert result.errors["state_estimate"].item() == pytest.approx(expected, rel=0.01)
 
 
 def test_a_repeat_does_not_depend_on_the_grid(example):

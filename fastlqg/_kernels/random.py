@@ -19,6 +19,7 @@ from .simd import (
     load,
     narrow,
     paired,
+    put,
     reinterpret,
     select,
     splat,
@@ -29,6 +30,8 @@ from .simd import (
 
 LANES = 8 * WIDTH
 """Trajectories simulated side by side."""
+
+SHAPES = ("gaussian", "student-t", "laplace", "uniform")
 
 _NARROW = 2 * WIDTH
 _WIDE = 4 * WIDTH
@@ -246,3 +249,24 @@ def fill_single_normals(
             even = at + 2 * pair * LANES + lane // 2
             store(out, even, paired(radius * select(swap, sine, cosine)))
             store(out, even + LANES, paired(radius * select(swap, cosine, sine)))
+
+
+@kernel
+def reshape_normals(
+    out: Array, places: Indices, mates: Indices, shape: int, degrees: float
+) -> None:
+    """Turn normals into draws of `SHAPES[shape]` with unit variance, each with a further normal.
+
+    Half of a pair's squared radius is exponential, and independent of its direction.
+    """
+    for k in range(len(places)):
+        for lane in range(LANES):
+            z, mate = get(out, places[k] + lane), get(out, mates[k] + lane)
+            square = z * z + mate * mate
+            if shape == 1:  # Bailey's polar method
+                value = z * math.sqrt((degrees - 2) * math.expm1(square / degrees) / square)
+            elif shape == 2:
+                value = math.copysign(square / math.sqrt(8.0), z)
+            else:
+                value = math.copysign(math.sqrt(3.0) * math.exp(-square / 2), z)
+            put(out, places[k] + lane, value)

@@ -13,7 +13,7 @@ from numba import prange
 
 from .._types import Array, Indices
 from .jit import inlined, kernel, parallel_kernel
-from .random import LANES, fill_normals
+from .random import LANES, fill_normals, reshape_normals
 from .simd import fma, get, load, put, splat, store, transpose4
 
 OVERFLOW = 1e150
@@ -28,21 +28,26 @@ class Program(NamedTuple):
     bounds: Indices
     sources: Indices
     weights: Array
-    # Rows stages[0]:stages[1] draw the initial state; stage t + 1 is step t; the last one repeats.
+    # Rows stages[0]:stages[1] draw the initial state; stage t + 1 is step t, with t counted modulo
+    # the period; the last one repeats.
     stages: Indices
+    period: int
     # Slots of the draws and of the recorded signals over one chunk of steps, in time order.
     start_slots: Indices
     draw_slots: Indices
+    blur_slots: Indices  # of the recorded state's noise
+    shaped_slots: Indices  # the draws that are not to stay normal
+    mate_slots: Indices  # and a further normal for each
     u_slots: Indices
     x_slots: Indices
     y_slots: Indices
     keys: Indices
     series: Array
     stream: int
+    shape: int
+    degrees: float
     T: int
-    chunk: (
-        int  # steps held at once; a multiple of eight, so that no Philox block or panel straddles
-    )
+    chunk: int  # steps held at once; a multiple of four, so that no Philox block straddles
     frame: int
     carried: int  # leading part of a frame that holds the states of plant and controller
 
@@ -57,6 +62,16 @@ def _run_stage(program: Program, stage: int, slots: Array, frame: int) -> None:
         store(slots, frame + get(program.targets, row), total)
 
 
+@inlined
+def _draw(
+    program: Program, slots: Array, places: Indices, stream: int, trajectory: int, times: Any
+) -> None:
+    t0, start, stop = times
+    each = len(places) // program.chunk
+    own, block = places[start * each : (stop * each + 3) // 4 * 4], (t0 + start) * each // 4
+    fill_normals(slots, own, program.keys, program.series, stream, trajectory, block)
+
+
 @kernel
 def advance(program: Program, slots: Array, trajectory: int, t0: int) -> bool:
     """Run the chunk of steps from t0, and tell whether the states stayed below `OVERFLOW`."""
@@ -68,13 +83,19 @@ def advance(program: Program, slots: Array, trajectory: int, t0: int) -> bool:
         for k in range(0, program.carried, LANES):
             store(slots, k, load(slots, program.chunk * frame + k, LANES))
     steps = min(program.chunk, program.T + 1 - t0)
-    draws, last_stage = len(program.draw_slots) // program.chunk, len(program.stages) - 2
+    shaped, last_stage = len(program.shaped_slots) // program.chunk, len(program.stages) - 2
     for t in range(steps):
         if t & 3 == 0:  # few enough draws to be used while they are in the first-level cache
-            stop = (min(t + 4, steps) * draws + 3) // 4 * 4
-            places, block = program.draw_slots[t * draws : stop], (t0 + t) * draws // 4
-            fill_normals(slots, places, keys, series, stream, trajectory, block)
-        _run_stage(program, min(t0 + t + 1, last_stage), slots, t * frame)
+            times = t0, t, min(t + 4, steps)
+            _draw(program, slots, program.draw_slots, stream, trajectory, times)
+            if len(program.blur_slots):
+                _draw(program, slots, program.blur_slots, stream + 4, trajectory, times)
+            if shaped:
+                _draw(program, slots, program.mate_slots, stream + 5, trajectory, times)
+                own = slice(t * shaped, times[2] * shaped)
+                places, mates = program.shaped_slots[own], program.mate_slots[own]
+                reshape_normals(slots, places, mates, program.shape, program.degrees)
+        _run_stage(program, min((t0 + t) % program.period + 1, last_stage), slots, t * frame)
     overflows = 0
     for k in range(program.carried):
         overflows += not abs(get(slots, (steps - 1) * frame + k)) < OVERFLOW
@@ -82,7 +103,7 @@ def advance(program: Program, slots: Array, trajectory: int, t0: int) -> bool:
 
 
 @inlined
-def four_lanes(slots: Array, places: Indices, column: int, lane: int) -> Any:
+def _four_lanes(slots: Array, places: Indices, column: int, lane: int) -> Any:
     """For each of four lanes, its values in four consecutive places."""
     return transpose4(
         load(slots, get(places, column) + lane, 4),
@@ -101,7 +122,7 @@ def _record(
     for lane in range(0, whole, 4):
         for block in range((count + 3) // 4):
             column = min(4 * block, count - 4)  # the last block overlaps the one before
-            a, b, c, d = four_lanes(slots, places, column, lane)
+            a, b, c, d = _four_lanes(slots, places, column, lane)
             corner = start + lane * stride + column
             store(out, corner, a)
             store(out, corner + stride, b)

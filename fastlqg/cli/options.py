@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import argparse
+import dataclasses
 import json
 import math
 import os
@@ -9,12 +10,19 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .. import plants
+import numpy as np
+
+from .. import _checks, plants
 from .._extras import require
+from .._kernels.random import SHAPES
 from .._text import printable
+from ..controllers.controller import load_controller
 from ..errors import InputError
 from ..io.plant_file import read_plant_fields
+from ..model.experiment import RECORDS, Experiment
 from ..model.plant import Plant, plant_fields
+from ..model.truth import design as optimal_design
+from ..model.truth import lqr_gain
 
 _DEFAULT_NOISE = 0.01
 MATRIX_HELP = "a scalar, a diagonal '1,2' or a matrix '2,1;1,2'"
@@ -83,21 +91,50 @@ def add_plant(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plant",
         default="example",
-        help="'example' (the paper's, and the default), or a .json, .npz or .mat file with A, B, C",
+        help=f"{', '.join(plants.__all__)}; or a .json, .npz or .mat file with A, B and C "
+        "(default: example)",
     )
     for name, what in (("Qw", "process noise"), ("Rv", "sensor noise"), ("Sigma0", "x(0)")):
         parser.add_argument(
             f"--{name}", type=matrix, help=f"covariance of {what}; overrides the plant's"
         )
-    parser.add_argument("--Sigma-u", type=matrix, help="covariance of the inputs (default: 1)")
     parser.add_argument("--seed", type=count, default=0)
+    add = parser.add_argument_group("experiment").add_argument
+    add("--Sigma-u", type=matrix, help="covariance of the excitation (default: 1)")
+    add("--feedback", help="record under a gain K, a saved controller, or 'optimal'")
+    add("--hold", type=count, metavar="STEPS", help="hold each value of the excitation")
+    add("--state-noise", type=matrix, help="covariance of sensor noise on the recorded state")
+    add("--record", choices=RECORDS, help="what is kept beside the inputs (default: both)")
+    add("--noise", choices=SHAPES, help="(default: gaussian)")
+    add("--degrees", type=float, help="of freedom, for student-t (default: 5)")
+
+
+def chosen_experiment(
+    arguments: argparse.Namespace, plant: Plant, Q: Any, R: Any
+) -> Experiment | None:
+    keys = (field.name for field in dataclasses.fields(Experiment) if field.name != "Sigma_u")
+    given = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+    if (feedback := given.get("feedback")) == "optimal":
+        design = lqr_gain if given.get("record") == "states" else optimal_design
+        on_y = given.get("record") == "outputs" and np.shape(Q)[:1] != (plant.n,)
+        on_x = plant.C.T @ _checks.semidefinite("Q", Q, plant.p) @ plant.C if on_y else Q
+        given["feedback"] = design(plant, on_x, R)
+    elif feedback is not None:
+        try:
+            given["feedback"] = matrix(feedback)
+        except argparse.ArgumentTypeError:
+            given["feedback"] = load_controller(feedback)
+    return Experiment(**given) if given else None
 
 
 def chosen_plant(arguments: argparse.Namespace) -> tuple[Plant, Any, Any]:
     """The plant, with its weights Q and R."""
     fields: dict[str, Any]
-    if arguments.plant == "example":
-        fields = plant_fields(plants.example()) | {"Q": 5.0}
+    if arguments.plant == "example" or (
+        arguments.plant in plants.__all__ and not os.path.isfile(arguments.plant)
+    ):
+        built_in = getattr(plants, arguments.plant)()
+        fields = plant_fields(built_in) | {"Q": built_in.Q, "R": built_in.R}
     else:
         fields, notes = read_plant_fields(arguments.plant)
         for note in notes:

@@ -34,9 +34,8 @@ def _is_report(path: str, start: bytes) -> bool:
 def _is_simulated(path: str, start: bytes) -> bool:
     if start.startswith((b"PK", b"MATLAB")):
         shapes = {variable.name: len(variable.shape) for variable in open_source(path).variables}
-        return {name: size for name, size in shapes.items() if name != "dt"} == dict.fromkeys(
-            "uxy", 3
-        )
+        shapes.pop("dt", None)
+        return set(shapes) <= set("uxy") and set(shapes.values()) == {3}
     return start.startswith((b"run,step,u1,", b"run,time,u1,"))
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from .. import plants
 from .._figures import check_figure_path
-from ..studies.plots import plot_methods
+from ..studies.plots import plot_gains
 from ..studies.reduction import SAMPLERS
-from ..studies.sweep import study
+from ..studies.study import study
 from ..synthesis.fitting.methods import METHODS
 from .options import add_long_work, count, counts, dask_client
 from .outputs import check_outputs
@@ -52,5 +52,5 @@ def run(arguments: argparse.Namespace) -> None:
         print(errors, f"Wrote {figure1}\n", sep="\n")
         checkpoint = arguments.checkpoint and f"{arguments.checkpoint}.methods"
         compared = study(*settings, errors=[], methods=list(METHODS), checkpoint=checkpoint)
-    plot_methods(compared, methods)
+    plot_gains(compared, methods)
     print(compared, f"Wrote {methods}", sep="\n")

@@ -4,7 +4,7 @@ import argparse
 
 from ..io.write import check_data_path, write_trajectories
 from ..model.simulation import simulate
-from .options import add_plant, chosen_plant, count
+from .options import add_plant, chosen_experiment, chosen_plant, count
 from .outputs import check_outputs
 
 EXAMPLE = "fastlqg simulate --N 1000 --T 50 --out data.npz"
@@ -20,7 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     check_outputs([(arguments.out, "simulated data")], [arguments.plant])
     check_data_path(arguments.out)
-    plant, _, _ = chosen_plant(arguments)
-    data = simulate(plant, arguments.N, arguments.T, arguments.Sigma_u, arguments.seed)
+    plant, Q, R = chosen_plant(arguments)
+    experiment = chosen_experiment(arguments, plant, Q, R)
+    data = simulate(
+        plant, arguments.N, arguments.T, arguments.Sigma_u, arguments.seed, experiment=experiment
+    )
     write_trajectories(data, arguments.out)
     print(f"Wrote {data} to {arguments.out}")

@@ -21,7 +21,9 @@ def check_data_path(path: FilePath) -> str:
 
 def write_trajectories(data: Trajectories, path: FilePath) -> None:
     suffix = check_data_path(path)
-    arrays: dict = {"u": data.u, "x": data.x, "y": data.y} | ({"dt": data.dt} if data.dt else {})
+    arrays: dict = {
+        key: value for key in ("u", "x", "y", "dt") if (value := getattr(data, key)) is not None
+    }
     with atomic_write(path) as file:
         if suffix == ".npz":
             np.savez(file, **arrays)
@@ -39,10 +41,11 @@ def _table(data: Trajectories) -> Iterator[str]:
     sizes = {"u": data.m, "x": data.n, "y": data.p}
     channels = [f"{signal}{k + 1}" for signal, size in sizes.items() for k in range(size)]
     yield ",".join(["run", "time" if data.dt else "step", *channels]) + "\n"
-    for run, (u, x, y) in enumerate(zip(data.u, data.x, data.y, strict=True), 1):
+    recorded = [signal for signal in (data.x, data.y) if signal is not None]
+    for run, (u, *signals) in enumerate(zip(data.u, *recorded, strict=True), 1):
         inputs = [*u.tolist(), [""] * data.m]
         for t, (applied, sampled) in enumerate(
-            zip(inputs, np.hstack([x, y]).tolist(), strict=True)
+            zip(inputs, np.hstack(signals).tolist(), strict=True)
         ):
             cells = [run, f"{t * (data.dt or 1):.12g}", *applied, *sampled]
             yield ",".join(map(str, cells)) + "\n"

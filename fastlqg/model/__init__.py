@@ -1,6 +1,6 @@
 """Ground truth for a known plant, with the shapes and signs of the data-driven functions."""
 
-from .cramer_rao import cramer_rao
+from .cramer_rao import cramer_rao, excess_cost_limit
 from .loop import cost
 from .theory import Bounds, bounds
 from .truth import design, kalman_filter, lqg_gain, lqr_gain, lqr_trajectories
@@ -11,6 +11,7 @@ __all__ = [
     "cost",
     "cramer_rao",
     "design",
+    "excess_cost_limit",
     "kalman_filter",
     "lqg_gain",
     "lqr_gain",

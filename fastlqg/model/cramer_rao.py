@@ -1,17 +1,19 @@
-"""The least covariance that an unbiased estimate of K can have."""
+"""The least error that an unbiased estimate of K can have, and what it costs."""
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from .. import _checks
+from .._checks import Weights
 from .._linalg import serial_blas
 from .._riccati import NO_REGULATOR, riccati, stein
 from .._types import Array
-from ..errors import DataError
+from ..errors import DataError, InputError
+from .experiment import Experiment, Setup
 from .growth import overflow_error
+from .linear import step_of
 from .plant import Plant
-from .simulation import check_experiment, input_covariance
+from .simulation import check_experiment
 
 
 def cramer_rao(
@@ -30,19 +32,78 @@ def cramer_rao(
     Sigma_u : scalar, diagonal or matrix, optional
     """
     N, T = check_experiment(plant, N, T)
-    A, B, n, m = plant.A, plant.B, plant.n, plant.m
-    weights, inputs = _checks.weights(Q, R, None, n, m), input_covariance(plant, Sigma_u)
-    K, P = riccati(A, B, *weights, NO_REGULATOR.format("this plant"))
-    states, total = plant.Sigma0, np.zeros((n, n))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(T):
-            total, states = total + states, A @ states @ A.T + B @ inputs @ B.T + plant.Qw
-    if not np.isfinite(total).all():
-        raise overflow_error(A, T)
-    information = N * block_diag(total, T * inputs)
-    if not _checks.is_definite(information):
-        raise DataError("The experiment does not excite every state and input, so K has no limit.")
+    weights = _checks.weights(Q, R, None, plant.n, plant.m)
+    return _limits(plant, weights, Setup.of(plant, None, Sigma_u), T)[0] / N
 
+
+def excess_cost_limit(
+    plant: Plant,
+    Q: ArrayLike,
+    R: ArrayLike,
+    N: int,
+    T: int,
+    Sigma_u: ArrayLike | None = None,
+    *,
+    experiment: Experiment | None = None,
+) -> float:
+    """The least mean of cost / optimal cost - 1 for state feedback, as the data grows.
+
+    It is the Cramer-Rao covariance of K, carried through the cost's Hessian (R + B'PB) kron X,
+    where X is the state's covariance under the optimal gain.
+
+    Parameters
+    ----------
+    plant : Plant
+    Q, R : scalar, diagonal or matrix
+    N, T : int
+    Sigma_u : scalar, diagonal or matrix, optional
+    experiment : Experiment, optional
+        Its noise must be Gaussian. The limit is that for an exact record of the state, so with
+        noise on the state, or outputs only, no method need come near it.
+    """
+    N, T = check_experiment(plant, N, T)
+    weights = _checks.weights(Q, R, None, plant.n, plant.m)
+    return cost_limit(plant, weights, Setup.of(plant, experiment, Sigma_u), T) / N
+
+
+def cost_limit(plant: Plant, weights: Weights, setup: Setup, T: int) -> float:
+    """For one trajectory."""
+    if setup.noise != "gaussian":
+        raise InputError(f"The limit is for Gaussian noise; found noise={setup.noise!r}.")
+    covariance, hessian = _limits(plant, weights, setup, T)
+    return float(np.sum(covariance * hessian))
+
+
+def _information(plant: Plant, setup: Setup, T: int) -> Array:
+    """The sum over a run of E[z z'], with z = [x; u]."""
+    steps = [step_of(plant, setup, fresh) for fresh in (False, True)]
+    size, width = steps[0].following.shape
+    known, states = np.eye(width), np.pad(plant.Sigma0, (0, size - plant.n))
+    exits = [np.vstack([np.eye(plant.n, width), step.u]) for step in steps]
+    total, period, before, t = np.zeros((plant.n + plant.m,) * 2), 0.0, states, 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        while t < T and np.isfinite(states).all():
+            known[:size, :size], fresh = states, t % setup.hold == 0
+            period += (own := exits[fresh] @ known @ exits[fresh].T)
+            total, states = total + own, steps[fresh].following @ known @ steps[fresh].following.T
+            if (t := t + 1) % setup.hold == 0:
+                is_periodic = np.allclose(states.diagonal(), before.diagonal(), 1e-13, 0)
+                if is_periodic:
+                    repeats = (T - t) // setup.hold
+                    total, t = total + repeats * period, t + repeats * setup.hold
+                period, before = 0.0, states
+    if t < T or not np.isfinite(total).all():
+        raise overflow_error(None if setup.feedback else plant.A, T)
+    if not _checks.is_definite(total):
+        raise DataError("The experiment does not excite every state and input, so K has no limit.")
+    return total
+
+
+def _limits(plant: Plant, weights: Weights, setup: Setup, T: int) -> tuple[Array, Array]:
+    """The covariance of K.ravel() from one run, and the excess cost's quadratic form in it."""
+    A, B, n, m = plant.A, plant.B, plant.n, plant.m
+    K, P = riccati(A, B, *weights, NO_REGULATOR.format("this plant"))
+    information = _information(plant, setup, T)
     closed, curvature = A - B @ K, weights.R + B.T @ P @ B
     jacobian = np.empty((m * n, n, n + m))
     with serial_blas(n):
@@ -53,4 +114,5 @@ def cramer_rao(
             dK = B.T @ dP @ closed + dB.T @ P @ closed + B.T @ P @ d_closed
             jacobian[:, i, j] = np.linalg.solve(curvature, dK).ravel()
     weighted = plant.Qw @ jacobian @ np.linalg.inv(information)
-    return jacobian.reshape(m * n, -1) @ weighted.reshape(m * n, -1).T
+    hessian = np.kron(curvature, stein(closed, plant.Qw)) / (np.sum(P * plant.Qw) or 1.0)
+    return jacobian.reshape(m * n, -1) @ weighted.reshape(m * n, -1).T, hessian

@@ -15,9 +15,11 @@ from .._types import Array
 from ..data.columns import Columns
 from ..data.gram import add_in_parts, all_blocks, empty_total, make_layout, unpack
 from ..data.moments import Moments, Windows
+from .experiment import Setup
 from .plant import Plant
-from .program import OPEN_LOOP_STREAM
+from .program import RECORDING_STREAM
 from .simulation import Simulator
+from .wishart import upper_factor
 
 _KERNELS = {
     "double": (draws.draws_part, draws.draws_parts),
@@ -38,14 +40,14 @@ class Draws(Windows):
         start = len(stepping) + -len(stepping) % 4
         self._places = np.full(self.ends[2] + 1, start + n)  # among the kernel's columns
         self._places[stepping], self._places[x[0]] = range(len(stepping)), start + np.arange(n)
-        numbers, edges = OPEN_LOOP_STREAM + np.arange(2), np.array([0, start, start + n + -n % 4])
+        numbers, edges = RECORDING_STREAM + np.arange(2), np.array([0, start, start + n + -n % 4])
         places = LANES * np.arange(BATCH_DRAWS)
         self._streams = draws.Streams(numbers, edges, round_keys(seed), SERIES, places)
 
     def rows(self, start: int, stop: int) -> Array:
         T, m, n, p = self._sizes
         still = Plant(np.zeros((n, n)), np.zeros((n, m)), np.zeros((p, n)), 1, 1, 1)
-        signals = Simulator(still, None, np.eye(m), T, self._seed).arrays(start, stop)
+        signals = Simulator(still, Setup(np.eye(m)), T, self._seed).arrays(start, stop)
         return np.hstack([signal.reshape(stop - start, -1) for signal in signals])
 
     def first_gram(self, start: int, stop: int) -> tuple[Array, Array]:
@@ -60,7 +62,8 @@ class Draws(Windows):
         return np.zeros(self.ends[2]), unpack(layout, total)[self._places][:, self._places]
 
 
-def mapped(moments: Moments, factor: Array) -> Moments:
-    """Of the draws' trajectories, with `trajectory_factor`."""
-    with serial_blas(len(factor)):
-        return Moments(moments.size, moments.mean @ factor, blas.dtrmm(1.0, moments.factor, factor))
+def mapped(moments: Moments, G: Array) -> Moments:
+    """Of the draws' trajectories, with columns of `trajectory_map`."""
+    with serial_blas(len(G)):
+        factor = upper_factor(blas.dtrmm(1.0, moments.factor, G))
+        return Moments(moments.size, moments.mean @ G, factor)

@@ -24,13 +24,16 @@ class Feedback(NamedTuple):
     on_state: bool
 
 
-def as_feedback(plant: Plant, controller: Any) -> Feedback:
+def as_feedback(plant: Plant, controller: Any, on_state: bool = False) -> Feedback:
+    """`on_state` is for matrices, which do not say what they act on."""
+    if isinstance(controller, Feedback):
+        return controller
     if isinstance(controller, HistoryController):
         raise InputError(
             "A HistoryController ends at its horizon, so it has no steady-state cost. Use "
             "StaticController or design()."
         )
-    on_state = getattr(controller, "measures_state", False)
+    on_state = getattr(controller, "measures_state", on_state)
     if hasattr(controller, "state_space"):
         matrices = controller.state_space()
     elif all(hasattr(controller, field) for field in "ABCD"):  # python-control's StateSpace

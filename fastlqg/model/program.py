@@ -2,84 +2,102 @@
 
 import numpy as np
 
-from .._kernels.random import LANES, SERIES, round_keys
+from .._kernels.random import LANES, SERIES, SHAPES, round_keys
 from .._kernels.simulate import Program
 from .._linalg import square_root
 from .._types import Array, Indices
 from ..controllers.history import HistoryController
 from ..direct.kalman import padded_gains
-from .loop import Feedback
+from .experiment import Setup
 from .plant import Plant
 
-# Each takes two Philox streams, so closed-loop runs never reuse the noise of the training data.
-OPEN_LOOP_STREAM = 0
-_CLOSED_LOOP_STREAM = 2
+# Closed-loop trials never reuse the noise of recorded data. Each also takes the streams 1, 4 and 5
+# after its own: for the initial state, the recorded state's noise, and draws that are not normal.
+RECORDING_STREAM, TRIAL_STREAM = 0, 2
 
 _CHUNK_DOUBLES = 1 << 15
 
 
 def build_program(
-    plant: Plant,
-    controller: Feedback | HistoryController | None,
-    Sigma_u: Array | None,
-    T: int,
-    seed: int,
+    plant: Plant, setup: Setup, T: int, seed: int, stream: int, history: HistoryController | None
 ) -> Program:
-    n, m, p = plant.n, plant.m, plant.p
-    order = len(controller.Ac) if isinstance(controller, Feedback) else 0
-    carried, count = n + order, n + order + p + m
-    x, z, y, u = slice(n), slice(n, carried), slice(carried, carried + p), slice(carried + p, count)
+    n, m, p, feedback = plant.n, plant.m, plant.p, setup.feedback
+    blurred, shaped = setup.state_noise is not None, setup.noise != "gaussian"
+    states = [n, len(feedback.Ac) if feedback else 0, m * (setup.hold > 1)]
+    sizes = [*states, p, n * blurred, m, (n + p + n * blurred) * shaped, *states]
+    carried, count = sum(states), sum(sizes[:-3])
+    x, z, held, y, blur, u, mates, next_x, next_z, next_held = np.split(
+        np.arange(count + carried), np.cumsum(sizes[:-1])
+    )
+    recorded = blur if blurred else x
     # The spare cache line keeps one signal's slots in successive frames in different cache sets.
     frame = count * LANES + 8
-    here = np.arange(count) * LANES
-    slots = np.concatenate([here, frame + here[:carried]])
-    next_x, next_z = slice(count, count + n), slice(count + n, None)
+    slots = np.append(np.arange(count) * LANES, frame + np.arange(carried) * LANES)
 
-    step = np.zeros((len(slots), len(slots)))
-    step[y, x], step[y, y] = plant.C, square_root(plant.Rv)
-    step[next_x, x], step[next_x, u], step[next_x, next_x] = plant.A, plant.B, square_root(plant.Qw)
-    noisy = [slots[y], slots[next_x]]
-    if Sigma_u is not None:
-        step[u, u] = square_root(Sigma_u)
-        noisy.insert(1, slots[u])
-    if isinstance(controller, Feedback):
-        sensed = x if controller.on_state else y
-        step[next_z, z], step[next_z, sensed], step[u, z], step[u, sensed] = controller[:4]
+    blocks = [(y, x, plant.C), (y, y, square_root(plant.Rv)), (next_x, x, plant.A)]
+    blocks += [(next_x, u, plant.B), (next_x, next_x, square_root(plant.Qw))]
+    if setup.state_noise is not None:
+        blocks += [(blur, x, np.eye(n)), (blur, blur, square_root(setup.state_noise))]
+    if feedback:
+        sensed = recorded if feedback.on_state else y
+        blocks += zip((next_z, next_z, u, u), (z, sensed, z, sensed), feedback[:4], strict=True)
+    excitations: list[list[tuple[Indices, Indices, Array]]] = [[]]
+    if setup.Sigma_u is not None:
+        root, same = square_root(setup.Sigma_u), np.eye(m)
+        holding = [[(next_held, *one), (u, next_held, same)] for one in ((u, root), (held, same))]
+        excitations = holding if len(held) else [[(u, u, root)]]
     # Roots are lower triangular, so going backwards no row overwrites a draw that another needs.
-    rows = np.concatenate([np.arange(len(slots))[part][::-1] for part in (y, u, next_x, next_z)])
-    step, targets = step[rows], slots[rows]
+    rows = np.concatenate([part[::-1] for part in (y, blur, next_held, u, next_x, next_z)])
+    steps = [_assembled(blocks + more, len(slots))[rows] for more in excitations]
 
     start = np.zeros((carried, n))
     start[x] = square_root(plant.Sigma0)
-    stages = [_sparse(here[:carried][::-1], start[::-1], here[x])]
-    chunk = -(-(T + 1) // 8) * 8
-    if isinstance(controller, HistoryController):
-        stages.append(_with_history(targets, step, slots, controller, T, frame, here[u], here[y]))
+    stages, chunk = [_sparse(slots[:carried][::-1], start[::-1], slots[x])], -(-(T + 1) // 8) * 8
+    if history:
+        stages.append(
+            _with_history(slots[rows], steps[0], slots, history, T, frame, slots[u], slots[y])
+        )
     else:
-        stages.append(_sparse(targets, step, slots))
+        stages += [_sparse(slots[rows], step, slots) for step in steps]
         chunk = min(chunk, max(8, _CHUNK_DOUBLES // frame // 8 * 8))
 
-    all_targets, terms, sources, weights = map(np.concatenate, zip(*stages, strict=True))
-    frames = frame * np.arange(chunk)[:, None]
+    def over_chunk(*parts: Indices) -> Indices:
+        return (frame * np.arange(chunk)[:, None] + slots[np.concatenate(parts)]).ravel()
+
+    targets, terms, sources, weights = map(np.concatenate, zip(*stages, strict=True))
     return Program(
-        all_targets,
+        targets,
         np.append(0, np.cumsum(terms)),
         sources,
         weights,
-        stages=np.append(0, np.arange(carried, len(all_targets) + 1, len(targets))),
-        start_slots=np.append(here[x], np.full(-n % 4, here[-1])),  # spare draws are overwritten
-        draw_slots=(frames + np.concatenate(noisy)).ravel(),
-        u_slots=(frames + here[u]).ravel(),
-        x_slots=(frames + here[x]).ravel(),
-        y_slots=(frames + here[y]).ravel(),
+        stages=np.append(0, np.arange(carried, len(targets) + 1, len(rows))),
+        period=T + 1 if history else min(setup.hold, T + 1),
+        # Spare draws go to a slot that is overwritten.
+        start_slots=np.append(slots[x], np.full(-n % 4, slots[u[-1]])),
+        draw_slots=over_chunk(y, u[: m * (setup.Sigma_u is not None)], next_x),
+        blur_slots=over_chunk(blur),
+        shaped_slots=over_chunk(y, next_x, blur) if shaped else over_chunk(mates),
+        mate_slots=over_chunk(mates),
+        u_slots=over_chunk(u),
+        x_slots=over_chunk(recorded),
+        y_slots=over_chunk(y),
         keys=round_keys(seed),
         series=SERIES,
-        stream=OPEN_LOOP_STREAM if controller is None else _CLOSED_LOOP_STREAM,
+        stream=stream,
+        shape=SHAPES.index(setup.noise),
+        degrees=setup.degrees,
         T=T,
         chunk=chunk,
         frame=frame,
         carried=carried * LANES,
     )
+
+
+def _assembled(blocks: list[tuple[Indices, Indices, Array]], size: int) -> Array:
+    matrix = np.zeros((size, size))
+    for rows, columns, block in blocks:
+        matrix[rows[:, None], columns] = block
+    return matrix
 
 
 def _with_history(

@@ -15,10 +15,11 @@ from ..controllers.history import HistoryController
 from ..data.columns import signal_ends
 from ..data.trajectories import Trajectories
 from ..errors import DataError, InputError
+from .experiment import Experiment, Setup
 from .growth import overflow_error
-from .loop import Feedback, as_feedback, closed_loop_matrix
+from .loop import as_feedback, closed_loop_matrix
 from .plant import Plant
-from .program import build_program
+from .program import RECORDING_STREAM, TRIAL_STREAM, build_program
 
 _SLICE_WORK = 1 << 29  # multiply-adds for one thread between chances to see Ctrl-C
 _PARALLEL_WORK = 1 << 20
@@ -31,13 +32,14 @@ class Simulator:
     def __init__(
         self,
         plant: Plant,
-        controller: Feedback | HistoryController | None,
-        Sigma_u: Array | None,
+        setup: Setup,
         T: int,
         seed: int,
+        stream: int = RECORDING_STREAM,
+        history: HistoryController | None = None,
     ) -> None:
-        self.plant, self.controller, self.T = plant, controller, T
-        self.program = build_program(plant, controller, Sigma_u, T, seed)
+        self.plant, self.setup, self.T, self.history = plant, setup, T, history
+        self.program = build_program(plant, setup, T, seed, stream, history)
 
     def _slots(self, parts: int) -> Array:
         """For each part: the frames, and the generator's scratch."""
@@ -45,7 +47,7 @@ class Simulator:
 
     def _work(self) -> int:
         """Multiply-adds for one trajectory, roughly."""
-        repeats = 1 if isinstance(self.controller, HistoryController) else self.T + 1
+        repeats = 1 if self.history else self.T + 1
         draws = (self.T + 1) * len(self.program.draw_slots) // self.program.chunk
         return len(self.program.weights) * repeats + _DRAW_WORK * draws
 
@@ -68,15 +70,17 @@ class Simulator:
 
     def trajectories(self, start: int, N: int) -> Trajectories:
         u, x, y = self.arrays(start, start + N)
-        return Trajectories(u, x, y, dt=self.plant.dt, names=self.plant.names)
+        plant, keeps = self.plant, self.setup.keeps
+        sampled = x if keeps("x") else None, y if keeps("y") else None
+        return Trajectories(u, *sampled, dt=plant.dt, names=self.setup.names(plant))
 
     def _overflow(self) -> DataError:
-        if isinstance(self.controller, Feedback):
-            matrix = closed_loop_matrix(self.plant, self.controller)
+        if self.setup.feedback:
+            matrix = closed_loop_matrix(self.plant, self.setup.feedback)
             return overflow_error(matrix, self.T, "closed loop")
-        if self.controller is None:
-            return overflow_error(self.plant.A, self.T)
-        return overflow_error(None, self.T, "closed loop")
+        if self.history:
+            return overflow_error(None, self.T, "closed loop")
+        return overflow_error(self.plant.A, self.T)
 
 
 def check_experiment(plant: Plant, N: Any, T: Any, name: str = "N") -> tuple[int, int]:
@@ -91,7 +95,7 @@ def input_covariance(plant: Plant, Sigma_u: ArrayLike | None) -> Array:
     return _checks.semidefinite("Sigma_u", 1.0 if Sigma_u is None else Sigma_u, plant.m)
 
 
-def _check_storage(plant: Plant, N: int, T: int, advice: str) -> None:
+def check_storage(plant: Plant, N: int, T: int, advice: str) -> None:
     doubles = N * signal_ends(T, plant.m, plant.n, plant.p)[2]
     check_memory(f"{N:,} trajectories of T = {T:,} steps", doubles, advice)
 
@@ -104,8 +108,9 @@ def simulate(
     seed: int = 0,
     *,
     start: int = 0,
+    experiment: Experiment | None = None,
 ) -> Trajectories:
-    """Open-loop trajectories under independent Gaussian inputs.
+    """Trajectories in open loop under independent Gaussian inputs, or from another `experiment`.
 
     Trajectory i depends on the seed and on i alone: not on N, the thread count or `start`.
 
@@ -119,12 +124,13 @@ def simulate(
     seed : int
     start : int
         Number of the first trajectory, for generating a large run in chunks.
+    experiment : Experiment, optional
     """
     N, T = check_experiment(plant, N, T)
     start = _checks.whole_number("start", start, 0, MAX_TRAJECTORIES)
-    _check_storage(plant, N, T, "simulate_summary() needs no memory for them.")
-    covariance = input_covariance(plant, Sigma_u)
-    return Simulator(plant, None, covariance, T, _checks.random_seed(seed)).trajectories(start, N)
+    check_storage(plant, N, T, "simulate_summary() needs no memory for them.")
+    setup = Setup.of(plant, experiment, Sigma_u)
+    return Simulator(plant, setup, T, _checks.random_seed(seed)).trajectories(start, N)
 
 
 def rollout(
@@ -154,13 +160,14 @@ def rollout(
         Covariance of an excitation added to the controller's input; none by default.
     """
     M, T = check_experiment(plant, M, T, "M")
-    _check_storage(plant, M, T, "Use fewer or shorter runs.")
-    if isinstance(controller, HistoryController):
-        _check_history(plant, controller, T)
-    else:
-        controller = as_feedback(plant, controller)
+    check_storage(plant, M, T, "Use fewer or shorter runs.")
+    history = controller if isinstance(controller, HistoryController) else None
+    if history:
+        _check_history(plant, history, T)
     covariance = None if Sigma_u is None else input_covariance(plant, Sigma_u)
-    return Simulator(plant, controller, covariance, T, _checks.random_seed(seed)).trajectories(0, M)
+    setup = Setup(covariance, None if history else as_feedback(plant, controller))
+    seed = _checks.random_seed(seed)
+    return Simulator(plant, setup, T, seed, TRIAL_STREAM, history).trajectories(0, M)
 
 
 def _check_history(plant: Plant, controller: HistoryController, T: int) -> None:

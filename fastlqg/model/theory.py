@@ -20,11 +20,12 @@ from ..data.trajectories import Trajectories
 from ..direct.lqg import recent_samples
 from ..direct.lqr import optimal_responses, response_map
 from ..errors import InputError
+from .experiment import Setup
 from .plant import Plant
 from .responses import response_matrices
 from .simulation import check_experiment, input_covariance, rollout
 from .truth import kalman_filter, lqr_gain
-from .wishart import trajectory_factor
+from .wishart import trajectory_map
 
 _DELTAS = {
     "data_deviation": 3,
@@ -143,7 +144,7 @@ def bounds(
         c1, c2 = (d3 + _norm(K) * d4) * math.sqrt(m * size * log9), d6 * math.sqrt(m)
 
         columns = Columns.of(T, m, n, p)
-        history = trajectory_factor(plant, inputs, T)[:, np.append(columns.u, columns.y)]
+        history = trajectory_map(plant, Setup(inputs), T)[:, np.append(columns.u, columns.y)]
         d7 = 16 * math.sqrt(_norm(kf.covariance(T))) / np.linalg.svd(history, compute_uv=False)[-1]
         c3 = d7 * math.sqrt(((m + p) * T + n + p) * log9)
         c4 = _history_map_norm(runs or rollout(plant, HistoryController(K, kf), 1000, T), n)

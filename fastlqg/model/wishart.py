@@ -4,32 +4,54 @@ import numpy as np
 from scipy.linalg import blas
 
 from .._kernels.simulate import OVERFLOW
-from .._linalg import bartlett, serial_blas, square_root
+from .._linalg import bartlett, serial_blas, square_root, triangular
 from .._types import Array
 from ..data.columns import Columns
 from ..data.moments import Moments
+from .experiment import Setup
 from .growth import overflow_error
+from .linear import step_of
+from .loop import closed_loop_matrix
 from .plant import Plant
-from .responses import response_matrices
 
 
-def trajectory_factor(plant: Plant, Sigma_u: Array, T: int) -> Array:
-    """Upper triangular G such that a stacked trajectory is its row of `Draws` times G."""
-    m, n, p = plant.m, plant.n, plant.p
-    u, x, y = (part.ravel() for part in Columns.of(T, m, n, p))
-    maps = response_matrices(plant, T)
-    factor = np.zeros((y[-1] + 1,) * 2)
-    with serial_blas(len(factor)), np.errstate(over="ignore", invalid="ignore"):
-        inputs = np.kron(np.eye(T), square_root(Sigma_u))
-        noise = (maps.F_w.reshape(-1, n) @ square_root(plant.Qw)).reshape(len(x), -1)
-        states = np.hstack([maps.F_u @ inputs, maps.O @ square_root(plant.Sigma0), noise]).T
-        factor[np.ix_(u, u)] = inputs.T
-        factor[: y[0], x] = states
-        factor[: y[0], y] = (states.reshape(-1, n) @ plant.C.T).reshape(y[0], -1)
-        factor[np.ix_(y, y)] = np.kron(np.eye(T + 1), square_root(plant.Rv).T)
-        if not np.abs(factor).max() < OVERFLOW / 1e8:
+def trajectory_map(plant: Plant, setup: Setup, T: int) -> Array:
+    """G such that a stacked trajectory [u | x | y] is a row of white draws times G.
+
+    Each draw has the row of the column that it first disturbs, and the state's noise comes last.
+    So G is upper triangular for the default experiment.
+    """
+    u, x, y = columns = Columns.of(T, plant.m, plant.n, plant.p)
+    steps, width = [step_of(plant, setup, fresh) for fresh in (False, True)], columns.ends[2]
+    blurs = (x - x[0, 0] + width)[:, : plant.n * (setup.state_noise is not None)]
+    G = np.zeros((width + blurs.size, width))
+    state = np.zeros((len(G), len(steps[0].following)))
+    state[x[0], : plant.n] = square_root(plant.Sigma0).T
+    size, maps = state.shape[1], [np.vstack(step).T for step in steps]
+    with serial_blas(len(G)), np.errstate(over="ignore", invalid="ignore"):
+        for t in range(T + 1):
+            own, last = maps[t % setup.hold == 0], min(t, T - 1)
+            # The last step has no input and no successor, so its first two draws reach nothing.
+            signals = state @ own[:size]
+            signals[np.concatenate([u[last], x[last + 1], y[t], blurs[t]])] += own[size:]
+            inputs, G[:, x[t]], G[:, y[t]], state = np.split(
+                signals, np.cumsum([plant.m, plant.n, plant.p]), axis=1
+            )
+            if t < T:
+                G[:, u[t]] = inputs
+        if not np.abs(G).max() < OVERFLOW / 1e8:
+            if setup.feedback:
+                raise overflow_error(closed_loop_matrix(plant, setup.feedback), T, "closed loop")
             raise overflow_error(plant.A, T)
-        return factor
+    return G
+
+
+def upper_factor(rows: Array) -> Array:
+    """Square and upper triangular, with the same Gram matrix."""
+    with serial_blas(len(rows)):
+        return (
+            rows if len(rows) == rows.shape[1] and not np.tril(rows, -1).any() else triangular(rows)
+        )
 
 
 def draw_moments(factor: Array, N: int, rng: np.random.Generator) -> Moments:

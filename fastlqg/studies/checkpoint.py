@@ -12,7 +12,7 @@ from ..errors import InputError
 
 _CHECKPOINT_SECONDS = 2.0
 _CHECKPOINT_VERSION = 2
-_ADDED_IN_2 = {"precision": "double"}  # with the values that version 1 implies
+_ADDED_IN_2 = {"precision": "double", "experiment": {}, "methods": {}}  # as version 1 implies
 
 
 class Checkpoint:

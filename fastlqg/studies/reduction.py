@@ -1,6 +1,7 @@
 """Summaries of simulated data of any size."""
 
 import functools
+import operator
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any
@@ -13,17 +14,19 @@ from .._limits import check_width, stacked_width
 from .._tasks import check_client, in_order, progress_bar
 from .._types import Array, FilePath
 from ..data.moments import Moments, reduce_windows, segment_size
-from ..data.summary import Summary, summary_fields, summary_from_fields
+from ..data.summary import Summary, as_summary, moments_of, summary_fields, summary_from_fields
+from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..model.draws import PRECISIONS, Draws, mapped
+from ..model.experiment import Experiment, Setup
 from ..model.plant import Plant, plant_fields
-from ..model.simulation import check_experiment, input_covariance
-from ..model.wishart import draw_moments, trajectory_factor
+from ..model.simulation import Simulator, check_experiment
+from ..model.wishart import draw_moments, trajectory_map, upper_factor
 from .checkpoint import Checkpoint
 
 SAMPLERS = ("rollout", "wishart")
 
-_MOST_TASKS = 1 << 14
+_MOST_TASKS, _CHUNK_DOUBLES = 1 << 14, 1 << 23
 
 
 def simulate_summary(
@@ -34,12 +37,13 @@ def simulate_summary(
     sampler: str = "rollout",
     *,
     Sigma_u: ArrayLike | None = None,
+    experiment: Experiment | None = None,
     precision: str = "double",
     client: Any = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> Summary:
-    """The summary of N open-loop trajectories, in memory that does not grow with N.
+    """The summary of N trajectories, in memory that does not grow with N.
 
     Parameters
     ----------
@@ -51,6 +55,8 @@ def simulate_summary(
         simulates none: it draws the summary from its exact distribution, at one cost for any N.
     Sigma_u : scalar, diagonal or matrix, optional
         Covariance of the inputs; the identity by default.
+    experiment : Experiment, optional
+        "wishart" takes any whose noise is Gaussian.
     precision : {"double", "mixed"}
         "mixed" rolls out nearly twice as fast, with the draws and their products in single
         precision and all else in double. The result differs by under 1e-6.
@@ -62,38 +68,62 @@ def simulate_summary(
         Show a bar once the work has taken two seconds.
     """
     N, T = check_experiment(plant, N, T)
-    check_width(T, plant.m, plant.n, plant.p)
     check_client(client)
-    seed, inputs = _checks.random_seed(seed), input_covariance(plant, Sigma_u)
-    source = Source(plant, inputs, T, *check_sampling(sampler, precision))
+    seed, setup = _checks.random_seed(seed), Setup.of(plant, experiment, Sigma_u)
+    check_width(T, *setup.sizes(plant))
+    check_sampling(setup, sampler, precision)
     with progress_bar("simulate", N, progress) as advance:
-        return source.summary(N, seed, client, checkpoint, advance)
+        return Sampler(plant, setup, T, sampler, precision).summary(
+            N, seed, client, checkpoint, advance
+        )
 
 
-def check_sampling(sampler: str, precision: str) -> tuple[str, str]:
-    _checks.choice("sampler", sampler, SAMPLERS)
-    if _checks.choice("precision", precision, PRECISIONS) != "double" and sampler != "rollout":
+def check_sampling(setup: Setup, sampler: str, precision: str) -> None:
+    if _checks.choice("sampler", sampler, SAMPLERS) == "wishart" and setup.noise != "gaussian":
+        raise InputError(
+            f"The Wishart sampler is exact only for Gaussian noise; found noise={setup.noise!r}. "
+            "Use sampler='rollout'."
+        )
+    if _checks.choice("precision", precision, PRECISIONS) == "double":
+        return
+    if sampler != "rollout":
         raise InputError(f"precision={precision!r} is for rollouts; sampler={sampler!r} has none.")
-    return sampler, precision
+    if others := _needs_states(setup):
+        raise InputError(f"precision={precision!r} cannot be used with {', '.join(others)}.")
 
 
-class Source:
-    """Summaries of one experiment."""
+def _needs_states(setup: Setup) -> list[str]:
+    """What keeps a summary from being reduced as `Draws`."""
+    return [key for key in setup.changes() if key != "record"]
 
-    def __init__(self, plant: Plant, Sigma_u: Array, T: int, sampler: str, precision: str) -> None:
-        self.plant, self.Sigma_u, self.T = plant, Sigma_u, T
+
+class Sampler:
+    """Data from one experiment."""
+
+    def __init__(self, plant: Plant, setup: Setup, T: int, sampler: str, precision: str) -> None:
+        self.plant, self.setup, self.T = plant, setup, T
         self.sampler, self.precision = sampler, precision
+        self.width = stacked_width(T, *setup.sizes(plant))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Source, (self.plant, self.Sigma_u, self.T, self.sampler, self.precision)
+        return Sampler, (self.plant, self.setup, self.T, self.sampler, self.precision)
+
+    @functools.cached_property
+    def map(self) -> Array:
+        """From white draws to what is recorded."""
+        G = trajectory_map(self.plant, self.setup, self.T)
+        return G if G.shape[1] == self.width else G[:, self.setup.kept_columns(self.plant, self.T)]
 
     @functools.cached_property
     def factor(self) -> Array:
-        return trajectory_factor(self.plant, self.Sigma_u, self.T)
+        return upper_factor(self.map)
 
     def labelled(self, moments: Moments) -> Summary:
-        names, dt = self.plant.names, self.plant.dt
+        names, dt = self.setup.names(self.plant), self.plant.dt
         return Summary(moments, self.T, names, dt, sampler=self.sampler, precision=self.precision)
+
+    def trajectories(self, N: int, seed: int, start: int = 0) -> Trajectories:
+        return Simulator(self.plant, self.setup, self.T, seed).trajectories(start, N)
 
     def summary(
         self,
@@ -109,7 +139,7 @@ class Source:
 
 
 def _rolled_summary(
-    source: Source,
+    source: Sampler,
     N: int,
     seed: int,
     client: Any,
@@ -117,12 +147,20 @@ def _rolled_summary(
     advance: Callable[[float], None],
 ) -> Summary:
     plant, T = source.plant, source.T
-    settings = {**plant_fields(plant), "Sigma_u": source.Sigma_u, "N": N, "T": T, "seed": seed}
-    checkpoint = Checkpoint(path, settings | {"precision": source.precision})
+    settings = {
+        **plant_fields(plant),
+        "Sigma_u": source.setup.Sigma_u,
+        "N": N,
+        "T": T,
+        "seed": seed,
+    }
+    checkpoint = Checkpoint(
+        path, settings | {"precision": source.precision, "experiment": source.setup.changes()}
+    )
     stored = checkpoint.load()
     total = summary_from_fields(*stored) if stored else None
     advance(done := total.N if total else 0)
-    segment = segment_size(stacked_width(T, plant.m, plant.n, plant.p))
+    segment = segment_size(source.width)
     size = segment * -(-N // (segment * _MOST_TASKS))
     tasks = ((source, seed, k, min(k + size, N)) for k in range(done, N, size))
 
@@ -143,6 +181,16 @@ def _rolled_summary(
     return total
 
 
-def _roll_out(source: Source, seed: int, start: int, stop: int) -> Summary:
-    factor, draws = source.factor, Draws(source.plant, source.T, seed, source.precision)
-    return source.labelled(mapped(reduce_windows(draws, start, stop), factor))
+def _roll_out(source: Sampler, seed: int, start: int, stop: int) -> Summary:
+    plant, T = source.plant, source.T
+    every = stacked_width(T, plant.m, plant.n, plant.p)
+    # Reducing the draws of signals that are not kept would cost more than the states do.
+    if not _needs_states(source.setup) and (
+        every <= 1.5 * source.width or source.precision != "double"
+    ):
+        check_width(T, plant.m, plant.n, plant.p)
+        G, draws = source.map, Draws(plant, T, seed, source.precision)
+        return source.labelled(mapped(reduce_windows(draws, start, stop), G))
+    size = max(_CHUNK_DOUBLES // every, 8 * source.width)
+    chunks = (source.trajectories(min(size, stop - k), seed, k) for k in range(start, stop, size))
+    return source.labelled(moments_of(functools.reduce(operator.add, map(as_summary, chunks))))

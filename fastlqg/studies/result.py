@@ -1,10 +1,11 @@
 """The result of a study: every repeat, and what follows from them."""
 
+import contextlib
 import csv
 import functools
 import io
 import platform
-from collections import Counter
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numba
@@ -13,17 +14,23 @@ import scipy
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._extras import require
 from .._files import open_archive, save_archive, write_text
-from .._text import table
+from .._text import printable
 from .._types import Array, FilePath
 from .._version import __version__
-from ..errors import InputError
+from ..errors import FastLQGError, InputError
+from ..model.cramer_rao import cost_limit
+from ..model.experiment import stored_experiment
 from ..model.plant import PLANT_FIELDS, Plant
-from .plots import plot_errors
+from .comparison import Comparison, crossing, log_slopes, paired, quantile
+from .measures import state_weight
+from .plots import plot_comparison, plot_errors
+from .result_text import result_text
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _BOOTSTRAPS = 400
-_HUGE = 1e300
+_COLUMNS = ["error", "N", "T", "repeat", "value", "sampler", "seed", "failure"]
 
 
 class Failure(NamedTuple):
@@ -101,7 +108,7 @@ class StudyResult:
             raise InputError(f"q must lie between 0 and 1; found {q!r}.")
         name = _checks.choice("error", error, self.errors)
         values = self.errors[name]
-        return _quantile(np.nan_to_num(values) if name.endswith("_stable") else values, levels)
+        return quantile(np.nan_to_num(values) if name.endswith("_stable") else values, levels)
 
     @functools.cached_property
     def slopes(self) -> dict[str, Array]:
@@ -109,7 +116,7 @@ class StudyResult:
 
         It is fitted over the N whose median is finite, and is NaN if there are fewer than two.
         """
-        return {name: _slopes(self.N, _quantile(values, 0.5)) for name, values in self._sized()}
+        return {name: log_slopes(self.N, quantile(values, 0.5)) for name, values in self._sized()}
 
     @functools.cached_property
     def slope_intervals(self) -> dict[str, Array]:
@@ -121,30 +128,93 @@ class StudyResult:
                 picked = np.take_along_axis(
                     values, rng.integers(self.repeats, size=values.shape), 2
                 )
-                sample[:] = _slopes(self.N, _quantile(picked, 0.5))
+                sample[:] = log_slopes(self.N, quantile(picked, 0.5))
             intervals[name] = np.quantile(samples, [0.025, 0.975], axis=0).T
         return intervals
 
     def _sized(self) -> list[tuple[str, Array]]:
         return [item for item in self.errors.items() if not item[0].endswith("_stable")]
 
+    @functools.cached_property
+    def slopes_in_T(self) -> dict[str, Array]:
+        """For each error, the slope of log median against log T, (len(N),)."""
+        return {name: log_slopes(self.T, quantile(values, 0.5).T) for name, values in self._sized()}
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """Those whose excess cost was measured."""
+        return tuple(
+            k.removesuffix("_excess_cost") for k in self.errors if k.endswith("_excess_cost")
+        )
+
+    @functools.cached_property
+    def excess_cost_limit(self) -> Array:
+        """`model.excess_cost_limit` for each N and T; NaN where the experiment has none."""
+        plant, settings, limits = self.plant, self.settings, np.full(len(self.T), np.nan)
+        setup = stored_experiment(settings.get("experiment", {}), settings["Sigma_u"], plant)
+        Q = state_weight(plant, setup, np.array(settings["Q"]))
+        for j, T in enumerate(self.T.tolist()):
+            with contextlib.suppress(FastLQGError):
+                weights = _checks.weights(Q, settings["R"], None, plant.n, plant.m)
+                limits[j] = cost_limit(plant, weights, setup, T)
+        return limits / self.N[:, None]
+
+    def compare(self, method: str, other: str, measure: str = "excess_cost") -> Comparison:
+        """Repeat by repeat: the median `ratio` of their errors, `low` and `high`, and the `wins`.
+
+        Each is (len(N), len(T)). The interval is of 95%. An unstable or failed repeat loses.
+
+        Parameters
+        ----------
+        method, other : str
+        measure : {"excess_cost", "gain"}
+        """
+        _checks.choice("measure", measure, ("excess_cost", "gain"))
+        names = (
+            _checks.choice("error", f"{one}_{measure}", self.errors) for one in (method, other)
+        )
+        return paired(*(self.errors[name] for name in names))
+
+    def samples_for(
+        self, method: str, excess_cost: float | None = None, stable_share: float | None = None
+    ) -> Array:
+        """For each T, the N from which a method meets the targets, between the sizes studied.
+
+        Past the largest, a median that still falls is followed as 1 / N; otherwise the result is
+        inf. It is never below the smallest.
+
+        Parameters
+        ----------
+        method : str
+        excess_cost : float, optional
+            The most that its median may be.
+        stable_share : float, optional
+        """
+        _checks.choice("method", method, self.methods)
+        if excess_cost is None and stable_share is None:
+            raise InputError("Give excess_cost, stable_share or both.")
+        order, needed = np.argsort(self.N), np.zeros(len(self.T))
+        N, costs = self.N[order].astype(float), self.errors[f"{method}_excess_cost"][order]
+        if stable_share is not None:
+            if _checks.positive_number("stable_share", stable_share) > 1:
+                raise InputError(f"stable_share must be at most 1; found {stable_share!r}.")
+            needed[:] = [
+                crossing(N, stable_share - one) for one in np.isfinite(costs).mean(axis=2).T
+            ]
+        if excess_cost is not None:
+            ratios = np.maximum(quantile(costs, 0.5), 1e-300) / _checks.positive_number(
+                "excess_cost", excess_cost
+            )
+            falls = log_slopes(N[-2:], ratios[-2:]) < -0.7
+            for j, ratio in enumerate(ratios.T):
+                beyond = falls[j] and ratio[-1] > 1
+                needed[j] = max(
+                    needed[j], N[-1] * ratio[-1] if beyond else crossing(N, np.log(ratio))
+                )
+        return np.ceil(needed)
+
     def __repr__(self) -> str:
-        lines = [f"Medians of {self.repeats} repeats; sampler {self.sampler!r}, seed {self.seed}"]
-        lines[0] += "; mixed precision" * (self.precision == "mixed")
-        for j, T in enumerate(self.T):
-            rows = [[f"T = {T}, N =", *(f"{N:.3g}" for N in self.N), "slope [95%]", "failed"]]
-            for name in self.errors:
-                if name in self.slopes:
-                    cells = [f"{value:.2e}" for value in self.quantiles(name, 0.5)[:, j]]
-                    slope = (self.slopes[name][j], *self.slope_intervals[name][j])
-                    cells.append("{:.3f} [{:.3f}, {:.3f}]".format(*slope).replace("nan", "-"))
-                else:
-                    shares = self.stable_share[name.removesuffix("_stable")][:, j]
-                    cells = [*(f"{share:.0%}" for share in shares), ""]
-                rows.append([name, *cells, str(self.failed[name][:, j].sum())])
-            lines += ["", *table(rows)]
-        reasons = Counter(failure.reason for failure in self.failures).most_common(3)
-        return "\n".join(lines + [f"failed {count} time(s): {reason}" for reason, count in reasons])
+        return result_text(self)
 
     def plot(
         self, path: FilePath | None = None, *, bounds: bool = False, delta: float = 0.01
@@ -160,7 +230,35 @@ class StudyResult:
         delta : float
             For the bounds.
         """
+        if bounds and self.settings.get("experiment"):
+            raise InputError("The paper's bounds hold only for its own experiment.")
         return plot_errors(self, path, delta if bounds else None)
+
+    def plot_methods(self, path: FilePath | None = None) -> Any:
+        """One figure of every method's stable share and excess cost, with the limit.
+
+        Parameters
+        ----------
+        path : path, optional
+            Also write the figure there.
+        """
+        if not self.methods:
+            raise InputError("This study has no methods to compare. Give it methods= (--methods).")
+        return plot_comparison(self, path)
+
+    def _rows(self) -> Iterator[list[Any]]:
+        reasons = {failure[:4]: failure.reason for failure in self.failures}
+        sampler = self.sampler + " (mixed precision)" * (self.precision == "mixed")
+        for name, values in self.errors.items():
+            for (i, j, repeat), value in np.ndenumerate(values):
+                key = (name, int(self.N[i]), int(self.T[j]), repeat)
+                yield [*key, float(value), sampler, self.seed, reasons.get(key, "")]
+
+    def to_dataframe(self) -> Any:
+        """A pandas frame with one row for each error, N, T and repeat."""
+        return require("pandas", "pandas", "to_dataframe()").DataFrame(
+            self._rows(), columns=_COLUMNS
+        )
 
     def to_csv(self, path: FilePath) -> None:
         """Write one row for each error, N, T and repeat.
@@ -169,15 +267,12 @@ class StudyResult:
         ----------
         path : path
         """
-        reasons = {failure[:4]: failure.reason for failure in self.failures}
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["error", "N", "T", "repeat", "value", "sampler", "seed", "failure"])
-        sampler = self.sampler + " (mixed precision)" * (self.precision == "mixed")
-        for name, values in self.errors.items():
-            for (i, j, repeat), value in np.ndenumerate(values):
-                key = (name, int(self.N[i]), int(self.T[j]), repeat)
-                writer.writerow([*key, float(value), sampler, self.seed, reasons.get(key, "")])
+        writer.writerow(_COLUMNS)
+        writer.writerows(
+            [_as_text(name), *row, _as_text(reason)] for name, *row, reason in self._rows()
+        )
         write_text(path, text.getvalue())
 
     def save(self, path: FilePath) -> None:
@@ -191,6 +286,11 @@ class StudyResult:
         save_archive(path, "study", _FORMAT_VERSION, header, self.errors)
 
 
+def _as_text(cell: str) -> str:
+    """Which a spreadsheet will not take for a formula."""
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
+
+
 def load_study(path: FilePath) -> StudyResult:
     """Read what `StudyResult.save` wrote.
 
@@ -201,19 +301,3 @@ def load_study(path: FilePath) -> StudyResult:
     with open_archive(path, "study", _FORMAT_VERSION) as (header, arrays):
         errors = {name: arrays[name] for name in header["settings"]["errors"]}
         return StudyResult(header["settings"], errors, header["failures"], header["versions"])
-
-
-def _quantile(values: Array, q: Any) -> Array:
-    # Interpolating towards inf gives NaN, so a huge number stands in for it.
-    found = np.quantile(np.nan_to_num(values, nan=_HUGE, posinf=_HUGE), q, axis=2)
-    return np.where(found > 1e-50 * _HUGE, np.inf, found)
-
-
-def _slopes(N: Any, medians: Array) -> Array:
-    slopes = np.full(medians.shape[1], np.nan)
-    for j, column in enumerate(medians.T):
-        usable = np.isfinite(column) & (column > 0)
-        if usable.sum() >= 2:
-            centred = np.log(N[usable]) - np.log(N[usable]).mean()
-            slopes[j] = centred @ np.log(column[usable]) / (centred @ centred)
-    return slopes

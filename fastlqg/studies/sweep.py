@@ -2,29 +2,23 @@
 
 import functools
 import os
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._limits import check_memory, check_width, stacked_width
-from .._tasks import check_client, in_order, progress_bar
+from .._limits import stacked_width
+from .._tasks import in_order, progress_bar
 from .._types import FilePath
-from ..controllers.report import plain
 from ..data.moments import segment_size
 from ..data.summary import Summary
-from ..errors import DataError, InputError
-from ..model.plant import Plant, plant_fields
-from ..model.simulation import check_experiment, input_covariance
-from ..synthesis.fitting.methods import METHODS
 from .checkpoint import Checkpoint
 from .cores import on_all_cores
-from .measures import ERRORS, METHOD_MEASURES, PAPER_ERRORS, Problem, Truth, measure
-from .reduction import check_sampling
+from .measures import Problem, Repeat, Truth, measure
+from .methods import Own
 from .result import StudyResult, library_versions
 
 _OVERHEAD = 10_000  # the errors of one repeat cost about as much as this many rollouts
@@ -39,107 +33,13 @@ class Task(NamedTuple):
     repeats: list[int]
 
 
-def study(
-    plant: Plant,
-    Q: ArrayLike,
-    R: ArrayLike,
-    N: Sequence[int] | int,
-    T: Sequence[int] | int,
-    repeats: int = 100,
-    seed: int = 0,
-    sampler: str = "rollout",
-    client: Any = None,
-    *,
-    errors: Sequence[str] | None = None,
-    methods: Sequence[str] = (),
-    Sigma_u: ArrayLike | None = None,
-    precision: str = "double",
-    closed_loop_runs: int = 1000,
-    checkpoint: FilePath | None = None,
-    progress: bool = True,
-) -> StudyResult:
-    """Measure errors against the true plant for every N, T and repeat.
-
-    A repeat depends on the seed, N, T and its own number alone, not on the rest of the grid or on
-    where it runs. Without a client, a long study uses as many cores as Numba has threads.
-
-    Parameters
-    ----------
-    plant : Plant
-    Q, R : scalar, diagonal or matrix
-    N, T : int or sequence of int
-    repeats : int
-    seed : int
-    sampler : {"rollout", "wishart"}
-        As in `simulate_summary`.
-    client : dask.distributed.Client, optional
-    errors : sequence of str, optional
-        By default the five of the paper's Figure 1: "lqr_gain", "kalman_gain", "state_estimate",
-        "lqg_input" and "lqg_gain". Also "<method>_gain", "<method>_excess_cost" and
-        "<method>_stable" for each method of `design`.
-    methods : sequence of str
-        Adds all three measures of these methods.
-    Sigma_u : scalar, diagonal or matrix, optional
-        Covariance of the inputs; the identity by default.
-    precision : {"double", "mixed"}
-        As in `simulate_summary`.
-    closed_loop_runs : int
-        Runs behind "lqg_input" and "lqg_gain" in each repeat.
-    checkpoint : path, optional
-        The study resumes from this file, and saves to it as it goes.
-    progress : bool
-        Show a bar once the work has taken two seconds.
-    """
-    sizes = _grid("N", [check_experiment(plant, size, 1)[0] for size in _listed(N)])
-    horizons = _grid("T", [check_experiment(plant, 1, horizon)[1] for horizon in _listed(T)])
-    check_width(max(horizons), plant.m, plant.n, plant.p)
-    check_client(client)
-    check_sampling(sampler, precision)
-    repeats, seed = _checks.whole_number("repeats", repeats), _checks.random_seed(seed)
-    problem = Problem(
-        plant,
-        *_checks.weights(Q, R, None, plant.n, plant.m)[:2],
-        Sigma_u=input_covariance(plant, Sigma_u),
-        sampler=sampler,
-        precision=precision,
-        errors=_chosen_errors(errors, methods),
-        closed_loop_runs=_checks.whole_number("closed_loop_runs", closed_loop_runs),
-    )
-    count = len(sizes) * len(horizons) * repeats
-    check_memory(f"{count:,} repeats", 4 * count * len(problem.errors), "Use fewer.")
-    settings = {**plant_fields(plant), **problem._asdict(), "N": sizes, "T": horizons}
-    del settings["plant"]
-    settings = plain(settings | {"repeats": repeats, "seed": seed})
-    return _Sweep(problem, settings, client, checkpoint).run(progress)
-
-
-def _listed(values: Any) -> list[Any]:
-    return [values] if np.ndim(values) == 0 else list(values)
-
-
-def _grid(name: str, values: list[int]) -> list[int]:
-    if not values or len(set(values)) < len(values):
-        raise InputError(f"{name} must hold one or more different values; found {values}.")
-    return values
-
-
-def _chosen_errors(errors: Sequence[str] | None, methods: Sequence[str]) -> tuple[str, ...]:
-    chosen = _listed(PAPER_ERRORS if errors is None else errors)
-    names = [_checks.choice("Each of errors", name, ERRORS) for name in chosen]
-    for method in _listed(methods):
-        _checks.choice("Each of methods", method, METHODS)
-        names += [f"{method}_{kind}" for kind in METHOD_MEASURES]
-    if not names:
-        raise InputError("errors and methods are both empty, so there is nothing to measure.")
-    return tuple(dict.fromkeys(names))
-
-
-class _Sweep:
+class Sweep:
     def __init__(
         self, problem: Problem, settings: dict[str, Any], client: Any, path: FilePath | None
     ) -> None:
         self.problem, self.settings, self.client = problem, settings, client
         self.N, self.T, self.seed = settings["N"], settings["T"], settings["seed"]
+        self._has_own = any(isinstance(method, Own) for method in problem.methods.values())
         self.checkpoint = Checkpoint(path, settings)
         shape = (len(self.N), len(self.T), settings["repeats"])
         self.values = np.full((len(problem.errors), *shape), np.nan)
@@ -151,7 +51,7 @@ class _Sweep:
 
     def run(self, progress: bool) -> StudyResult:
         rolled = self.problem.sampler == "rollout"
-        work = np.array([[(rolled * N + _OVERHEAD) * T**2.0 for T in self.T] for N in self.N])
+        work = np.array([[_work(N * rolled, T) for T in self.T] for N in self.N])
         remaining = float((work * (~self.done).sum(axis=2)).sum())
         self.checkpoint.save(self._fields, now=True)  # finds a bad path before the work, not after
         try:
@@ -161,7 +61,13 @@ class _Sweep:
         finally:
             self.checkpoint.save(self._fields, now=True)
         errors = dict(zip(self.problem.errors, self.values, strict=True))
-        return StudyResult(self.settings, errors, sorted(self.failures), library_versions())
+        failed = Counter(name for name, *_ in self.failures)
+        # A method without a gain on the plant's state has no error of it, and that is no failure.
+        errors = {k: v for k, v in errors.items() if failed[k] == v.size or not np.isnan(v).all()}
+        failures = sorted(failure for failure in self.failures if failure[0] in errors)
+        return StudyResult(
+            self.settings | {"errors": list(errors)}, errors, failures, library_versions()
+        )
 
     def _run_horizon(self, j: int, work: list[float], advance: Callable[[float], None]) -> None:
         T, largest = self.T[j], _SPLIT_SEGMENTS * segment_size(self._width(j))
@@ -183,13 +89,12 @@ class _Sweep:
                 self._run_split(exact, i, j, repeat, work[i] / self.N[i], advance)
 
     def _width(self, j: int) -> int:
-        plant = self.problem.plant
-        return stacked_width(self.T[j], plant.m, plant.n, plant.p)
+        return stacked_width(self.T[j], *self.problem.setup.sizes(self.problem.plant))
 
     def _tasks(self, i: int, j: int) -> Iterator[Task]:
         left = np.flatnonzero(~self.done[i, j]).tolist()
         cheap = self.problem.sampler == "wishart" or self.N[i] <= _OVERHEAD
-        size = _BATCH if cheap and self._width(j) <= _NARROW else 1
+        size = _BATCH if cheap and self._width(j) <= _NARROW and not self._has_own else 1
         return (Task(i, left[k : k + size]) for k in range(0, len(left), size))
 
     def _run_split(
@@ -209,7 +114,7 @@ class _Sweep:
                 N, seed, self.client, own, lambda done: advance(done * unit)
             )
 
-        self._record(i, j, repeat, _outcome(exact, summary, (self.seed, N, T, repeat)))
+        self._record(i, j, repeat, _outcome(exact, summary, self.seed, N, repeat))
         self.checkpoint.save(self._fields, now=True)
         if own:
             own.unlink(missing_ok=True)
@@ -231,7 +136,7 @@ class _Sweep:
 
 def _run_repeats(exact: Truth, N: int, seed: int, repeats: list[int]) -> list[Outcome]:
     summary = functools.partial(exact.source.summary, N)
-    return [_outcome(exact, summary, (seed, N, exact.T, repeat)) for repeat in repeats]
+    return [_outcome(exact, summary, seed, N, repeat) for repeat in repeats]
 
 
 def _numbered(results: Generator[Any, None, None]) -> Generator[tuple[int, Any], None, None]:
@@ -239,13 +144,15 @@ def _numbered(results: Generator[Any, None, None]) -> Generator[tuple[int, Any],
         yield from enumerate(results)
 
 
-def _outcome(exact: Truth, summary: Callable[[int], Summary], key: tuple[int, ...]) -> Outcome:
+def _work(N: int, T: int) -> float:
+    """Roughly, for the progress bar. A long run is not summarised, so its work is linear in T."""
+    return (N + _OVERHEAD) * float(T) * min(T, _NARROW)
+
+
+def _outcome(
+    exact: Truth, summary: Callable[[int], Summary], seed: int, N: int, repeat: int
+) -> Outcome:
     # Two 32-bit words for each number, so that no two keys spell the same entropy.
-    words = np.array(key, "<u8").view("<u4")
-    seed = int(np.random.SeedSequence(words.tolist()).generate_state(1, np.uint64)[0])
-    try:
-        data = summary(seed)
-    except DataError as error:
-        count = len(exact.problem.errors)
-        return [np.nan] * count, [str(error)] * count
-    return measure(exact, data, seed)
+    words = np.array([seed, N, exact.T, repeat], "<u8").view("<u4")
+    own = int(np.random.SeedSequence(words.tolist()).generate_state(1, np.uint64)[0])
+    return measure(Repeat(exact, N, own, functools.partial(summary, own)))

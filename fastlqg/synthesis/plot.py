@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._figures import COLOURS, literal, new_figure, save_figure
+from .._figures import COLOURS, legend, literal, new_figure, save_figure
 from .._linalg import nonzero
 from .._types import Array, FilePath
 from ..controllers.report import FrequencyResponse, Report
@@ -71,7 +71,7 @@ def _plot_held_out(trace: Any, fit: Any, report: Report, predictions: Prediction
     fit.axhline(1, color="0.35", ls="--", lw=1)
     fit.set(xlabel=f"{unit} ahead", ylabel="error / error of holding the last value")
     fit.set(title="Held-out prediction error", ylim=(0, None))
-    _legend(fit)
+    legend(fit)
 
 
 def _plot_poles(panel: Any, report: Report) -> None:
@@ -108,20 +108,14 @@ def _plot_frequency_response(
         gain, report, frequencies, size, np.maximum(size - radius, 1e-9 * size), size + radius
     )
     _plot_bands(phase, report, frequencies, angle, angle - turn, angle + turn)
-    _legend(gain)
+    legend(gain)
 
 
 def _plot_step_response(panel: Any, report: Report, steps: Array, stderr: Array) -> None:
     times, unit = _times(report, len(steps))
     _plot_bands(panel, report, times, steps, steps - _BAND * stderr, steps + _BAND * stderr)
     panel.set(xlabel=f"time ({unit})", title="Plant's unit step response, with 95% bands")
-    _legend(panel)
-
-
-def _legend(panel: Any) -> None:
-    # Passed by hand, because matplotlib hides labels that begin with an underscore.
-    lines = [line for line in panel.lines if not line.get_label().startswith("_child")]
-    panel.legend(lines, [line.get_label() for line in lines], edgecolor="none", fontsize=9)
+    legend(panel)
 
 
 def _plot_gains(panel: Any, report: Report) -> None:
@@ -158,7 +152,7 @@ def _plot_set_points(outputs: Any, inputs: Any, report: Report, design: Design) 
     inputs.set_title("Inputs, without limits" + others * (u.shape[1] > 1))
     for panel in (outputs, inputs):
         panel.set(xlabel=f"time ({unit})", ylabel="change")
-        _legend(panel)
+        legend(panel)
 
 
 def _plot_return(returning: Any, inputs: Any, report: Report, design: Design) -> None:
@@ -181,6 +175,6 @@ def _plot_return(returning: Any, inputs: Any, report: Report, design: Design) ->
         for k, (label, colour) in enumerate(zip(labels, COLOURS, strict=False)):
             panel.plot(times, signal[:, k], c=colour, label=literal(label))
         panel.set(xlabel=f"time ({unit})", ylabel="deviation from the operating point")
-        _legend(panel)
+        legend(panel)
     returning.set_title("Predicted return from a displaced state")
     inputs.set_title("Inputs during that return")

@@ -1,0 +1,125 @@
+"""How simulated data is recorded."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._kernels.random import SHAPES
+from .._types import Array
+from ..data.columns import Columns
+from ..data.names import Names
+from ..errors import InputError
+from .loop import Feedback, as_feedback
+from .plant import Plant
+
+RECORDS = ("both", "states", "outputs")
+_USUAL_DEGREES = 5.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Experiment:
+    """For `simulate`, `simulate_summary` and `study`. By default open loop, white and Gaussian.
+
+    Parameters
+    ----------
+    feedback : Controller, (Ac, Bc, Cc, Dc) or (m, n) array, optional
+        Record under this controller, with the excitation added to its input. An array is the gain
+        of u = -Kx, and acts on the state as it is recorded.
+    Sigma_u : scalar, diagonal or matrix, optional
+        Covariance of the excitation; the identity by default.
+    hold : int
+        Steps for which each value of the excitation is held.
+    state_noise : scalar, diagonal or matrix, optional
+        Covariance of white sensor noise on the recorded state.
+    record : {"both", "states", "outputs"}
+        What is kept beside the inputs.
+    noise : {"gaussian", "student-t", "laplace", "uniform"}
+        Of the independent unit draws behind the process and sensor noises, whose covariances stay
+        as they are. The excitation and the initial state are always Gaussian.
+    degrees : float, optional
+        Of freedom, for "student-t": over 2, and 5 by default.
+    """
+
+    feedback: Any = None
+    Sigma_u: ArrayLike | None = None
+    hold: int = 1
+    state_noise: ArrayLike | None = None
+    record: str = "both"
+    noise: str = "gaussian"
+    degrees: float | None = None
+
+    def __post_init__(self) -> None:
+        _checks.whole_number("hold", self.hold)
+        _checks.choice("record", self.record, RECORDS)
+        if _checks.choice("noise", self.noise, SHAPES) != "student-t" and self.degrees is not None:
+            raise InputError(f"degrees is for noise='student-t'; found noise={self.noise!r}.")
+        if self.degrees is not None and _checks.positive_number("degrees", self.degrees) <= 2:
+            raise InputError(
+                f"degrees must be over 2, for a finite variance; found {self.degrees}."
+            )
+
+
+class Setup(NamedTuple):
+    """An experiment, checked against its plant."""
+
+    Sigma_u: Array | None  # None for no excitation
+    feedback: Feedback | None = None
+    hold: int = 1
+    state_noise: Array | None = None
+    record: str = "both"
+    noise: str = "gaussian"
+    degrees: float = _USUAL_DEGREES
+
+    @classmethod
+    def of(cls, plant: Plant, experiment: Experiment | None, Sigma_u: ArrayLike | None) -> "Setup":
+        given = Experiment() if experiment is None else experiment
+        _checks.instance("experiment", given, Experiment)
+        if Sigma_u is not None and given.Sigma_u is not None:
+            raise InputError("Sigma_u is given twice: by itself, and in the experiment.")
+        inputs = next((one for one in (Sigma_u, given.Sigma_u) if one is not None), 1.0)
+        noisy = given.state_noise
+        return cls(
+            _checks.semidefinite("Sigma_u", inputs, plant.m),
+            None if given.feedback is None else as_feedback(plant, given.feedback),
+            int(given.hold),
+            None if noisy is None else _checks.semidefinite("state_noise", noisy, plant.n),
+            given.record,
+            given.noise,
+            float(given.degrees or _USUAL_DEGREES),
+        )
+
+    def changes(self) -> dict[str, Any]:
+        """From the default experiment, but for Sigma_u."""
+        usual = self._field_defaults
+        pairs = ((key, getattr(self, key)) for key in usual)
+        return {k: v for k, v in pairs if (v is not None if usual[k] is None else v != usual[k])}
+
+    def keeps(self, signal: str) -> bool:
+        return self.record != {"x": "outputs", "y": "states"}.get(signal)
+
+    def sizes(self, plant: Plant) -> tuple[int, int, int]:
+        """m, n and p of the data."""
+        return plant.m, plant.n * self.keeps("x"), plant.p * self.keeps("y")
+
+    def names(self, plant: Plant) -> Names:
+        return Names(*(names * self.keeps(s) for s, names in zip("uxy", plant.names, strict=True)))
+
+    def kept_columns(self, plant: Plant, T: int) -> np.ndarray:
+        columns = zip("uxy", Columns.of(T, plant.m, plant.n, plant.p), strict=True)
+        return np.concatenate([part.ravel() for signal, part in columns if self.keeps(signal)])
+
+
+def stored_experiment(fields: dict[str, Any], Sigma_u: Any, plant: Plant) -> Setup:
+    """From `Setup.changes`, as plain values."""
+    fields = dict(fields)
+    if (noise := fields.get("state_noise")) is not None:
+        fields["state_noise"] = np.array(noise)
+    if stored := fields.get("feedback"):
+        order, sensed = len(stored["Ac"]), plant.n if stored["on_state"] else plant.p
+        shapes = [(order, order), (order, sensed), (plant.m, order), (plant.m, sensed)]
+        Ac, Bc, Cc, Dc = map(np.reshape, (stored[key] for key in Feedback._fields[:4]), shapes)
+        fields["feedback"] = Feedback(Ac, Bc, Cc, Dc, stored["on_state"])
+    return Setup(np.array(Sigma_u), **fields)
