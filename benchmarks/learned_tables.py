@@ -1,14 +1,13 @@
 """Print, in Markdown, how a learned state does beside subspace identification.
 
-    python -m benchmarks.learned_tables plants PLANT.json... [--seeds 5]
+    python -m benchmarks.learned_tables plants [PLANT...] [--seeds 5]
     python -m benchmarks.learned_tables logs --log FILE INPUTS OUTPUTS [--log ...]
 
-Each plant is a JSON file with A, B and C. Peers that are not installed are left out.
+Peers that are not installed are left out.
 """
 
 import argparse
 import contextlib
-import json
 import warnings
 from pathlib import Path
 
@@ -17,8 +16,9 @@ import numpy as np
 import fastlqg as fl
 
 from . import subspace_peers
+from .table_plants import add_plants, plant_of
 
-NOISE, SAMPLES, HORIZONS = 0.01, 5000, (10, 15, 20, 30)
+SAMPLES, HORIZONS = 5000, (10, 15, 20, 30)
 LOG_ROWS, LOG_ORDERS, AHEAD = 6000, (2, 4, 8), 10
 
 
@@ -58,13 +58,11 @@ def plant_row(plant, seeds, peers):
 def plants(arguments, peers):
     _print_head("Plant", "n, m, p", "fastlqg", *peers)
     unstable = misjudged = 0
-    for path in arguments.files:
-        fields = json.loads(path.read_text())
-        plant = fl.Plant(fields["A"], fields["B"], fields["C"], NOISE, NOISE)
+    for name, plant, _, _ in map(plant_of, arguments.plants):
         medians, ok, *counts = plant_row(plant, arguments.seeds, peers)
         unstable, misjudged = unstable + counts[0], misjudged + counts[1]
         first, *others = (f"{value:.2g}" if np.isfinite(value) else "unstable" for value in medians)
-        _print_row(path.stem, f"{plant.n}, {plant.m}, {plant.p}", f"{first} ({ok})", *others)
+        _print_row(name, f"{plant.n}, {plant.m}, {plant.p}", f"{first} ({ok})", *others)
     print(f"\nMedian excess cost of {arguments.seeds} seeds; in brackets, how many were ok.")
     print(f"Unstable loops of fastlqg: {unstable}. Of those, reported ok: {misjudged}.")
 
@@ -112,7 +110,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     tables = parser.add_subparsers(required=True)
     (table := tables.add_parser("plants")).set_defaults(table=plants)
-    table.add_argument("files", nargs="+", type=Path)
+    add_plants(table)
     table.add_argument("--seeds", type=int, default=5)
     (table := tables.add_parser("logs")).set_defaults(table=logs)
     table.add_argument("--log", nargs=3, action="append", required=True)

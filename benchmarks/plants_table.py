@@ -1,20 +1,18 @@
-"""Print, in Markdown, how each design method does on a folder of plants.
+"""Print, in Markdown, how each design method does on published plants.
 
-    python -m benchmarks.plants_table FOLDER [--N 5000] [--windows 2 5]
-
-Each plant is a JSON file with A, B, C, Q and R.
+python -m benchmarks.plants_table [PLANT...] [--N 5000] [--windows 2 5]
 """
 
 import argparse
-import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import fastlqg as fl
 
-NOISE, T, SEEDS = 0.01, 30, 5
+from .table_plants import add_plants, plant_of
+
+T, SEEDS = 30, 5
 
 
 def outcomes(plant, Q, R, N, options):
@@ -32,7 +30,7 @@ def outcomes(plant, Q, R, N, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    add_plants(parser)
     parser.add_argument("--N", type=int, default=5000)
     parser.add_argument("--windows", type=int, nargs="*", default=[], help="further direct windows")
     arguments = parser.parse_args()
@@ -42,15 +40,11 @@ def main():
 
     print("| Plant | n, m, p |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 2) + "|")
     unstable = misjudged = 0
-    for path in sorted(arguments.folder.glob("*.json")):
-        fields = json.loads(path.read_text())
-        plant = fl.Plant(fields["A"], fields["B"], fields["C"], NOISE, NOISE)
-        cells = [path.stem, f"{plant.n}, {plant.m}, {plant.p}"]
+    for name, plant, Q, R in map(plant_of, arguments.plants):
+        cells = [name, f"{plant.n}, {plant.m}, {plant.p}"]
         for options in columns.values():
-            excess, ok = map(
-                np.array,
-                zip(*outcomes(plant, fields["Q"], fields["R"], arguments.N, options), strict=True),
-            )
+            excess, ok = np.array(list(outcomes(plant, Q, R, arguments.N, options))).T
+            ok = ok.astype(bool)
             median = np.median(np.where(np.isnan(excess), np.inf, excess))
             cell = f"{median:.1e}" if np.isfinite(median) else "unstable"
             cell = "refused" if np.isnan(excess).sum() > SEEDS // 2 else cell

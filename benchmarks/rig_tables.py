@@ -1,12 +1,11 @@
 """The tables of docs/rig.md.
 
-python -m benchmarks.rig_tables robust PLANT.json...   robust against plain designs
+python -m benchmarks.rig_tables robust [PLANT...]     robust against plain designs
 python -m benchmarks.rig_tables tanks                  set points on coupled tanks, against PI loops
 """
 
 import argparse
 import itertools
-import json
 import multiprocessing
 import warnings
 from collections.abc import Callable
@@ -17,11 +16,12 @@ from scipy.linalg import expm
 
 import fastlqg as fl
 
+from .table_plants import add_plants, plant_of
 
-def excess_costs(path: str, N: int, outputs: bool, seeds: int) -> np.ndarray:
+
+def excess_costs(name: str, N: int, outputs: bool, seeds: int) -> np.ndarray:
     """Of the plain and the robust design, for each seed; inf if unstable or refused."""
-    file = json.loads(Path(path).read_text())
-    plant, Q, R = fl.Plant(file["A"], file["B"], file["C"], 0.01, 0.01), file["Q"], file["R"]
+    _, plant, Q, R = plant_of(name)
     best = fl.model.design(plant, Q, R) if outputs else fl.model.lqr_gain(plant, Q, R)
     costs = np.full((2, seeds), np.inf)
     for seed in range(seeds):
@@ -120,7 +120,7 @@ def tank_table() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["robust", "tanks"])
-    parser.add_argument("plants", nargs="*")
+    add_plants(parser)
     parser.add_argument("--seeds", type=int, default=20)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fl.DesignWarning)

@@ -11,7 +11,14 @@ from systems import run_python
 from threadpoolctl import threadpool_limits
 
 import fastlqg as fl
-from benchmarks import dashboard, learned_tables, plants_table, rig_tables, subspace_peers
+from benchmarks import (
+    dashboard,
+    learned_tables,
+    plants_table,
+    rig_tables,
+    subspace_peers,
+    table_plants,
+)
 from benchmarks.suites import accuracy, scaling, slow_paths, start
 
 SUITES = [
@@ -72,7 +79,9 @@ def test_start_suite(name):
 def test_plants_table(example, tmp_path, monkeypatch, capsys):
     fields = {key: getattr(example, key).tolist() for key in "ABC"} | {"Q": 5, "R": 1}
     (tmp_path / "example.json").write_text(json.dumps(fields))
-    monkeypatch.setattr(sys, "argv", ["", str(tmp_path), "--N", "500", "--windows", "2"])
+    monkeypatch.setattr(
+        sys, "argv", ["", str(tmp_path / "example.json"), "--N", "500", "--windows", "2"]
+    )
     plants_table.main()
     cells = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")
     assert cells[0] == "example"
@@ -88,9 +97,8 @@ def test_learned_tables(example, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
         subspace_peers, "installed", lambda: {"exact": lambda u, y, pairs: {pairs[0]: exact}}
     )
-    (tmp_path / "p.json").write_text(json.dumps({k: getattr(example, k).tolist() for k in "ABC"}))
-    monkeypatch.setattr(learned_tables, "NOISE", 1.0)
-    learned_tables.main(["plants", str(tmp_path / "p.json"), "--seeds", "1"])
+    monkeypatch.setattr(table_plants, "NOISE", 1.0)
+    learned_tables.main(["plants", "example", "--seeds", "1"])
     ours = capsys.readouterr().out.splitlines()[2].split(" | ")[2]
     assert 0 < float(ours.split()[0]) < 0.01
     scale = run.y.std()  # the table standardises each channel
@@ -123,10 +131,8 @@ def test_the_dashboard_fits_exponents_and_stands_alone(tmp_path):
     assert (tmp_path / "main.png").stat().st_size > 1000
 
 
-def test_rig_tables(example, tmp_path):
-    fields = {key: getattr(example, key).tolist() for key in "ABC"} | {"Q": 5, "R": 1}
-    (tmp_path / "p.json").write_text(json.dumps(fields))
-    assert np.all(np.abs(rig_tables.excess_costs(tmp_path / "p.json", 200, True, 1)) < 0.01)
+def test_rig_tables():
+    assert np.all(np.abs(rig_tables.excess_costs("example", 200, True, 1)) < 0.01)
     tank = rig_tables.quadruple_tank()
     assert np.linalg.det(tank.C @ np.linalg.solve(np.eye(4) - tank.A, tank.B)) < 0
     assert rig_tables.tank_trial(tank, rig_tables.pi_loops(0.3, 100, crossed=True))[0] < 0.05

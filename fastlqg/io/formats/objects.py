@@ -18,7 +18,7 @@ _CONTINUOUS = (
 
 
 def read_object(source: Any) -> Contents:
-    if hasattr(source, "columns") and hasattr(source, "iloc"):
+    if hasattr(source, "iloc") and hasattr(source, "columns"):
         return Contents("the DataFrame", frame_columns(source), is_table=True)
     if hasattr(source, "collect_schema") or hasattr(source, "column_names"):
         return column_table("the table", source.collect() if hasattr(source, "collect") else source)
