@@ -16,6 +16,8 @@ from scipy import stats
 from systems import random_plant
 
 import fastlqg as fl
+from fastlqg.model.cramer_rao import _information
+from fastlqg.model.experiment import Setup
 from fastlqg.studies.comparison import paired
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "own_estimator.py"
@@ -73,6 +75,16 @@ def test_the_limit_is_the_cost_of_errors_drawn_from_the_cramer_rao_covariance():
     assert fl.model.excess_cost_limit(plant, Q, R, 10**6, 9) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize(("T", "hold"), [(1, 1), (13, 1), (13, 4), (12, 4), (3, 5)])
+def test_the_information_is_that_of_simulated_runs(T, hold):
+    plant = random_plant(3, 2, 2, 1.1)
+    experiment = fl.Experiment(feedback=np.full((2, 3), 0.1), hold=hold)
+    data = fl.simulate(plant, 200_000, T, experiment=experiment)
+    z = np.dstack([data.x[:, :-1], data.u]).reshape(-1, 5)
+    information = _information(plant, Setup.of(plant, experiment, None), T)
+    assert_allclose(np.linalg.solve(information, z.T @ z / data.N), np.eye(5), atol=0.03)
+
+
 def test_noise_on_the_state_levels_off_the_plain_design_alone(example):
     experiment = fl.Experiment(record="states", state_noise=1)
     methods = ["direct", "noisy_state"]
@@ -88,6 +100,7 @@ def test_one_long_run_gives_slopes_in_T(example, tmp_path):
     for method in result.methods:
         assert result.slopes_in_T[f"{method}_gain"][0] == pytest.approx(-0.5, abs=0.1)
     assert "N = 1, T =" in str(result)
+    assert not study(example, 1, 10**4, 1, ["direct"], experiment=None).failures
     assert "steps T" in result.plot_methods(tmp_path / "a.png").axes[0].get_xlabel()
 
 

@@ -1,8 +1,8 @@
 """Draw the paper's Figure 1, and the design methods against the Cramer-Rao limit."""
 
 import argparse
+import functools
 from pathlib import Path
-from typing import Any
 
 from .. import plants
 from .._figures import check_figure_path
@@ -36,21 +36,12 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs([*figures, (arguments.checkpoint, "a fastlqg checkpoint")])
     N = arguments.N or counts(_DEFAULT_N[arguments.sampler])
     with dask_client(arguments.scheduler) as client:
-        settings: Any = (
-            plants.example(),
-            5,
-            1,
-            N,
-            50,
-            arguments.repeats,
-            arguments.seed,
-            arguments.sampler,
-            client,
-        )
-        errors = study(*settings, checkpoint=arguments.checkpoint)
+        given = {key: getattr(arguments, key) for key in ("repeats", "seed", "sampler")}
+        sweep = functools.partial(study, plants.example(), 5, 1, N, 50, client=client, **given)
+        errors = sweep(checkpoint=arguments.checkpoint)
         errors.plot(figure1, bounds=arguments.bounds)
         print(errors, f"Wrote {figure1}\n", sep="\n")
         checkpoint = arguments.checkpoint and f"{arguments.checkpoint}.methods"
-        compared = study(*settings, errors=[], methods=list(METHODS), checkpoint=checkpoint)
+        compared = sweep(errors=[], methods=list(METHODS), checkpoint=checkpoint)
     plot_gains(compared, methods)
     print(compared, f"Wrote {methods}", sep="\n")

@@ -81,7 +81,7 @@ def closed_horizon_gain(M: Array, weights: Weights) -> Array:
     return riccati(M[-1, :, :n], M[-1, :, n:], P[:n, :n], P[n:, n:], P[:n, n:], failure)[0][:m]
 
 
-def multi_step(pooled: Pooled, start: int, noisy: bool) -> Array:
+def multi_step(pooled: Pooled, start: int, noisy: bool, intercept: bool = True) -> Array:
     """Theorem 3.1's M over the window from `start` on, with instruments if the state is noisy."""
     u, x, _ = pooled.columns
     inputs, state = pooled.take(u[start:]), pooled.take(x[start])
@@ -90,7 +90,7 @@ def multi_step(pooled: Pooled, start: int, noisy: bool) -> Array:
         state = state - remove_span(state, instruments)
     regressors = np.hstack([state, inputs])
     basis, R = np.linalg.qr(regressors)
-    if pooled.samples <= len(R) or not _independent(R):
+    if pooled.samples <= len(R) - (not intercept) or not _independent(R):
         raise DataError(
             f"The data does not determine a regression over {len(u) - start} steps: that needs "
             f"more than n + mT = {regressors.shape[1]} windows (found {pooled.samples:,.0f}), with "

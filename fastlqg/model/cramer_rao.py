@@ -74,25 +74,35 @@ def cost_limit(plant: Plant, weights: Weights, setup: Setup, T: int) -> float:
     return float(np.sum(covariance * hessian))
 
 
+def _covariances(F: Array, W: Array, start: Array, count: int) -> tuple[Array, Array]:
+    """Of S+ = F S F' + W from `start`: the sum of the first `count`, and the next. By doubling."""
+    power, added, total, done = np.eye(len(F)), 0 * W, 0 * W, 0
+    for bit in f"{count:b}":
+        total = total + done * added + power @ total @ power.T
+        power, added, done = power @ power, added + power @ added @ power.T, 2 * done
+        if bit == "1":
+            total = total + added + power @ start @ power.T
+            power, added, done = F @ power, W + F @ added @ F.T, done + 1
+    return total, added + power @ start @ power.T
+
+
 def _information(plant: Plant, setup: Setup, T: int) -> Array:
     """The sum over a run of E[z z'], with z = [x; u]."""
-    steps = [step_of(plant, setup, fresh) for fresh in (False, True)]
-    size, width = steps[0].following.shape
-    known, states = np.eye(width), np.pad(plant.Sigma0, (0, size - plant.n))
-    exits = [np.vstack([np.eye(plant.n, width), step.u]) for step in steps]
-    total, period, before, t = np.zeros((plant.n + plant.m,) * 2), 0.0, states, 0
+    held, fresh = (step_of(plant, setup, fresh) for fresh in (False, True))
+    size, width = held.following.shape
+    period, total = [fresh, *[held] * (min(setup.hold, T) - 1)], np.zeros((plant.n + plant.m,) * 2)
+    F, W, (whole, rest) = np.eye(size), np.zeros((size, size)), divmod(T, len(period))
     with np.errstate(over="ignore", invalid="ignore"):
-        while t < T and np.isfinite(states).all():
-            known[:size, :size], fresh = states, t % setup.hold == 0
-            period += (own := exits[fresh] @ known @ exits[fresh].T)
-            total, states = total + own, steps[fresh].following @ known @ steps[fresh].following.T
-            if (t := t + 1) % setup.hold == 0:
-                is_periodic = np.allclose(states.diagonal(), before.diagonal(), 1e-13, 0)
-                if is_periodic:
-                    repeats = (T - t) // setup.hold
-                    total, t = total + repeats * period, t + repeats * setup.hold
-                period, before = 0.0, states
-    if t < T or not np.isfinite(total).all():
+        for step in period:
+            carried, drawn = np.hsplit(step.following, [size])
+            F, W = carried @ F, carried @ W @ carried.T + drawn @ drawn.T
+        summed, last = _covariances(F, W, np.pad(plant.Sigma0, (0, size - plant.n)), whole)
+        for states, count, steps in ((summed, whole, period), (last, 1, period[:rest])):
+            known = count * np.eye(width)
+            for step in steps:
+                known[:size, :size], z = states, np.vstack([np.eye(plant.n, width), step.u])
+                total, states = total + z @ known @ z.T, step.following @ known @ step.following.T
+    if not np.isfinite(total).all():
         raise overflow_error(None if setup.feedback else plant.A, T)
     if not _checks.is_definite(total):
         raise DataError("The experiment does not excite every state and input, so K has no limit.")

@@ -63,7 +63,8 @@ def study(
     errors : sequence of str, optional
         Any of the five of the paper's Figure 1: "lqr_gain", "kalman_gain", "state_estimate",
         "lqg_input" and "lqg_gain". All by default; but none if `methods` is a mapping, or comes
-        with an `experiment`. Also a single measure of a built-in method, such as "direct_gain".
+        with an `experiment` or a T too long for them. Also a single measure of a built-in method,
+        such as "direct_gain".
     methods : sequence of str, or mapping from names to functions or str
         Adds "<name>_gain", "<name>_excess_cost" and "<name>_stable" for each. Built in are
         "direct", "paper", "identify", "robust", "noisy_state" and "learned". A function
@@ -88,7 +89,8 @@ def study(
     setup, chosen = Setup.of(plant, experiment, Sigma_u), chosen_methods(methods)
     check_sampling(setup, sampler, precision)
     if errors is None:
-        is_comparison = chosen and (isinstance(methods, Mapping) or experiment is not None)
+        is_wide = stacked_width(max(horizons), *setup.sizes(plant)) > MAX_WIDTH
+        is_comparison = chosen and (isinstance(methods, Mapping) or experiment or is_wide)
         errors = () if is_comparison else PAPER_ERRORS if setup.keeps("y") else PAPER_ERRORS[:1]
     names = _chosen_errors(errors, chosen)
     repeats, seed = _checks.whole_number("repeats", repeats), _checks.random_seed(seed)

@@ -46,8 +46,8 @@ def _theorem(pool: Pool, _: OneStep, problem: GainProblem) -> Array:
         start = min(n, problem.window // 2)  # runs from rest have spread out by then
     if problem.about_origin:
         rows = np.vstack([np.sqrt(pooled.samples) * pooled.mean, pooled.factor])
-        pooled = pooled._replace(factor=rows, samples=pooled.samples + 1)
-    M = multi_step(pooled, start, noisy=problem.lags > 0)
+        pooled = pooled._replace(factor=rows)
+    M = multi_step(pooled, start, noisy=problem.lags > 0, intercept=not problem.about_origin)
     return gain_along(*optimal_responses(M, problem.weights), None)
 
 
