@@ -45,7 +45,7 @@ def test_load(race, count, who, tmp_path):
         return [np.loadtxt(path, delimiter=",", skiprows=1) for path in paths]
 
     def ours():
-        return fl.load(paths, **slow_paths.CHANNELS)
+        return fl.load(paths, T=20, **slow_paths.CHANNELS)
 
     found = race(f"load {count} CSV", who, ours if who == "fastlqg" else theirs)
     count = found.N if who == "fastlqg" else sum(len(table) - 20 for table in found)

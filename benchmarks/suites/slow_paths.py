@@ -75,7 +75,7 @@ def csv_files(count: int, folder: Path) -> list[Path]:
 
 
 def load(count: int, folder: Path) -> Work:
-    return functools.partial(fl.load, csv_files(count, folder), **CHANNELS)
+    return functools.partial(fl.load, csv_files(count, folder), T=20, **CHANNELS)
 
 
 def report(_: Path) -> Work:

@@ -40,8 +40,12 @@ def lagged_part(
     part_sums: Array,
     runs: Runs,
     steps: int,
+    lag: int,
 ) -> None:
-    """Blocks are (left panel, right panel, first of three lags). The first samples' sums follow."""
+    """Blocks are (left panel, right panel, first of three lags). The first samples' sums follow.
+
+    `lag` is WIDTH. Were it a constant, LLVM would carry rows over in registers, and spill the sums.
+    """
     tile, sums, blocks, shift = tiles[part], part_sums[part], layout.blocks, layout.shift
     m, n, p, panel = runs.m, runs.n, runs.p, (WINDOWS + steps + BLOCK_PANELS) * WIDTH
     clear(sums)
@@ -56,7 +60,7 @@ def lagged_part(
         for block in range(len(blocks)):
             right = blocks[block, 1] * panel + blocks[block, 2] * WIDTH
             multiply(
-                sums, block * BLOCK, tile, (blocks[block, 0] * panel, right, WIDTH), rows, 3, False
+                sums, block * BLOCK, tile, (blocks[block, 0] * panel, right, lag), rows, 3, False
             )
         for column in range(0, m + n + p, WIDTH):
             total, at = splat(0.0, WIDTH), len(blocks) * BLOCK + column
@@ -69,7 +73,14 @@ def lagged_part(
 
 @parallel_kernel
 def lagged_parts(
-    parts: int, layout: Layout, edges: Indices, tiles: Array, sums: Array, runs: Runs, steps: int
+    parts: int,
+    layout: Layout,
+    edges: Indices,
+    tiles: Array,
+    sums: Array,
+    runs: Runs,
+    steps: int,
+    lag: int,
 ) -> None:
     for part in prange(parts):
-        lagged_part(np.int64(part), layout, edges, tiles, sums, runs, steps)
+        lagged_part(np.int64(part), layout, edges, tiles, sums, runs, steps, lag)

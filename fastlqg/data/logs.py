@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _checks
 from .._limits import check_memory
+from .._linalg import serial_blas
 from .._types import Array, Indices, Mask
 from ..errors import DataError, InputError
 from .windows import RecordedWindows, make_runs
@@ -126,8 +127,15 @@ def join_records(records: list[list[Array]]) -> Logs:
     lengths = np.array([len(x) for _, x, _ in records])
     no_input = np.full((1, records[0][0].shape[1]), np.nan)
     inputs = [part for u, x, _ in records for part in (u[: len(x) - 1], no_input)]
-    signals = [np.concatenate(parts) for parts in (inputs, *list(zip(*records, strict=True))[1:])]
+    signals = [_joined(parts) for parts in (inputs, *list(zip(*records, strict=True))[1:])]
     return _cut(signals, lengths, None)
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    """NumPy copies a few columns of a wider table faster if each row is one item."""
+    if (width := parts[0].shape[1]) < 2 or any(part.strides[1] != 8 for part in parts):
+        return np.concatenate(parts)
+    return np.concatenate([part.view(f"V{8 * width}") for part in parts]).view(float)
 
 
 def logs_of_runs(signals: list[Array]) -> Logs:
@@ -150,7 +158,7 @@ def decimated(logs: Logs, factor: int) -> Logs:
 
 def _cut(signals: list[Array], record_lengths: Indices, blanks: int | None) -> Logs:
     # A product finds the rows with a NaN several times faster than any() along a short axis.
-    with np.errstate(invalid="ignore"):
+    with serial_blas(), np.errstate(invalid="ignore"):
         u, x, y = gaps = [np.isnan(signal @ np.zeros(signal.shape[1])) for signal in signals]
     if blanks is None:
         blanks = _count_blanks(signals, gaps, record_lengths)

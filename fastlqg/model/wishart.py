@@ -28,17 +28,18 @@ def trajectory_map(plant: Plant, setup: Setup, T: int) -> Array:
     state = np.zeros((len(G), len(steps[0].following)))
     state[x[0], : plant.n] = square_root(plant.Sigma0).T
     size, maps = state.shape[1], [np.vstack(step).T for step in steps]
+    # The last step has no input and no successor, so its first two draws reach nothing.
+    draws = np.hstack([np.vstack([u, u[-1]]), np.vstack([x[1:], x[-1]]), y, blurs])
+    m, n, p = plant.m, plant.n, plant.p
     with serial_blas(len(G)), np.errstate(over="ignore", invalid="ignore"):
         for t in range(T + 1):
-            own, last = maps[t % setup.hold == 0], min(t, T - 1)
-            # The last step has no input and no successor, so its first two draws reach nothing.
+            own = maps[t % setup.hold == 0]
             signals = state @ own[:size]
-            signals[np.concatenate([u[last], x[last + 1], y[t], blurs[t]])] += own[size:]
-            inputs, G[:, x[t]], G[:, y[t]], state = np.split(
-                signals, np.cumsum([plant.m, plant.n, plant.p]), axis=1
-            )
+            signals[draws[t]] += own[size:]
+            G[:, x[t, 0] : x[t, 0] + n] = signals[:, m : m + n]
+            G[:, y[t, 0] : y[t, 0] + p] = signals[:, m + n : m + n + p]
             if t < T:
-                G[:, u[t]] = inputs
+                G[:, t * m : (t + 1) * m], state = signals[:, :m], signals[:, m + n + p :]
         if not np.abs(G).max() < OVERFLOW / 1e8:
             if setup.feedback:
                 raise overflow_error(closed_loop_matrix(plant, setup.feedback), T, "closed loop")
