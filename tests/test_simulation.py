@@ -1,3 +1,5 @@
+import sys
+
 import naive
 import numba
 import numpy as np
@@ -126,3 +128,14 @@ def test_an_unstable_loop_overflows_by_name(example):
 def test_sizes_past_a_limit_are_refused(example, call):
     with pytest.raises(fl.LimitError, match="limit"):
         call(example)
+
+
+def test_the_pages_of_a_result_are_reused_only_once_no_view_of_it_is_left(example):
+    view = fl.simulate(example, 25_000, 50).x[::2, 3:].T
+    before, address = view.copy(), view.ctypes.data
+    others = [fl.simulate(example, 25_000, 50, seed=seed).x for seed in (1, 2)]
+    assert_array_equal(view, before)
+    del view
+    again = fl.simulate(example, 25_000, 50, seed=1).x
+    assert_array_equal(again, others[0])
+    assert sys.platform != "linux" or again[::2, 3:].ctypes.data == address

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import math
 import multiprocessing
 import os
 import sys
@@ -13,15 +12,12 @@ from importlib import resources
 from typing import Any
 
 import numba
-import numpy as np
 from numba.core import caching, event
 
 from .._host import forked_from_openmp, start_method_left_open
-from .._types import Array
 from ..errors import FastLQGError
 
 _njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-_CACHE_LINE, _HUGE_PAGE = 8, 1 << 18  # in doubles
 
 
 def _source_digest() -> str | None:
@@ -129,20 +125,6 @@ def run_parts(serial: Any, parallel: Any, parts: int, *arguments: Any) -> None:
     else:
         for part in range(parts):
             serial(part, *arguments)
-
-
-def aligned_empty(*shape: int) -> Array:
-    """On a cache line or, if large, on a huge page: small pages at its ends are slow to touch."""
-    size = math.prod(shape)
-    boundary = _HUGE_PAGE if size >= 4 * _HUGE_PAGE else _CACHE_LINE
-    memory = np.empty(size + 2 * boundary)
-    start = -(memory.ctypes.data // 8) % boundary
-    return memory[start : start + size].reshape(shape)
-
-
-def aligned_rows(rows: int, length: int) -> Array:
-    """Uninitialised scratch, one row to a part, with every row starting on a cache line."""
-    return aligned_empty(rows, -(-length // _CACHE_LINE) * _CACHE_LINE)
 
 
 class _CompileNotice(event.Listener):

@@ -8,9 +8,10 @@ import numpy as np
 
 from .. import _checks
 from .._kernels.forecast import Forecaster, forecast_part, forecast_parts
-from .._kernels.jit import aligned_rows, available_threads, run_parts
+from .._kernels.jit import available_threads, run_parts
 from .._kernels.predictor import Channels, Records
 from .._limits import check_memory
+from .._memory import aligned_rows
 from .._types import Array, Indices
 from ..data.records import log_rows, records_of
 from ..data.trajectories import Trajectories

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._kernels.gram import BLOCK, BLOCK_PANELS, PANEL, STARTS, TILE, Layout, unpack_blocks
-from .._kernels.jit import aligned_rows, available_threads, run_parts
+from .._kernels.jit import available_threads, run_parts
 from .._kernels.simd import WIDTH
+from .._memory import aligned_rows
 from .._types import Array, Indices, Mask
 
 _PARTS = 32

@@ -5,8 +5,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._kernels.causal import COLUMNS, Panels, causal_part, causal_parts
-from .._kernels.jit import aligned_empty, available_threads, run_parts
+from .._kernels.jit import available_threads, run_parts
 from .._linalg import frozen
+from .._memory import aligned_empty
 from .._types import Array, Indices
 from ..data.columns import Columns
 from ..data.summary import Summary, check_data

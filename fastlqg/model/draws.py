@@ -8,9 +8,9 @@ from scipy.linalg import blas
 
 from .._kernels import draws
 from .._kernels.gram import TILE
-from .._kernels.jit import aligned_rows
 from .._kernels.random import BATCH_DRAWS, LANES, SERIES, round_keys
 from .._linalg import serial_blas
+from .._memory import aligned_rows
 from .._types import Array
 from ..data.columns import Columns
 from ..data.gram import add_in_parts, all_blocks, empty_total, make_layout, unpack

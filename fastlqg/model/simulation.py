@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._kernels.jit import aligned_empty, aligned_rows, available_threads, run_parts
+from .._kernels.jit import available_threads, run_parts
 from .._kernels.random import LANES, SCRATCH
 from .._kernels.simulate import simulate_part, simulate_parts
 from .._limits import MAX_HORIZON, MAX_TRAJECTORIES, check_memory
+from .._memory import aligned_empty, aligned_rows
 from .._types import Array
 from ..controllers.history import HistoryController
 from ..data.columns import signal_ends

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._kernels import doubling, winding
-from .._kernels.jit import aligned_empty, available_threads, run_parts
+from .._kernels.jit import available_threads, run_parts
 from .._linalg import nonzero
+from .._memory import aligned_empty
 from .._riccati import riccati
 from .._types import Array, Indices, Mask
 from ..errors import DataError

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._kernels.jit import aligned_rows, run_parts
+from ...._kernels.jit import run_parts
 from ...._kernels.predictor import (
     Channels,
     Derivatives,
@@ -19,6 +19,7 @@ from ...._kernels.predictor import (
     errors_parts,
 )
 from ...._kernels.simd import WIDTH
+from ...._memory import aligned_rows
 from ...._types import Array
 from ....data.gram import add_in_parts, all_blocks, empty_total, make_layout, unpack
 from ....data.records import first_samples
