@@ -75,7 +75,7 @@ def multiply(
     """sums[at:][panel, i, j] += sum over rows of left[row, i] * right[panel][row, j].
 
     `sides` is where left and right start, and the step between right panels. With `pairs`, each
-    double of the tile holds two single-precision rows, and only their sum is widened.
+    double of the tile holds two single-precision rows, and only their sums are widened.
     """
     count, single = panels.literal_value, pairs.literal_value
 
@@ -107,9 +107,10 @@ def multiply(
         for k, total in enumerate(totals):
             found = builder.load(total)
             if single:
-                halves = (list(range(first, 2 * WIDTH, 2)) for first in (0, 1))
-                found = builder.fadd(*(emit_shuffle(builder, found, found, one) for one in halves))
-                found = builder.fpext(found, vector)
+                # Widened first: a horizontal add can use only half of AVX-512's registers.
+                lanes = (list(range(first, 2 * WIDTH, 2)) for first in (0, 1))
+                halves = (emit_shuffle(builder, found, found, one) for one in lanes)
+                found = builder.fadd(*(builder.fpext(half, vector) for half in halves))
             address = emit_address(builder, out, index(k * WIDTH), vector)
             builder.store(builder.fadd(builder.load(address, align=8), found), address, align=8)
 
