@@ -1,10 +1,12 @@
 """Times each contender with pytest-benchmark, and ends with a table of ratios."""
 
 import time
+import timeit
 from collections import defaultdict
 
 import numpy as np
 import pytest
+from numba.core import event
 
 from .suites.cases import SMOKE
 
@@ -22,9 +24,10 @@ def race(benchmark):
     def run(job, contender, function, scale=1.0, seconds=None):
         if SMOKE:
             return benchmark.pedantic(function)
-        started = time.perf_counter()
-        function()  # compiles, and warms the caches
-        once = time.perf_counter() - started
+        with event.install_recorder("numba:compile") as compiled:
+            once = timeit.timeit(function, number=1)  # also warms the caches
+        if compiled.buffer:
+            once = timeit.timeit(function, number=1)
         time.sleep(0.3)  # lets the previous contender's idle threads stop spinning
         benchmark.group = job
         fewest = 1 if once > 20 else 3 if once > 2 else 5
