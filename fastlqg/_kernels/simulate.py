@@ -14,10 +14,13 @@ from numba import prange
 from .._types import Array, Indices
 from .jit import inlined, kernel, parallel_kernel
 from .random import LANES, fill_normals, reshape_normals
-from .simd import fma, get, load, put, splat, store, transpose4
+from .simd import fma, get, load, prefetch, put, splat, store, transpose4
 
 OVERFLOW = 1e150
 """States past this size cannot be squared safely."""
+
+Block = tuple[Array, int, int, int]
+"""Where a chunk of one signal goes: the output, its first row's start, the stride, the length."""
 
 
 class Program(NamedTuple):
@@ -72,8 +75,24 @@ def _draw(
     fill_normals(slots, own, program.keys, program.series, stream, trajectory, block)
 
 
+@inlined
+def _fetch(block: Block, t: int, steps: int, lanes: int) -> None:
+    """Step t's share of the block, so that waiting for memory overlaps with the draws."""
+    out, start, stride, count = block
+    for lane in range(t * lanes // steps, (t + 1) * lanes // steps):
+        for k in range(0, count, 8):
+            prefetch(out, start + lane * stride + k)
+
+
 @kernel
-def advance(program: Program, slots: Array, trajectory: int, t0: int) -> bool:
+def _advance(
+    program: Program,
+    slots: Array,
+    trajectory: int,
+    t0: int,
+    lanes: int,
+    blocks: tuple[Block, Block, Block],
+) -> bool:
     """Run the chunk of steps from t0, and tell whether the states stayed below `OVERFLOW`."""
     keys, series, stream, frame = program.keys, program.series, program.stream, program.frame
     if t0 == 0:
@@ -95,6 +114,8 @@ def advance(program: Program, slots: Array, trajectory: int, t0: int) -> bool:
                 own = slice(t * shaped, times[2] * shaped)
                 places, mates = program.shaped_slots[own], program.mate_slots[own]
                 reshape_normals(slots, places, mates, program.shape, program.degrees)
+        for block in blocks:
+            _fetch(block, t, steps, lanes)
         _run_stage(program, min((t0 + t) % program.period + 1, last_stage), slots, t * frame)
     overflows = 0
     for k in range(program.carried):
@@ -114,14 +135,13 @@ def _four_lanes(slots: Array, places: Indices, column: int, lane: int) -> Any:
 
 
 @kernel
-def _record(
-    slots: Array, places: Indices, count: int, lanes: int, out: Array, start: int, stride: int
-) -> None:
-    """Transpose the first `count` places into rows of `out`, one row for each lane."""
+def _record(slots: Array, places: Indices, lanes: int, block: Block) -> None:
+    """Transpose the first places into the block, one row for each lane."""
+    out, start, stride, count = block
     whole = lanes // 4 * 4 if count >= 4 else 0
     for lane in range(0, whole, 4):
-        for block in range((count + 3) // 4):
-            column = min(4 * block, count - 4)  # the last block overlaps the one before
+        for group in range((count + 3) // 4):
+            column = min(4 * group, count - 4)  # the last group overlaps the one before
             a, b, c, d = _four_lanes(slots, places, column, lane)
             corner = start + lane * stride + column
             store(out, corner, a)
@@ -152,14 +172,17 @@ def simulate_part(
     for row in range(edges[part], edges[part + 1], LANES):
         lanes = min(LANES, edges[part + 1] - row)
         for t0 in range(0, T + 1, chunk):
-            if not advance(program, own, first + row, t0):
-                bounded[part] = 0
             steps, sample = min(chunk, T + 1 - t0), row * (T + 1) + t0
-            _record(
-                own, program.u_slots, min(steps, T - t0) * m, lanes, u, (sample - row) * m, T * m
+            blocks = (
+                (u, (sample - row) * m, T * m, min(steps, T - t0) * m),
+                (x, sample * n, (T + 1) * n, steps * n),
+                (y, sample * p, (T + 1) * p, steps * p),
             )
-            _record(own, program.x_slots, steps * n, lanes, x, sample * n, (T + 1) * n)
-            _record(own, program.y_slots, steps * p, lanes, y, sample * p, (T + 1) * p)
+            if not _advance(program, own, first + row, t0, lanes, blocks):
+                bounded[part] = 0
+            _record(own, program.u_slots, lanes, blocks[0])
+            _record(own, program.x_slots, lanes, blocks[1])
+            _record(own, program.y_slots, lanes, blocks[2])
 
 
 @parallel_kernel
