@@ -2,6 +2,7 @@
 
 python -m benchmarks.rig_tables robust [PLANT...]     robust against plain designs
 python -m benchmarks.rig_tables tanks                  set points on coupled tanks, against PI loops
+python -m benchmarks.rig_tables ramps                  unstable plants within limits
 """
 
 import argparse
@@ -117,14 +118,46 @@ def tank_table() -> None:
         print("| {} | {:.3f} | {:,.0f} | {:.2f} | {:.3f} |".format(name, *figures))
 
 
+def is_lost(plant: fl.Plant, c: fl.Controller, set_points: np.ndarray, gain: float) -> bool:
+    x, rng = np.zeros(plant.n), np.random.default_rng(0)
+    c.reset()
+    for reference in np.repeat(set_points, 500, axis=0):
+        u = c.step(plant.C @ x + 1e-3 * rng.standard_normal(plant.p), reference=reference)
+        x = plant.A @ x + gain * plant.B @ u + 1e-3 * rng.standard_normal(plant.n)
+        if np.abs(x).max() > 1e6:
+            return True
+    return False
+
+
+def ramp_table(plants: int) -> None:
+    """Plants lost over three set-point steps, with clipping alone and with the ramp."""
+    cases = list(itertools.product((0.6, 5), (1, 1.3, 0.7)))
+    lost, rng = np.zeros((len(cases), 2), int), np.random.default_rng(1)
+    for _ in range(plants):
+        basis = rng.normal(size=(4, 4)) + 2 * np.eye(4)
+        poles = np.append(rng.uniform(1.01, 1.1), rng.uniform(0.5, 0.95, 3))
+        A, B, C = basis * poles @ np.linalg.inv(basis), rng.normal(0, 0.3, (4, 2)), np.eye(2, 4)
+        plant = fl.Plant(A, B, C, 1e-6, 1e-6)
+        log = fl.rollout(plant, fl.model.design(plant, 1, 1), 1, 4000, Sigma_u=1)
+        c = fl.design(log, 1, 1, track=True, u_min=-1, u_max=1, report=False)
+        clipped = fl.Controller(c._record._replace(governor=None))
+        set_points = rng.uniform(-1, 1, (3, 2)) @ (C @ np.linalg.solve(np.eye(4) - A, B)).T
+        for row, (size, gain) in zip(lost, cases, strict=True):
+            row += [is_lost(plant, one, size * set_points, gain) for one in (clipped, c)]
+    for (size, gain), row in zip(cases, lost, strict=True):
+        print("| inputs up to {} | gain {} | {} → {} |".format(size, gain, *row))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["robust", "tanks"])
+    parser.add_argument("table", choices=["robust", "tanks", "ramps"])
     add_plants(parser)
     parser.add_argument("--seeds", type=int, default=20)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fl.DesignWarning)
     if arguments.table == "robust":
         robust_table(arguments.plants, arguments.seeds)
-    else:
+    elif arguments.table == "tanks":
         tank_table()
+    else:
+        ramp_table(arguments.seeds)

@@ -45,6 +45,7 @@ def c_header(
         "r": len(channels),
         "size": len(record.law.filter_gain),
         "pivots": PIVOTS_PER_INPUT * m,
+        "checks": record.governor and len(record.governor.room),
         "name": name,
         "NAME": name.upper(),
         "real": precision,
@@ -62,6 +63,7 @@ def c_header(
         "tracks": tracking,
         "limited": record.limits,
         "retargets": tracking and record.limits,
+        "governs": record.governor,
         "timed": record.dt,
         "decimated": record.decimation > 1,
         "imprecise": error > _TOLERATED_ERROR,
@@ -72,6 +74,7 @@ def c_header(
         r"(?m)^\[(\w+)\](.*\n)", lambda line: line[2] * bool(tags[line[1]]), c_text.HEADER
     )
     retarget = Template(c_text.RETARGET).substitute(values) if tags["retargets"] else ""
+    govern = Template(c_text.GOVERN).substitute(values) if tags["governs"] else ""
     warning = (
         f"Rounding to {precision} makes the exported controller's input about {values['error']} "
         "wrong, as when the operating point is large beside the signals' motion. "
@@ -79,7 +82,7 @@ def c_header(
         + "Subtract" * (precision == "double")
         + " the offsets from the log and from the running signals."
     )
-    text = Template(text).substitute(values, retarget=retarget)
+    text = Template(text).substitute(values, retarget=retarget, govern=govern)
     return text, warning if tags["imprecise"] else None
 
 
@@ -99,6 +102,8 @@ def _constants(record: Record, precision: str) -> dict[str, dict[str, Array]]:
         found["retarget"] = {
             key: getattr(tracking, key) for key in ("steady_input", "leverage", "retarget")
         } | _bounds(steady_min=tracking.steady_min, steady_max=tracking.steady_max)
+    if record.governor:
+        found["govern"] = record.governor._asdict()
     return found
 
 

@@ -34,6 +34,7 @@ typedef struct {
     int is_first;
 [tracks]    ${name}_real reference[$r];
 [tracks]    ${name}_real bias[$m], steady_bias[$m]; /* keep spare inputs where reset found them */
+[governs]    ${name}_real forward[$m]; /* the set points' part of u, as far as it has been ramped */
 } ${name}_state;
 
 static inline const char *${name}_u_name(int i)
@@ -77,6 +78,7 @@ static inline void ${name}_init(${name}_state *state)
     state->is_first = 0;
 [tracks]    for (int i = 0; i < $r; ++i) state->reference[i] = 0;
 [tracks]    for (int i = 0; i < $m; ++i) state->bias[i] = state->steady_bias[i] = 0;
+[governs]    for (int i = 0; i < $m; ++i) state->forward[i] = 0;
 }
 
 /* Starts from the present state x or measurement y, and the input u that the plant now gets.
@@ -111,6 +113,7 @@ $reset_constants
 [tracks]    for (int i = 0; has_u && i < $m; ++i) {
 [tracks]        state->bias[i] = state->u[i] + ${name}_dot(K[i], state->x, $size)
 [tracks]            - ${name}_dot(reference_gain[i], state->reference, $r);
+[governs]        state->forward[i] = state->u[i] + ${name}_dot(K[i], state->x, $size);
 [tracks]        state->steady_bias[i] = state->u[i] - ${name}_dot(steady_input[i], state->x, $size)
 [tracks]            - ${name}_dot(steady_input[i] + $size, state->reference, $r);
 [tracks]    }
@@ -125,7 +128,7 @@ $reset_constants
 [tracks]        if (${name}_are_finite(r + i, 1))
 [tracks]            state->reference[i] = r[i] - y0[${name}_tracked(i)];
 [tracks]}
-$retarget
+$retarget$govern
 /* Writes the input for the measurement y to u.
  * y: a null pointer, or NaN or infinity in some channels, is a missing measurement.
  * u_applied: the input that really reached the plant in the step before, or a null pointer if it
@@ -136,6 +139,7 @@ static inline void ${name}_step(${name}_state *state, const ${name}_real *y,
 {
 $step_constants
     ${name}_real previous[$size + $m], innovation[$p];
+[tracks]    ${name}_real forward[$m];
     int present[$p], count = 0;
 
     for (int i = 0; i < $size; ++i) previous[i] = state->x[i];
@@ -176,20 +180,26 @@ $step_constants
         for (int i = 0; attempt == 2 && i < $size; ++i) state->x[i] = 0;
 [tracks]        for (int i = 0; attempt == 2 && i < $m; ++i)
 [tracks]            state->bias[i] = state->steady_bias[i] = 0;
+[governs]        for (int i = 0; attempt == 2 && i < $m; ++i) state->forward[i] = 0;
         for (int i = 0; attempt < 2 && i < $size; ++i) {
             state->x[i] = state->is_first
                 ? previous[i] : ${name}_dot(state_prediction[i], previous, $size + $m);
             if (attempt == 0) state->x[i] += ${name}_dot(filter_gain[i], innovation, $p);
         }
+[tracks]        for (int i = 0; i < $m; ++i)
+[tracks]            forward[i] = state->bias[i]
+[tracks]                + ${name}_dot(reference_gain[i], state->reference, $r);
+[retargets]        ${name}_retarget(state, forward);
+[governs]        ${name}_govern(state, previous + $size, forward);
         for (int i = 0; i < $m; ++i) {
             state->u[i] = -${name}_dot(K[i], state->x, $size);
-[tracks]            state->u[i] += state->bias[i]
-[tracks]                + ${name}_dot(reference_gain[i], state->reference, $r);
+[tracks]            state->u[i] += forward[i];
         }
-[retargets]        ${name}_retarget(state);
         if (${name}_are_finite(state->x, $size) && ${name}_are_finite(state->u, $m)) break;
         for (int i = 0; i < $m; ++i) state->u[i] = 0;
+[governs]        for (int i = 0; i < $m; ++i) forward[i] = 0;
     }
+[governs]    for (int i = 0; i < $m; ++i) state->forward[i] = forward[i];
     state->is_first = 0;
 
     for (int i = 0; i < $m; ++i) {
@@ -208,7 +218,7 @@ $step_constants
 
 RETARGET = """
 /* If the set points need a steady input past its limits, aims for the closest that do not. */
-static inline void ${name}_retarget(${name}_state *state)
+static inline void ${name}_retarget(const ${name}_state *state, ${name}_real *forward)
 {
 $retarget_constants
     ${name}_real resting[$m], mu[$m], work[$m][$m];
@@ -245,6 +255,27 @@ $retarget_constants
         for (int i = 0; i < $m; ++i)
             if (side[i]) mu[i] /= work[i][i];
     }
-    for (int i = 0; i < $m; ++i) state->u[i] -= ${name}_dot(retarget[i], mu, $m);
+    for (int i = 0; i < $m; ++i) forward[i] -= ${name}_dot(retarget[i], mu, $m);
+}
+"""
+
+GOVERN = """
+/* Goes only as far towards the set points as keeps the inputs to come within their limits. */
+static inline void ${name}_govern(const ${name}_state *state, const ${name}_real *last,
+    ${name}_real *forward)
+{
+$govern_constants
+    ${name}_real gap[$m], excess = 1;
+
+    for (int i = 0; i < $m; ++i) gap[i] = forward[i] - state->forward[i];
+    for (int k = 0; k < $checks; ++k) {
+        const ${name}_real push = ${name}_dot(preview[k] + $size + $m, gap, $m);
+        ${name}_real left = room[k] - ${name}_dot(preview[k], state->x, $size)
+            - ${name}_dot(preview[k] + $size, last, $m)
+            - ${name}_dot(preview[k] + $size + $m, state->forward, $m);
+        if (left < least_room[k]) left = least_room[k];
+        if (push > excess * left) excess = push / left;
+    }
+    for (int i = 0; i < $m; ++i) forward[i] = state->forward[i] + gap[i] / excess;
 }
 """

@@ -73,6 +73,18 @@ class Tracking(NamedTuple):
     steady_max: Array
 
 
+class Governor(NamedTuple):
+    """It ramps v, the set points' part of u = -K xhat + v, so that the loop stays linear.
+
+    Each step v goes as far towards its goal as keeps preview [xhat; previous u; v] <= room, but may
+    always raise each row by `least_room`.
+    """
+
+    preview: Array
+    room: Array
+    least_room: Array
+
+
 class Limits(NamedTuple):
     """For each input, in the user's units; infinite where there is none."""
 

@@ -14,7 +14,7 @@ from .._types import Array, FilePath
 from ..data.names import Names
 from ..errors import InputError
 from .fitted import FittedPlant
-from .law import ControlLaw, Limits, Tracking
+from .law import ControlLaw, Governor, Limits, Tracking
 from .report import OperatingPoint, Report, plain, report_from_dict
 
 _KIND = "controller"
@@ -35,6 +35,7 @@ class Record(NamedTuple):
     options: dict[str, Any] | None = None  # of `design`, as the user gave them
     tracking: Tracking | None = None
     limits: Limits | None = None
+    governor: Governor | None = None
 
     @property
     def learned(self) -> bool:
@@ -51,7 +52,7 @@ def write_record(record: Record, path: FilePath) -> None:
     arrays |= {f"{key}0": value for key, value in record.operating_point._asdict().items()}
     if record.fitted:
         arrays |= {f"fitted_{key}": getattr(record.fitted, key) for key in _PLANT_ARRAYS}
-    for part in (record.tracking, record.limits):
+    for part in (record.tracking, record.limits, record.governor):
         arrays |= part._asdict() if part else {}
     # For programs in other languages; fastlqg derives these again.
     matrices = record.law.state_space(record.measures_state)
@@ -120,7 +121,14 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
         header.get("options"),
         _tracking(arrays, m, size, p) if size > n else None,
         Limits(*_bounds(arrays, m, u_min=-1, u_max=1, u_rate=1)) if "u_min" in arrays else None,
+        _governor(arrays, size + 2 * m) if "preview" in arrays else None,
     )
+
+
+def _governor(arrays: Mapping[str, Any], width: int) -> Governor:
+    rows = np.size(arrays["room"])
+    preview = _checks.matrix("preview", arrays["preview"], rows, width)
+    return Governor(preview, *(_checks.vector(k, arrays[k], rows) for k in Governor._fields[1:]))
 
 
 def _bounds(arrays: Mapping[str, Any], m: int, **signs: int) -> list[Array]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .law import ControlLaw, Limits
+from .law import ControlLaw, Limits, Tracking
 from .record import Record
 from .takeover import Takeover, takeover
 
@@ -23,6 +23,7 @@ class Stepper:
         self.law: ControlLaw = cast(record.law)
         self.limits: Limits | None = record.limits and cast(record.limits)
         self.tracking = record.tracking and cast(record.tracking)
+        self.governor = record.governor and cast(record.governor)
         self.point, self.dtype = cast(record.operating_point), dtype
         self.reset()
 
@@ -34,7 +35,7 @@ class Stepper:
         point, tracking, (m, size) = self.point, self.tracking, self.law.K.shape
         self.estimate, self.input = np.zeros(size, self.dtype), np.zeros(m, self.dtype)
         self.reference = np.zeros(len(tracking.channels) if tracking else 0, self.dtype)
-        self.bias, self.steady_bias = np.zeros((2, m), self.dtype)
+        self.bias, self.steady_bias, self.forward = np.zeros((3, m), self.dtype)
         self.first_y: Array | None = None
         if y is not None:
             self.first_y = y - point.y
@@ -52,8 +53,8 @@ class Stepper:
             # The biases keep spare inputs where they are. Without any, they are zero.
             self.reference = self.first_y[tracking.channels]
             resting = tracking.steady_input @ np.append(self.estimate, self.reference)
-            self.bias = self.input + self.law.K @ self.estimate
-            self.bias -= tracking.reference_gain @ self.reference
+            self.forward = self.input + self.law.K @ self.estimate
+            self.bias = self.forward - tracking.reference_gain @ self.reference
             self.steady_bias = self.input - resting
         if x is not None:
             self.estimate[: len(x)] = x - point.x
@@ -65,13 +66,9 @@ class Stepper:
         if tracking and reference is not None:
             r = reference - point.y[tracking.channels]
         estimate = self._estimate(y - point.y, previous)
-        move = -self.law.K @ estimate
+        move, forward = -self.law.K @ estimate, self.forward
         if tracking:
-            move += tracking.reference_gain @ r + self.bias
-        if tracking and self.limits:
-            resting = tracking.steady_input @ np.append(estimate, r) + self.steady_bias
-            bounds = tracking.steady_min - resting, tracking.steady_max - resting
-            move -= tracking.retarget @ multipliers(tracking.leverage, *bounds)
+            move += (forward := self._forward(tracking, estimate, previous, r))
         if not np.isfinite(estimate.sum() + move.sum()):
             return None
         u = point.u + move
@@ -81,7 +78,22 @@ class Stepper:
             u = np.minimum(np.maximum(u, low), high)
             move = u - point.u
         self.estimate, self.input, self.reference, self.first_y = estimate, move, r, None
+        self.forward = forward
         return u
+
+    def _forward(self, tracking: Tracking, estimate: Array, previous: Array, r: Array) -> Array:
+        """The set points' part of the input."""
+        goal = tracking.reference_gain @ r + self.bias
+        if self.limits:
+            resting = tracking.steady_input @ np.append(estimate, r) + self.steady_bias
+            bounds = tracking.steady_min - resting, tracking.steady_max - resting
+            goal -= tracking.retarget @ multipliers(tracking.leverage, *bounds)
+        if not self.governor:
+            return goal
+        (preview, room, least_room), gap = self.governor, goal - self.forward
+        left = room - preview @ np.concatenate([estimate, previous, self.forward])
+        pushes = preview[:, -len(gap) :] @ gap
+        return self.forward + gap / np.max(pushes / np.maximum(left, least_room), initial=1)
 
     def _estimate(self, y: Array, previous: Array) -> Array:
         law = self.law

@@ -197,5 +197,6 @@ def _finish(cleaned: Cleaned, fit: Fit, options: Options, report: bool, advise: 
         _as_stored(options),
         shaped.tracking,
         fit.recipe.demands.limits,
+        shaped.governor,
     )
     return Design(fit, law, case, Controller(record), reasons)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...controllers.controller import control_law
-from ...controllers.law import ControlLaw, Tracking
+from ...controllers.law import ControlLaw, Governor, Tracking
 from ...direct.predictors import FITTED
 from ...errors import DataError
 from ..fitting.fit import Fit
 from ..loop import disk_margin, predicted_cost
 from .disturbances import Disturbances
 from .family import Family, Tuning
+from .governor import governor
 from .margin import margin_tuning
 from .robust import Doubts, Merit, robust_tuning
 from .targets import Targets
@@ -30,8 +31,9 @@ class Shaped(NamedTuple):
     robust: ControlLaw
     integrating: ControlLaw
     law: ControlLaw  # with the margin: the one that runs
-    targets: Targets | None
-    tracking: Tracking | None
+    targets: Targets | None = None
+    tracking: Tracking | None = None
+    governor: Governor | None = None
 
 
 def shape(fit: Fit) -> Shaped:
@@ -49,10 +51,11 @@ def shape(fit: Fit) -> Shaped:
     if demands.margin and disk_margin(law, fit.model) < demands.margin:
         law = shaper.with_margin(tuning, rate, demands.margin)
     if not demands.tracked:
-        return Shaped(plain, robust, integrating, law, None, None)
+        return Shaped(plain, robust, integrating, law)
     targets = Targets(fit, law.K[:, : fit.model.n])
-    tracking = targets.tracking(law, changes, demands.limits)
-    return Shaped(plain, robust, integrating, law, targets, tracking)
+    ramps = demands.limits and governor(targets, law, changes, demands.limits)
+    tracking = targets.tracking(law, changes, demands.limits, ramped=bool(ramps))
+    return Shaped(plain, robust, integrating, law, targets, tracking, ramps)
 
 
 class _Shaper:

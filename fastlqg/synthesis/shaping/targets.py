@@ -3,18 +3,17 @@
 import numpy as np
 
 from ..._checks import is_definite
-from ..._linalg import spectral_radius
+from ..._linalg import nonzero, spectral_radius
 from ..._types import Array, Mask
 from ...controllers.law import ControlLaw, Limits, Tracking
-from ...direct.predictors import OneStep
 from ...errors import DataError
 from ..fitting.fit import Fit
 
 _CLEAR = 3.5  # standard errors
-_LEAST_LEVERAGE = 1e-3
+_DRAWS, _LEAST_LEVERAGE = 32, 1e-3
 _SPARE, _SOFT = 1e4, 1e-4  # how much sooner a spare input moves; how far a bound may give
 _INTEGRATING = 0.02  # a growth rate, over the rate at which the loop settles
-_RESERVE = 0.1  # of the way from a limit to the operating point
+RESERVE = 0.1  # of the way from a limit to the operating point
 
 
 class Targets:
@@ -84,22 +83,22 @@ class Targets:
         y = self.outputs @ signals[:-1]
         return np.concatenate([0 * y[:1], y]), signals[:, n:]
 
-    def tracking(self, law: ControlLaw, changes: Array, limits: Limits | None) -> Tracking:
+    def tracking(
+        self, law: ControlLaw, changes: Array, limits: Limits | None, *, ramped: bool
+    ) -> Tracking:
         n, m = self.fit.model.n, len(self.K)
         held = self.moves[n:]
         steady = np.hstack([np.zeros((m, n)), self.with_gain(law)[1], held @ self.reference_gain])
         near = self.reference_gain @ np.linalg.solve(self._closeness(), self.reference_gain.T)
         cheap = near + _SPARE * np.sum(near * np.linalg.inv(self.freedom)) * self.spare
-        held, felt = self._clear_part(held, changes)
+        held, felt = self.clear_part(changes)
         retarget, leverage = cheap @ held.T, held @ cheap @ held.T
-        leverage += np.diag(_SOFT * (held @ near @ held.T).diagonal() + ~felt)
+        leverage += np.diag(_softness(held @ near @ held.T) + ~felt)
         low, high = np.full(m, -np.inf), np.full(m, np.inf)
         if limits:
             low[felt], high[felt] = ((limit - self.fit.point.u)[felt] for limit in limits[:2])
-        if runs_away(self.fit.model, law):  # it would be lost at a limit
-            low, high = (
-                bound - np.nan_to_num(_RESERVE * bound, posinf=0, neginf=0) for bound in (low, high)
-            )
+        if ramped:  # it could be lost at a limit
+            low, high = within(low, high, RESERVE)
         else:  # an input that cannot do enough must not be eased off its limit on that account
             np.fill_diagonal(retarget, np.minimum(retarget.diagonal(), 0))
         return Tracking(self.channels, self.reference_gain, steady, leverage, retarget, low, high)
@@ -113,12 +112,13 @@ class Targets:
             return own
         return np.eye(len(self.channels))
 
-    def _clear_part(self, held: Array, changes: Array) -> tuple[Array, Mask]:
+    def clear_part(self, changes: Array) -> tuple[Array, Mask]:
         """Of the map from v to the input at rest, and the inputs that it moves.
 
         An integrator rests anywhere on the same input, so moving its set point frees no limit.
         """
         n, root = self.fit.model.n, np.linalg.cholesky(self.freedom)
+        held = self.moves[n:]
         errors = self.settling[n:] @ changes[:, :n] @ self.moves @ root
         left, sizes, right = np.linalg.svd(np.linalg.solve(root, held @ root))
         stderr = np.sqrt(np.mean((left.T @ np.linalg.solve(root, errors) @ right.T) ** 2, axis=0))
@@ -132,7 +132,25 @@ class Targets:
         return (clear * felt[:, None]) @ np.linalg.inv(root), felt
 
 
-def runs_away(model: OneStep, law: ControlLaw) -> bool:
-    """Whether the plant is unstable, and not merely an integrator on the loop's time scale."""
+def within(low: Array, high: Array, share: float) -> tuple[Array, Array]:
+    """Bounds moved inwards, each by a share of its size."""
+    return low * (1 + share * np.sign(low)), high * (1 - share * np.sign(high))
+
+
+def _softness(leverage: Array) -> Array:
+    """Bounds that cannot all be met must give, but little beside the weakest way to meet them."""
+    scale = np.sqrt(nonzero(leverage.diagonal()))
+    sizes = np.linalg.eigvalsh(leverage / np.outer(scale, scale))
+    return _SOFT * sizes[sizes > _SOFT**2].min(initial=1) * leverage.diagonal()
+
+
+def is_unstable(fit: Fit, law: ControlLaw) -> bool:
+    """And no mere integrator: it grows on the loop's time scale, or beyond the fit's error."""
+    model, radius = fit.model, spectral_radius(fit.model.A)
+    if radius <= 1:
+        return False
     closed = model.A - model.B @ law.K[:, : model.n]
-    return spectral_radius(model.A) * spectral_radius(closed) ** _INTEGRATING > 1
+    if radius * spectral_radius(closed) ** _INTEGRATING > 1:
+        return True
+    errors = fit.changes(_DRAWS, np.random.default_rng(0))[:, : model.n, : model.n]
+    return radius - 1 > 2 * _CLEAR * np.abs(np.linalg.eigvals(model.A + errors)).max(axis=1).std()

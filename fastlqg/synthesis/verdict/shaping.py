@@ -8,7 +8,7 @@ import numpy as np
 from ..._types import Array
 from ...controllers.report import SetPointStep
 from ..loop import price
-from ..shaping.targets import runs_away
+from ..shaping.targets import is_unstable
 from .case import Case
 
 _SETTLED = 0.02
@@ -35,12 +35,17 @@ def shaping_figures(case: Case) -> dict[str, Any]:
 
 
 def shaping_notes(case: Case) -> list[str]:
-    if case.fit.recipe.demands.limits is None or not runs_away(case.fit.model, case.law):
-        return []
+    ramped = case.shaped.governor is not None
+    if case.fit.recipe.demands.limits and is_unstable(case.fit, case.law):
+        return [
+            "The plant is unstable, so limited inputs can hold it only near rest. Start it there."
+            + " Large set-point steps are ramped." * ramped
+        ]
     return [
-        "The plant is unstable, so limited inputs can hold it only near rest. Start it there, and "
-        "move any set points gradually."
-    ]
+        "Large set-point steps are ramped, because the limits are tight for these weights: with "
+        "clipped inputs the loop can go on oscillating. A large load could still cause that; a "
+        "larger R makes it less likely."
+    ] * ramped
 
 
 def _step(name: str, y: Array, u: Array, dt: float) -> SetPointStep:
