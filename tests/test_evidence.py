@@ -1,12 +1,16 @@
 """Data that is costly to read is read once, and gives the same design."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from systems import random_plant
 
 import fastlqg as fl
 from fastlqg.data import trajectories
+from fastlqg.synthesis.evidence import Evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
@@ -61,3 +65,22 @@ def test_a_large_chunk_of_all_signals_is_computed_at_most_three_times(mimo, monk
     options = {"track": True, "robust": True} if case == "tracking" else {}
     fl.design(fl.Trajectories(whole[:, :-1, :2], x, whole[..., 5:]), 1, 1, **options)
     assert 1 <= np.bincount(reads).max() <= 3
+
+
+def test_the_last_steps_of_windows_keep_their_moments():
+    data = fl.simulate(random_plant(3, 2, 2), 200, 4)
+    last = Evidence(data).pooled(4).last(2)
+    rows = np.hstack([signal[:, 2:].reshape(200, -1) for signal in (data.u, data.x, data.y)])
+    assert_allclose(last.mean, rows.mean(axis=0), atol=1e-12)
+    assert_allclose(last.factor.T @ last.factor, 199 * np.cov(rows.T), atol=1e-9)
+
+
+def test_clipping_is_found_among_many_channels():
+    plant, rng = random_plant(8, 2, 3), np.random.default_rng(0)
+    u, x = rng.standard_normal((3000, 2)), np.zeros((3001, 8))
+    for t, applied in enumerate(np.minimum(u, [np.inf, 0.6])):
+        x[t + 1] = plant.A @ x[t] + plant.B @ applied + 0.1 * rng.standard_normal(8)
+    report = fl.design(fl.Trajectories.from_logs([(u, x[:-1], None)]), 1, 1).report
+    said = " ".join([*report.warnings, *report.notes])
+    level = re.search(r"clips 'u\[1\]' at about ([\d.]+),", said)[1]
+    assert float(level) == pytest.approx(0.6, abs=0.1)

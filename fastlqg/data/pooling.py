@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._linalg import column_norms
+from .._linalg import column_norms, triangular
 from .._types import Array, Indices, Mask
 from .columns import Columns
 from .moments import Moments, merge
@@ -30,6 +30,14 @@ class Pooled(NamedTuple):
 
     def take(self, *groups: Indices) -> Array:
         return self.factor[:, np.concatenate([group.ravel() for group in groups])]
+
+    def last(self, steps: int) -> "Pooled":
+        """The same windows, cut to their last steps."""
+        kept = self.columns.window(len(self.columns.u) - steps, steps)
+        columns = Columns.of(steps, *map(len, self.names))
+        return self._replace(
+            factor=triangular(self.factor[:, kept]), mean=self.mean[kept], columns=columns
+        )
 
     def spread(self) -> Array:
         """Standard deviation of every column."""

@@ -12,6 +12,7 @@ from ..controllers.law import ControlLaw
 from ..direct.predictors import OneStep
 
 _FINE, _COARSE = (1500, 33), (100, 5)
+_ALIKE, _CLOSE = 3e-3, 1.001
 _BALANCING_SWEEPS, _POLISHING_STEPS, _POLISHED_AT_ONCE = 4, 25, 16
 
 
@@ -122,7 +123,7 @@ def disk_margin(law: ControlLaw, model: OneStep, *, coarse: bool = False) -> flo
     if (responses := _input_responses(law, model, _COARSE if coarse else _FINE)) is None:
         return 0.0
     M = responses + np.eye(len(law.K)) / 2
-    peak = _scaled_peak(_balanced(M)) if len(law.K) > 1 else np.abs(M).max()
+    peak = _scaled_peak(_distinct(_balanced(M))) if len(law.K) > 1 else np.abs(M).max()
     return math.degrees(2 * math.atan(0.5 / peak))
 
 
@@ -137,18 +138,27 @@ def _balanced(M: np.ndarray) -> np.ndarray:
     return M * np.sqrt(scales[:, :, None] / scales[:, None, :])
 
 
+def _distinct(M: np.ndarray) -> np.ndarray:
+    """Without those that are all but the same as the one before, as at low frequency."""
+    moves = np.linalg.norm(np.diff(M, axis=0, prepend=M[:1]), axis=(1, 2))
+    path = np.cumsum(moves / np.abs(M).max(axis=(1, 2)))
+    return M[np.unique(path // _ALIKE, return_index=True)[1]]
+
+
 def _scaled_peak(M: np.ndarray) -> float:
     """The largest norm left by the best scaling of each matrix. Only contenders are polished."""
     squares = np.linalg.eigvalsh(M.conj().mT @ M)[:, -1]
     order, peak = np.argsort(-squares), 0.0
-    while len(order) and squares[order[0]] > (1.001 * peak) ** 2:
+    while len(order) and squares[order[0]] > (_CLOSE * peak) ** 2:
         count = max(_POLISHED_AT_ONCE, (len(M) - len(order)) // 2)
         group, order = M[order[:count]], order[count:]
         least = np.full(len(group), np.inf)
         for step in range(_POLISHING_STEPS):
             left, values, right = np.linalg.svd(group)
-            if (least := np.minimum(least, values[:, 0])).max() < peak:
+            least = np.minimum(least, values[:, 0])
+            if not (contends := least > _CLOSE * peak).any():
                 break
+            group, least, left, right = (a[contends] for a in (group, least, left, right))
             # At the best scaling the two singular vectors have entries of equal size.
             slope = np.abs(left[:, :, 0]) ** 2 - np.abs(right[:, 0]) ** 2
             if np.abs(slope).max() < 1e-3:

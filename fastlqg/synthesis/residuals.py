@@ -1,5 +1,7 @@
 """The errors of a regression on the past, sample by sample."""
 
+import copy
+
 import numpy as np
 
 from .._kernels.predictor import Channels
@@ -37,10 +39,19 @@ class Residuals:
         intercept = whitening @ (history.mean[-q:] - regression.coefficients @ past)
         self.errors = self.effect(self.signals) - intercept * self.valid[:, None]
 
-    def effect(self, change: Array, signals: slice = slice(None)) -> Array:
-        """On the errors, of adding this to some of the signals."""
+    def reached_by(self, signal: int) -> "Residuals":
+        """With that signal alone, and only the directions of the errors that it can move."""
+        part = copy.copy(self)
+        part.signature = self.signature[:, :, [signal]]
+        if len(self.signature) < self.errors.shape[1]:
+            basis = np.linalg.qr(self.signature[:, :, signal].T)[0]
+            part.errors, part.signature = self.errors @ basis, basis.T @ part.signature
+        return part
+
+    def effect(self, change: Array) -> Array:
+        """On the errors, of adding this to the signals."""
         total = np.zeros((len(change), self.signature.shape[1]))
-        for lag, weights in enumerate(self.signature[: len(change), :, signals]):
+        for lag, weights in enumerate(self.signature[: len(change)]):
             total[lag:] += change[: len(change) - lag] @ weights.T
         return total * self.valid[:, None]
 

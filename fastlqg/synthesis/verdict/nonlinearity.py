@@ -53,15 +53,14 @@ class _Curve:
     """Regress the errors on functions of one input, passed through the plant's answer to it."""
 
     def __init__(self, residuals: Residuals, k: int) -> None:
-        self.residuals, self.k, self.u = residuals, k, residuals.signals[:, k]
+        self.residuals, self.u = residuals.reached_by(k), residuals.signals[:, k]
         self.logged = self.u[residuals.known[:, k]]
-        self.errors = residuals.errors.reshape(-1, 1)
+        self.errors, self.total = self.residuals.errors.reshape(-1, 1), np.sum(residuals.errors**2)
         self.linear = self._effects([self.u, np.ones_like(self.u)])
         self.basis = np.linalg.qr(self.linear)[0]
 
     def _effects(self, functions: list[Array]) -> Array:
-        own = slice(self.k, self.k + 1)
-        return np.column_stack([self.residuals.effect(f[:, None], own).ravel() for f in functions])
+        return np.column_stack([self.residuals.effect(f[:, None]).ravel() for f in functions])
 
     def _unexplained(self, functions: list[Array]) -> Array:
         effects = self._effects(functions)
@@ -78,7 +77,9 @@ class _Curve:
         if not len(knots):
             return None
         hinges = [np.maximum(self.u - knot, 0) for knot in knots]
-        return hinges if _is_significant(self._unexplained(hinges), self.errors) else None
+        return (
+            hinges if _is_significant(self._unexplained(hinges), self.errors, self.total) else None
+        )
 
     def best_limits(self) -> tuple[float, float, float]:
         """One side at a time, and then again more finely."""
@@ -119,21 +120,20 @@ class _Curve:
         return values / max(middle, _LEAST_SLOPE)
 
 
-def _is_significant(regressors: Array, errors: Array) -> bool:
+def _is_significant(regressors: Array, errors: Array, totals: Array) -> bool:
     """For any column of errors, by a score test that lets their size vary with the regressors."""
     from scipy.special import chdtrc  # slow to import
 
     basis = orthonormal_basis(regressors, tolerance=1e-7)
-    if not (k := basis.shape[1]):
+    k, scores = basis.shape[1], errors.T @ basis
+    if not (material := np.sum(scores**2, axis=1) > _MATERIAL * totals).any():
         return False
-    scores = errors.T @ basis
     variances = (errors.T**2 @ (basis[:, :, None] * basis[:, None]).reshape(-1, k * k)).reshape(
         -1, k, k
     )
     statistics = np.einsum(
         "ci,cij,cj->c", scores, np.linalg.pinv(variances, hermitian=True), scores
     )
-    material = np.sum(scores**2, axis=1) > _MATERIAL * np.sum(errors**2, axis=0)
     return bool(chdtrc(k, statistics.max(initial=0.0, where=material)) < _SIGNIFICANT)
 
 
@@ -142,6 +142,7 @@ def nonlinear_plant(scene: Scene) -> Concern | None:
     residuals, m = scene.residuals, scene.evidence.m
     rows = np.flatnonzero(residuals.valid)
     errors = residuals.errors[rows]
+    totals = np.sum(errors**2, axis=0)
     for column, signal in list(zip(residuals.columns, residuals.signals.T, strict=True))[m:][
         :_MOST_STATES
     ]:
@@ -149,7 +150,7 @@ def nonlinear_plant(scene: Scene) -> Concern | None:
             linear = np.column_stack([np.ones_like(values), values])
             bent = np.column_stack([np.sign(values), np.abs(values), values * np.abs(values)])
             bent -= linear @ np.linalg.lstsq(linear, bent)[0]
-            if np.abs(bent).max() > 1e-9 and _is_significant(bent, errors):
+            if np.abs(bent).max() > 1e-9 and _is_significant(bent, errors, totals):
                 message = f"The plant is not linear in {scene.labels[column]!r}, as with friction."
                 remedy = "Record near one operating point, with motion like that under control."
                 return Concern("nonlinear-plant", message, remedy)

@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
+from ..._linalg import column_norms, nonzero, orthonormal_basis, remove_span
 from ..._types import Array
 from ...data.logs import Logs
 from ...data.pooling import Pooled
-from ...direct.dependence import unexplained_share
 from ...errors import DataError
 from ..evidence import Evidence
 from ..fitting.fit import Fit
@@ -17,7 +17,7 @@ from ..fitting.rich import RichFit, rich_fit, rich_steps
 from ..residuals import Residuals
 
 _EXCERPT_ROWS, _EXCERPT_VALUES = 50_000, 150_000
-_LAGS = 4
+_LAGS, _NEARLY_ALL = 4, 0.95
 
 
 class Scene:
@@ -54,7 +54,12 @@ class Scene:
     @functools.cached_property
     def recent(self) -> Pooled:
         """Windows with a few samples of the past."""
-        return self._moments.pooled(recent_lags(self.evidence, self.fit.recipe.lags) + 1)
+        evidence, recipe = self.evidence, self.fit.recipe
+        steps = recent_lags(evidence, recipe.lags) + 1
+        longer = rich_steps(evidence, recipe.learns_state)
+        if steps < longer and evidence.count(longer) > _NEARLY_ALL * evidence.count(steps):
+            return self.distant.last(steps)  # which saves a pass over the data
+        return self._moments.pooled(steps)
 
     @functools.cached_property
     def distant(self) -> Pooled:
@@ -77,8 +82,12 @@ class Scene:
         u, x, y = pooled.columns
         t = len(u) - 1
         inputs, known = pooled.take(u[t]), np.hstack([pooled.past(t), pooled.take(x[t], y[t])])
-        others = (np.hstack([known, np.delete(inputs, k, axis=1)]) for k in range(u.shape[1]))
-        return np.array([unexplained_share(inputs[:, [k]], one)[0] for k, one in enumerate(others)])
+        fresh, sizes = remove_span(inputs, orthonormal_basis(known)), column_norms(inputs)
+        own = [
+            remove_span(column, orthonormal_basis(np.delete(fresh, k, 1), np.delete(sizes, k)))
+            for k, column in enumerate(fresh.T)
+        ]
+        return np.linalg.norm(own, axis=1) / nonzero(sizes)
 
 
 def excerpt(evidence: Evidence) -> int:
