@@ -75,12 +75,13 @@ def test_the_last_steps_of_windows_keep_their_moments():
     assert_allclose(last.factor.T @ last.factor, 199 * np.cov(rows.T), atol=1e-9)
 
 
-def test_clipping_is_found_among_many_channels():
+@pytest.mark.parametrize("limits", [(-np.inf, 0.6), (-np.inf, -0.3), (-0.3, np.inf), (-1.2, 0.8)])
+def test_clipping_is_found_among_many_channels(limits):
     plant, rng = random_plant(8, 2, 3), np.random.default_rng(0)
     u, x = rng.standard_normal((3000, 2)), np.zeros((3001, 8))
-    for t, applied in enumerate(np.minimum(u, [np.inf, 0.6])):
+    for t, applied in enumerate(np.column_stack([u[:, 0], np.clip(u[:, 1], *limits)])):
         x[t + 1] = plant.A @ x[t] + plant.B @ applied + 0.1 * rng.standard_normal(8)
     report = fl.design(fl.Trajectories.from_logs([(u, x[:-1], None)]), 1, 1).report
     said = " ".join([*report.warnings, *report.notes])
-    level = re.search(r"clips 'u\[1\]' at about ([\d.]+),", said)[1]
-    assert float(level) == pytest.approx(0.6, abs=0.1)
+    levels = re.search(r"clips 'u\[1\]' at about (.+?),", said)[1].split(" and ")
+    assert_allclose(np.array(levels, float), np.compress(np.isfinite(limits), limits), atol=0.1)

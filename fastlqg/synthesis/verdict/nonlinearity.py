@@ -27,7 +27,7 @@ def input_curve(scene: Scene) -> Concern | None:
         channels = scene.rich.task.measured.channels
         centre, spread = channels.centre[k], channels.spread[k]
         low, high, explained = curve.best_limits()
-        if explained > _MOSTLY * curve.explained(hinges) and curve.flattens(low, high):
+        if explained > _MOSTLY * curve.explained(hinges):
             values, levels = np.clip(curve.u, low, high), centre + spread * np.array([low, high])
             shown = " and ".join(f"{level:.3g}" for level in levels[np.isfinite(levels)])
             message = (
@@ -82,11 +82,16 @@ class _Curve:
         )
 
     def best_limits(self) -> tuple[float, float, float]:
+        """And what they explain. One bend fits either side, until we ask which is flat."""
+        flat = (one for one in map(self._limits_from, (0, 1)) if self._flattens(*one[:2]))
+        return max(flat, key=lambda one: one[2], default=(-np.inf, np.inf, 0.0))
+
+    def _limits_from(self, first: int) -> tuple[float, float, float]:
         """One side at a time, and then again more finely."""
         middle, limits = np.median(self.logged), [-np.inf, np.inf]
         ranges = [(self.logged.min(), middle), (middle, self.logged.max())]
         best = 0.0
-        for side in (0, 1, 0, 1, 0, 1):
+        for side in (first, 1 - first) * 3:
             levels = np.linspace(*ranges[side], _LEVELS // 2)
             for level in levels:
                 trial = [level, limits[1]] if side == 0 else [limits[0], level]
@@ -105,7 +110,7 @@ class _Curve:
             - np.linalg.lstsq(effects, self.errors[:, 0], rcond=1e-8)[0]
         )
 
-    def flattens(self, low: float, high: float) -> bool:
+    def _flattens(self, low: float, high: float) -> bool:
         """A dead zone bends at two levels too, but is steeper beyond them."""
         beyond, _, clipped = self._coefficients([np.clip(self.u, low, high)])
         return bool(abs(beyond) < abs(beyond + clipped) / 2)
