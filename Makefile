@@ -6,7 +6,7 @@ SUITES ?= .
 # These pin OpenBLAS to slow kernels on some machines, which would be unfair to the peers.
 NATIVE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
-.PHONY: demo test lint check-benchmarks bench dashboard
+.PHONY: demo test lint api check-benchmarks bench dashboard
 
 demo: .venv/core
 	$(BIN)/fastlqg demo
@@ -19,6 +19,9 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+api: .venv/core
+	$(BIN)/python tests/api_page.py
 
 check-benchmarks: .venv/dev .venv/peers
 	$(BIN)/asv check --python=same

@@ -2,10 +2,13 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import api_page
+import numpy as np
 import pytest
 from systems import output_excess_cost
 
@@ -34,10 +37,46 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert output_excess_cost(fl.plants.example(), names["controller"], 5) < 0.01
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/method.md"])
-def test_the_example_prints_a_cost_near_the_optimum(page, capsys):
-    exec(blocks(page, "python")[0], {})
-    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(67.446, rel=0.01)
+def test_the_papers_formulas_print_a_cost_near_the_optimum(capsys):
+    exec(blocks("docs/method.md", "python")[0], {})
+    assert float(capsys.readouterr().out) == pytest.approx(67.446, rel=0.01)
+
+
+def example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_the_example_of_the_paper(run, monkeypatch):
+    names = example("paper.py", monkeypatch, "figure.png")
+    assert names["ours"] / names["least"] == pytest.approx(1, abs=1e-3)
+    assert np.ravel(list(names["result"].slopes.values())) == pytest.approx(-0.5, abs=0.03)
+    assert Path("figure.png").stat().st_size > 10_000
+
+
+def test_the_example_of_an_estimator_and_its_call_in_the_readme(run, monkeypatch):
+    names = example("own_estimator.py", monkeypatch)
+    shares = names["result"].stable_share
+    assert shares["mine"][0] < 0.6 < 0.9 < shares["robust"][0]
+    code = blocks("README.md", "python")[0].replace("repeats=200", "repeats=2")
+    exec(code, names := {"my_estimator": names["least_squares"]})
+    assert names["result"].methods == ("mine", "robust")
+    assert not names["result"].failures
+
+
+def test_the_example_of_a_log_and_its_command_in_the_readme(run, monkeypatch):
+    names = example("log_to_tracking.py", monkeypatch)
+    assert names["controller"].report.ok
+    assert names["oven"].chamber == pytest.approx(75, abs=0.2)
+    for command in blocks("README.md", "sh")[1].replace("\\\n", "").splitlines():
+        run(command.removeprefix("fastlqg "))
+    assert fl.load_controller("oven.json").tracked == ("temperature",)
+
+
+def test_the_api_page_is_current_and_whole():
+    assert api_page.PAGE.read_text(encoding="utf-8") == api_page.page(), "run: make api"
+    listed = " ".join([*api_page.TOPICS.values(), api_page.ERRORS, "model plants __version__"])
+    assert sorted(listed.split()) == sorted(fl.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

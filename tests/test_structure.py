@@ -69,6 +69,7 @@ def public_callables():
             value = getattr(namespace, name)
             if inspect.isfunction(value) or value in (
                 fl.Plant,
+                fl.Experiment,
                 fl.Trajectories,
                 fl.HistoryController,
                 fl.StaticController,
