@@ -1,7 +1,5 @@
 """The errors of a regression on the past, sample by sample."""
 
-import copy
-
 import numpy as np
 
 from .._kernels.predictor import Channels
@@ -37,21 +35,20 @@ class Residuals:
         self.valid[lags:] &= broken[lags:-1] == broken[: -1 - lags]
         past = history.mean[: regression.coefficients.shape[1]]
         intercept = whitening @ (history.mean[-q:] - regression.coefficients @ past)
-        self.errors = self.effect(self.signals) - intercept * self.valid[:, None]
+        self.errors = self.effect(self.signals, self.signature) - intercept * self.valid[:, None]
 
-    def reached_by(self, signal: int) -> "Residuals":
-        """With that signal alone, and only the directions of the errors that it can move."""
-        part = copy.copy(self)
-        part.signature = self.signature[:, :, [signal]]
-        if len(self.signature) < self.errors.shape[1]:
-            basis = np.linalg.qr(self.signature[:, :, signal].T)[0]
-            part.errors, part.signature = self.errors @ basis, basis.T @ part.signature
-        return part
+    def reached_by(self, signal: int) -> tuple[Array, Array]:
+        """The errors and that signal's signature, in only the directions that it can move."""
+        own = self.signature[:, :, [signal]]
+        if len(own) >= self.errors.shape[1]:
+            return self.errors, own
+        basis = np.linalg.qr(own[:, :, 0].T)[0]
+        return self.errors @ basis, basis.T @ own
 
-    def effect(self, change: Array) -> Array:
-        """On the errors, of adding this to the signals."""
-        total = np.zeros((len(change), self.signature.shape[1]))
-        for lag, weights in enumerate(self.signature[: len(change)]):
+    def effect(self, change: Array, signature: Array) -> Array:
+        """On the errors, of adding this to the signals that have that signature."""
+        total = np.zeros((len(change), signature.shape[1]))
+        for lag, weights in enumerate(signature[: len(change)]):
             total[lag:] += change[: len(change) - lag] @ weights.T
         return total * self.valid[:, None]
 

@@ -53,14 +53,16 @@ class _Curve:
     """Regress the errors on functions of one input, passed through the plant's answer to it."""
 
     def __init__(self, residuals: Residuals, k: int) -> None:
-        self.residuals, self.u = residuals.reached_by(k), residuals.signals[:, k]
+        self.residuals, self.u = residuals, residuals.signals[:, k]
         self.logged = self.u[residuals.known[:, k]]
-        self.errors, self.total = self.residuals.errors.reshape(-1, 1), np.sum(residuals.errors**2)
+        errors, self.signature = residuals.reached_by(k)
+        self.errors, self.total = errors.reshape(-1, 1), np.sum(residuals.errors**2)
         self.linear = self._effects([self.u, np.ones_like(self.u)])
         self.basis = np.linalg.qr(self.linear)[0]
 
     def _effects(self, functions: list[Array]) -> Array:
-        return np.column_stack([self.residuals.effect(f[:, None]).ravel() for f in functions])
+        effects = (self.residuals.effect(f[:, None], self.signature) for f in functions)
+        return np.column_stack([effect.ravel() for effect in effects])
 
     def _unexplained(self, functions: list[Array]) -> Array:
         effects = self._effects(functions)
