@@ -24,7 +24,7 @@ from .case import Case, RecordedCase
 from .concern import Concern
 from .judgement import UNSTABLE_ON_FIT, judge, loop_concerns
 from .learned_case import LearnedCase
-from .scene import Scene, excerpt, recent_lags
+from .scene import Scene, excerpt, recent_steps
 from .shaping import shaping_figures, shaping_notes
 
 Check = Callable[[Any], list[Concern]]
@@ -76,7 +76,7 @@ _TRIALS: dict[type[Fit], Trial] = {
 
 
 def report_needs(evidence: Evidence, recipe: Recipe) -> list[Need]:
-    recent = [Need("pooled", recent_lags(evidence, recipe.lags) + 1)] * (not compacts(evidence))
+    recent = [Need("pooled", recent_steps(evidence, recipe)[1])] * (not compacts(evidence))
     return [*rich_needs(evidence, recipe), *recent, Need("excerpt", evidence.T, excerpt(evidence))]
 
 

@@ -14,6 +14,7 @@ from ..fitting.fit import Fit
 from ..fitting.learning.history import compact
 from ..fitting.refusals import check_varied
 from ..fitting.rich import RichFit, rich_fit, rich_steps
+from ..recipe import Recipe
 from ..residuals import Residuals
 
 _EXCERPT_ROWS, _EXCERPT_VALUES = 50_000, 150_000
@@ -54,12 +55,9 @@ class Scene:
     @functools.cached_property
     def recent(self) -> Pooled:
         """Windows with a few samples of the past."""
-        evidence, recipe = self.evidence, self.fit.recipe
-        steps = recent_lags(evidence, recipe.lags) + 1
-        longer = rich_steps(evidence, recipe.learns_state)
-        if steps < longer and evidence.count(longer) > _NEARLY_ALL * evidence.count(steps):
-            return self.distant.last(steps)  # which saves a pass over the data
-        return self._moments.pooled(steps)
+        steps, read = recent_steps(self.evidence, self.fit.recipe)
+        pooled = self._moments.pooled(read)
+        return pooled if steps == read else pooled.last(steps)
 
     @functools.cached_property
     def distant(self) -> Pooled:
@@ -95,6 +93,10 @@ def excerpt(evidence: Evidence) -> int:
     return min(_EXCERPT_ROWS, _EXCERPT_VALUES // (evidence.n + evidence.p))
 
 
-def recent_lags(evidence: Evidence, instruments: int) -> int:
+def recent_steps(evidence: Evidence, recipe: Recipe) -> tuple[int, int]:
+    """Of the recent windows, and of those to read: the distant ones serve if they lose little."""
     affordable = evidence.transitions // (10 * (evidence.m + evidence.n + evidence.p))
-    return max(instruments, min(_LAGS, evidence.T // 2, affordable))
+    steps = max(recipe.lags, min(_LAGS, evidence.T // 2, affordable)) + 1
+    longer = rich_steps(evidence, recipe.learns_state)
+    serves = steps < longer and evidence.count(longer) > _NEARLY_ALL * evidence.count(steps)
+    return steps, longer if serves else steps
