@@ -17,6 +17,7 @@ from .jit import inlined, kernel, parallel_kernel
 from .simd import (
     WIDTH,
     emit_address,
+    emit_check,
     emit_data,
     emit_math,
     emit_shuffle,
@@ -86,6 +87,11 @@ def multiply(
         out = builder.gep(emit_data(context, builder, sums, values[0]), [values[1]])
         data = emit_data(context, builder, tile, values[2])
         left, right, step = cgutils.unpack_tuple(builder, values[3])
+        emit_check(context, builder, sums, values[0], values[1], count * WIDTH * WIDTH)
+        for start in (left, right, builder.add(right, builder.mul(step, index(count - 1)))):
+            emit_check(
+                context, builder, tile, values[2], start, builder.mul(values[4], index(WIDTH))
+            )
         zero = ir.Constant(working, None)
         totals = [cgutils.alloca_once_value(builder, zero) for _ in range(count * WIDTH)]
         with cgutils.for_range(builder, values[4]) as loop:

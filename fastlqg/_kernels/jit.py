@@ -17,7 +17,12 @@ from numba.core import caching, event
 from .._host import forked_from_openmp, start_method_left_open
 from ..errors import FastLQGError
 
-_njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+CHECKED = os.environ.get("FASTLQG_CHECK_BOUNDS", "0") not in ("", "0")
+"""Whether every access outside an array raises IndexError. Kernels are then slow, and serial."""
+
+_njit: Any = functools.partial(
+    numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, boundscheck=CHECKED
+)
 
 
 def _source_digest() -> str | None:
@@ -56,7 +61,7 @@ def _needs_compiler(*_: Any) -> None:
 def _cached(function: Callable[..., Any], **options: bool) -> Any:
     if getattr(numba.config, "DISABLE_JIT", False):
         return _needs_compiler
-    function.__qualname__ += f"_{_SOURCE_DIGEST}"
+    function.__qualname__ += f"_checked_{_SOURCE_DIGEST}" if CHECKED else f"_{_SOURCE_DIGEST}"
     dispatcher = _njit(**options)(function)
     if _SOURCE_DIGEST:
         with contextlib.suppress(RuntimeError, OSError):  # no writable folder for the cache
@@ -120,7 +125,7 @@ def one_thread() -> Iterator[None]:
 
 def run_parts(serial: Any, parallel: Any, parts: int, *arguments: Any) -> None:
     """Run `serial(part, *arguments)` for every part, through its `prange` driver if that helps."""
-    if parts > 1 and available_threads() > 1:
+    if parts > 1 and available_threads() > 1 and not CHECKED:  # prange loses exceptions
         parallel(parts, *arguments)
     else:
         for part in range(parts):

@@ -264,10 +264,10 @@ def derivatives_part(
         for t in range(_begin(recursion, run, first, v), last):
             read_sample(records, channels, run, t, v, n)
             _advance(recursion.step, v, out, n + k)
-            if rows + q > TILE:
-                _flush(layout.blocks, tile, rows, sums)
-                rows = 0
             for o in range(q if t >= first else 0):
+                if rows == TILE:
+                    _flush(layout.blocks, tile, rows, sums)
+                    rows = 0
                 for column in range(0, n * k, WIDTH):
                     store(tile, _at(rows, column), load(psi, now + o * n * k + column, WIDTH))
                 for column in range(n * k, width, WIDTH):

@@ -2,7 +2,7 @@
 
 A `Vector` is an LLVM vector, which LLVM maps onto whatever registers the processor has. Vectors
 wider than a register become several independent instructions, which hides their latency.
-Loads and stores take a C-contiguous array and a flat index, and check no bounds.
+Loads and stores take a C-contiguous array and a flat index, and check bounds only if `CHECKED`.
 """
 
 import operator
@@ -12,6 +12,8 @@ from llvmlite import binding, ir
 from numba import config, extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from .jit import CHECKED
 
 
 def _register_width() -> int:
@@ -67,6 +69,20 @@ def emit_math(builder: Any, name: str, *operands: Any) -> Any:
 
 def emit_data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
     return context.make_array(array_type)(context, builder, array).data
+
+
+def emit_check(context: Any, builder: Any, kind: Any, array: Any, first: Any, count: Any) -> None:
+    """If `CHECKED`, raise unless the array has these elements. `count` may be a Python integer."""
+    if not CHECKED:
+        return
+    count = first.type(count) if isinstance(count, int) else count
+    size, zero = context.make_array(kind)(context, builder, array).nitems, first.type(0)
+    outside = builder.or_(
+        builder.icmp_signed("<", first, zero),
+        builder.icmp_signed(">", builder.add(first, count), size),
+    )
+    with cgutils.if_unlikely(builder, builder.and_(outside, builder.icmp_signed(">", count, zero))):
+        context.call_conv.return_user_exc(builder, IndexError, ("a kernel left its array",))
 
 
 def emit_address(builder: Any, data: Any, index: Any, vector_type: Any) -> Any:
@@ -140,6 +156,7 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     vector = Vector(array.dtype, lanes.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit_check(context, builder, array, values[0], values[1], vector.lanes)
         data = emit_data(context, builder, array, values[0])
         address = emit_address(builder, data, values[1], context.get_value_type(vector))
         return builder.load(address, align=8)
@@ -156,11 +173,19 @@ def load_where(_: Any, array: Any, index: Any, selector: Any) -> Any:
     vector = Vector(types.float64, selector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(vector)
+        kind, index, chosen = (
+            context.get_value_type(vector),
+            values[1],
+            _top_bit(builder, values[2]),
+        )
+        for lane in range(vector.lanes if CHECKED else 0):
+            count = builder.zext(builder.extract_element(chosen, INT32(lane)), index.type)
+            at = builder.add(index, index.type(lane))
+            emit_check(context, builder, array, values[0], at, count)
         address = emit_address(
             builder, emit_data(context, builder, array, values[0]), values[1], kind
         )
-        operands = [address, INT32(8), _top_bit(builder, values[2]), ir.Constant(kind, None)]
+        operands = [address, INT32(8), chosen, ir.Constant(kind, None)]
         function = cgutils.get_or_insert_function(
             builder.module,
             ir.FunctionType(kind, [operand.type for operand in operands]),
@@ -174,6 +199,7 @@ def load_where(_: Any, array: Any, index: Any, selector: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        emit_check(context, builder, array, values[0], values[1], vector.lanes)
         data = emit_data(context, builder, array, values[0])
         builder.store(values[2], emit_address(builder, data, values[1], values[2].type), align=8)
 
@@ -185,6 +211,7 @@ def get(_: Any, array: Any, index: Any) -> Any:
     """array[index], without the test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit_check(context, builder, array, values[0], values[1], 1)
         return builder.load(builder.gep(emit_data(context, builder, array, values[0]), [values[1]]))
 
     return array.dtype(array, types.intp), emit
@@ -195,6 +222,7 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     """array[index] = value, likewise."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        emit_check(context, builder, array, values[0], values[1], 1)
         data = emit_data(context, builder, array, values[0])
         builder.store(values[2], builder.gep(data, [values[1]]))
 
