@@ -168,6 +168,11 @@ class Weights(NamedTuple):
     R: Array
     S: Array
 
+    @classmethod
+    def of(cls, joint: Array, n: int) -> "Weights":
+        """From [[Q, S], [S', R]], or a stack of them."""
+        return cls(joint[..., :n, :n], joint[..., n:, n:], joint[..., :n, n:])
+
     def joint(self) -> Array:
         return np.vstack([np.hstack([self.Q, self.S]), np.hstack([self.S.T, self.R])])
 

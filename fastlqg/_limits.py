@@ -6,6 +6,9 @@ from .errors import LimitError
 MAX_WIDTH = 8192
 """Numbers in one stacked window, mT + (n + p)(T + 1). Its Gram matrix then takes 0.5 GB."""
 
+MAX_MAP = 2 * MAX_WIDTH**2
+"""Entries of the map from a trajectory's draws to what is recorded of it."""
+
 MAX_TRAJECTORIES = 10**15
 """Counts stay exact in a double."""
 

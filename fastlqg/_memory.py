@@ -11,7 +11,7 @@ import numpy as np
 from ._types import Array
 
 _CACHE_LINE, _HUGE_PAGE = 64, 1 << 21
-_LARGEST_KEPT = 1 << 28
+_LARGEST_KEPT, _LARGEST_HEAP_BLOCK = 1 << 28, 30 << 20
 _spare: deque[mmap.mmap] = deque(maxlen=3)  # enough for u, x and y
 
 
@@ -33,6 +33,14 @@ def aligned_empty(*shape: int) -> Array:
 def aligned_rows(rows: int, length: int) -> Array:
     """Uninitialised scratch, one row to a part, with every row starting on a cache line."""
     return aligned_empty(rows, length + -length % (_CACHE_LINE // 8))
+
+
+def keep_freed_pages() -> None:
+    """For work that frees and takes the same few megabytes again and again.
+
+    glibc hands freed pages back to the system, unless it has seen a larger block freed.
+    """
+    np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
 
 
 def _pages(length: int) -> mmap.mmap:

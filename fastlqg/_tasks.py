@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ._linalg import serial_blas
+from ._blas import serial_blas
 from .errors import InputError
 
 _QUIET_SECONDS = 2.0

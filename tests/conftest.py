@@ -1,5 +1,8 @@
+import importlib
 import os
 import shlex
+import sys
+import uuid
 
 import naive
 import numpy as np
@@ -74,3 +77,19 @@ def run(tmp_path, monkeypatch, capsys):
         return capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def own_module(tmp_path, monkeypatch):
+    """A user's module with a function `estimate`. Called again, it edits and reloads it."""
+    name = f"own_{uuid.uuid4().hex}"
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def written(top, body):
+        (tmp_path / f"{name}.py").write_text(f"{top}\ndef estimate(data, Q, R):\n    {body}\n")
+        importlib.invalidate_caches()
+        known = sys.modules.get(name)
+        return importlib.reload(known) if known else importlib.import_module(name)
+
+    return written

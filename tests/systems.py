@@ -6,6 +6,7 @@ import sys
 import textwrap
 
 import numpy as np
+from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import fastlqg as fl
@@ -20,6 +21,11 @@ def random_plant(n, m, p, radius=0.8, seed=0, **changes):
     B, C = rng.standard_normal((n, m)), rng.standard_normal((p, n))
     noise = {"Qw": covariance(n, rng), "Rv": covariance(p, rng), "Sigma0": covariance(n, rng)}
     return fl.Plant(A, B, C, **(noise | changes))
+
+
+def around(*edges):
+    """Sizes at each edge, and on both sides of it."""
+    return st.sampled_from(sorted({edge + step for edge in edges for step in (-1, 0, 1)}))
 
 
 def covariance(size, rng):
@@ -49,7 +55,7 @@ def run_python(code, **environment):
         text=True,
         timeout=400,
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr
     return done
 
 

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import fastlqg as fl
-from fastlqg._kernels.jit import available_threads
+from fastlqg._kernels.threads import available_threads
 from fastlqg._tasks import in_order
 from fastlqg.cli.main import main
 
@@ -112,3 +112,33 @@ def test_a_relative_path_is_the_caller_s(client, mimo, tmp_path, monkeypatch):
         assert_same(fl.summarize("log.npz", client=client), fl.summarize(fl.simulate(mimo, 100, 5)))
     finally:
         client.run(os.chdir, home)
+
+
+def test_workers_run_a_function_as_the_caller_has_it(client, example, own_module):
+    mine = own_module("GAIN = 1.0", "return [[0.1 * GAIN, 0.3 * GAIN]]")
+    client.run(
+        lambda folder: __import__("sys").path.insert(0, folder), os.path.dirname(mine.__file__)
+    )
+    for mine.GAIN in (0.0, 0.5):
+        result = fl.study(example, 1, 1, 20, 5, 30, client=client, methods={"m": mine.estimate})
+        expected = np.linalg.norm(mine.estimate(None, 1, 1) - fl.model.lqr_gain(example, 1, 1))
+        assert_allclose(result.errors["m_gain"], expected)
+
+
+@pytest.mark.parametrize(
+    ("top", "body", "reason"),
+    [
+        ("import os", "return [[float(os.environ.get('OWN_GAIN', 0)), 0]]", "another answer"),
+        ("import threading; LOCK = threading.Lock()", "with LOCK: return [[0.25, 0]]", None),
+        ("CALLS = []", "CALLS.append(1); return [[0.25, 0]]", "its own state"),
+    ],
+)
+def test_a_function_that_workers_cannot_reproduce_stays_here(
+    client, example, own_module, monkeypatch, top, body, reason
+):
+    mine = own_module(top, body)
+    monkeypatch.setenv("OWN_GAIN", "0.25")
+    with pytest.warns(UserWarning, match=reason or "cannot"):
+        result = fl.study(example, 1, 1, 20, 5, 30, client=client, methods={"m": mine.estimate})
+    expected = np.linalg.norm([[0.25, 0]] - fl.model.lqr_gain(example, 1, 1))
+    assert_allclose(result.errors["m_gain"], expected)

@@ -53,7 +53,7 @@ def test_the_start_method_stays_open_and_stderr_may_be_absent():
     _tasks._QUIET_SECONDS = cores._WORTH_WORKERS = 0
     for stream in (sys.stderr, None):
         sys.stderr = stream
-        fl.study(fl.plants.example(), 1, 1, 20_000, 20, 6, errors=["lqr_gain"])
+        fl.study(fl.plants.example(), 1, 1, 20_000, 20, 6, errors=["lqg_gain"])
     sys.stderr = sys.__stderr__
     multiprocessing.set_start_method("spawn")
     """
@@ -156,7 +156,7 @@ def test_every_task_is_done_once_even_if_workers_die(monkeypatch, dies):
     monkeypatch.setattr(cores, "_WORTH_WORKERS", 0)
     monkeypatch.setattr(cores, "available_threads", lambda: 2)
     tasks, found = [(os.getpid(), dies)] * (150 if dies else 1500), {}
-    for k, process in cores.on_all_cores(process_after_a_wait, tasks):
+    for k, process in cores.on_all_cores(process_after_a_wait, tasks, lambda: 1.0):
         assert found.setdefault(k, process) == process
         if len(set(found.values())) > 1:
             break

@@ -11,7 +11,18 @@ import fastlqg as fl
 
 ROOT = Path(fl.__file__).parent
 # A layer imports only from itself, from layers before it, and from the top-level helpers.
-LAYERS = ["_kernels", "data", "direct", "controllers", "synthesis", "model", "io", "studies", "cli"]
+LAYERS = [
+    "_kernels",
+    "lti",
+    "data",
+    "direct",
+    "controllers",
+    "synthesis",
+    "model",
+    "io",
+    "studies",
+    "cli",
+]
 
 
 def module_name(path):

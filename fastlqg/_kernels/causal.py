@@ -2,11 +2,8 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-from numba import prange
-
 from .._types import Array, Indices
-from .jit import inlined, kernel, parallel_kernel
+from .jit import inlined, kernel
 from .simd import WIDTH, fma, get, load, splat, store
 
 COLUMNS = 2 * WIDTH
@@ -53,11 +50,3 @@ def causal_part(part: int, panels: Panels, edges: Indices, u: Array, y: Array, o
                 sums = _add(y, run, last, gains, u.shape[1] * COLUMNS, panels.y_depths[panel], sums)
                 for k in range(_RUNS):
                     store(out, min(run + k, last) * out.shape[1] + panels.firsts[panel], sums[k])
-
-
-@parallel_kernel
-def causal_parts(
-    parts: int, panels: Panels, edges: Indices, u: Array, y: Array, out: Array
-) -> None:
-    for part in prange(parts):
-        causal_part(np.int64(part), panels, edges, u, y, out)

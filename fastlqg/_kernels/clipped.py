@@ -1,10 +1,7 @@
 """State feedback through an input that is limited in size and in rate."""
 
-import numpy as np
-from numba import prange
-
 from .._types import Array, Indices
-from .jit import kernel, parallel_kernel
+from .jit import kernel
 
 
 @kernel
@@ -38,11 +35,3 @@ def clipped_part(
         for i in range(n):
             now[i] = later[i]
     rested[part] = free >= spans[part, 0]
-
-
-@parallel_kernel
-def clipped_parts(
-    parts: int, loop: Array, bounds: Array, spans: Indices, runs: Array, rested: Indices
-) -> None:
-    for part in prange(parts):
-        clipped_part(np.int64(part), loop, bounds, spans, runs, rested)

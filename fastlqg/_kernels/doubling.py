@@ -1,140 +1,180 @@
-"""Lyapunov and Riccati equations by doubling, for a stack of small matrices.
+"""Lyapunov and Riccati equations by doubling, for stacks as `lanes` lays them out."""
 
-Every matrix is square and padded with zeros to a multiple of `BLOCK`. Part k of n takes every n-th
-equation from the k-th on, and `scratch[k]` is its room.
-"""
+from typing import Any
 
 import numpy as np
-from numba import prange
 
-from .._types import Array, Mask
-from .jit import inlined, kernel, parallel_kernel
-from .simd import fma, get, load, splat, store
+from .._types import Array
+from .jit import inlined, kernel
+from .lanes import (
+    Matrix,
+    Stacks,
+    after,
+    block,
+    copy,
+    eliminate,
+    entry,
+    fill,
+    inner_product,
+    larger,
+    matrix,
+    multiply,
+    ones,
+    own_lanes,
+    read,
+    set_entry,
+    trace,
+    transposed,
+    where,
+    write,
+)
+from .simd import WIDTH, any_lane, below, magnitude, select, splat, sqrt, store
 
-BLOCK = 4
-RICCATI_ROOM, LYAPUNOV_ROOM = 5, 2  # matrices
-_MOST_DOUBLINGS = 44  # a pole within 1e-12 of the unit circle counts as on it
-_FORGOTTEN, _BLOWN_UP = 1e-18, 1e250
-
-
-@kernel
-def _multiply(left: Array, transposed: bool, right: Array, out: Array, add: bool) -> None:
-    n = len(out)
-    down, across = (1, n) if transposed else (n, 1)
-    for i in range(0, n, BLOCK):
-        for j in range(0, n - BLOCK, 2 * BLOCK):
-            a = b = c = d = splat(0.0, 8)
-            for k in range(n):
-                row, at = load(right, k * n + j, 8), i * down + k * across
-                a, b = fma(get(left, at), row, a), fma(get(left, at + down), row, b)
-                c, d = fma(get(left, at + 2 * down), row, c), fma(get(left, at + 3 * down), row, d)
-            at = i * n + j
-            for wide in (a, b, c, d):
-                store(out, at, wide + load(out, at, 8) if add else wide)
-                at += n
-        if n % (2 * BLOCK):
-            e = f = g = h = splat(0.0, 4)
-            for k in range(n):
-                end, at = load(right, k * n + n - BLOCK, 4), i * down + k * across
-                e, f = fma(get(left, at), end, e), fma(get(left, at + down), end, f)
-                g, h = fma(get(left, at + 2 * down), end, g), fma(get(left, at + 3 * down), end, h)
-            at = i * n + n - BLOCK
-            for narrow in (e, f, g, h):
-                store(out, at, narrow + load(out, at, 4) if add else narrow)
-                at += n
-
-
-@inlined
-def _move(source: Array, out: Array) -> float:
-    """Returns the sum of squares. The source is lost."""
-    squares = splat(0.0, 4)
-    for at in range(0, out.size, BLOCK):
-        values = load(source, at, 4)
-        squares = fma(values, values, squares)
-        store(out, at, values)
-    store(source, 0, squares)
-    return source[0, 0] + source[0, 1] + source[0, 2] + source[0, 3]
-
-
-@inlined
-def _trace(matrix: Array) -> float:
-    total = 0.0
-    for i in range(len(matrix)):
-        total += matrix[i, i]
-    return total
+MOST_DOUBLINGS = 44  # a pole within 1e-12 of the unit circle counts as on it
+FORGOTTEN, BLOWN_UP = 1e-18, 1e250  # sums of squares of a power
+LEAST_SCALE = 1e-4
+"""A residual counts against its own state's cost, but no less than this share of the largest."""
 
 
 @kernel
-def lyapunov_part(part: int, A: Array, X: Array, stable: Mask, scratch: Array) -> None:
-    """X becomes the solution of X = A'XA + X, where A is stable. A is lost. X may be empty."""
-    product, square = scratch[part, 0], scratch[part, 1]
-    for k in range(part, len(A), len(scratch)):
-        power, stable[k] = A[k], False
-        for _ in range(_MOST_DOUBLINGS):
-            if len(X):
-                _multiply(X[k], False, power, product, False)
-                _multiply(power, True, product, X[k], True)
-            _multiply(power, False, power, square, False)
-            size = _move(square, power)
-            stable[k] = size < _FORGOTTEN
-            if stable[k] or not (size < _BLOWN_UP and abs(_trace(power)) <= 2 * len(power)):
-                break
+def _sum_powers(room: Array, A: Matrix, X: Matrix, spare: Matrix) -> tuple[Any, Any]:
+    """X becomes the solution of X = AXA' + X, unless it has no rows. A is lost.
+
+    Gives a selector of the stable lanes, and how far round-off may have been magnified on the way.
+    """
+    going = below(0.0, ones())
+    stable, growth = going ^ going, ones()
+    for _ in range(MOST_DOUBLINGS):
+        if X.rows:
+            multiply(room, A, X, spare, 0)
+            multiply(room, spare, transposed(A), X, 1)
+        multiply(room, A, A, spare, 0)
+        size, poles = inner_product(room, spare, spare), trace(room, spare)
+        growth = select(going, larger(size / (poles * poles + 1.0), growth), growth)
+        stable = stable | (going & below(size, FORGOTTEN))
+        going = going & below(FORGOTTEN, size) & below(size, BLOWN_UP)
+        going = going & below(magnitude(poles), 2.0 * A.rows)
+        if not any_lane(going):
+            break
+        copy(room, spare, where(going, 1.0, 0.0), A)  # a finished lane adds exact zeros
+    return stable, growth
 
 
 @kernel
-def _solve(W: Array, first: Array, second: Array) -> None:
-    """Both become W^-1 times themselves, by Gauss-Jordan elimination with row pivoting."""
-    n = len(W)
-    for k in range(n):
-        pivot = k
-        for i in range(k + 1, n):
-            if abs(W[i, k]) > abs(W[pivot, k]):
-                pivot = i
-        inverse = 1.0 / W[pivot, k]
-        for matrix in (first, second, W):
-            for j in range(0, n, BLOCK):
-                row = load(matrix, pivot * n + j, 4) * inverse
-                store(matrix, pivot * n + j, load(matrix, k * n + j, 4))
-                store(matrix, k * n + j, row)
-        for i in range(n):
-            factor = -W[i, k]
-            if i == k or factor == 0.0:
-                continue
-            for matrix in (first, second, W):
-                for j in range(0, n, BLOCK):
-                    row = fma(factor, load(matrix, k * n + j, 4), load(matrix, i * n + j, 4))
-                    store(matrix, i * n + j, row)
+def lyapunov_part(part: int, stacks: Stacks, out: Array, costs: Array, scratch: Array) -> None:
+    """X = AXA' + noise, unless `out` is empty. `costs` gets <weight, X> or inf, and the growth."""
+    dynamics, noise, weight = stacks
+    room, n = scratch[part], dynamics.shape[3]
+    A = matrix(0, n, n)
+    X = after(A, n, n)
+    spare = after(X, n, n)
+    start, stop = own_lanes(part, len(scratch), dynamics)
+    for first in range(start, stop, WIDTH):
+        read(dynamics, first, room, A)
+        read(noise, first, room, X)
+        stable, growth = _sum_powers(room, A, X, spare)
+        read(weight, first, room, spare)
+        store(costs, first, select(stable, inner_product(room, spare, X), splat(np.inf, WIDTH)))
+        store(costs, costs.shape[2] + first, growth)
+        if len(out):
+            write(room, X, where(stable, 1.0, np.nan), out, first)
 
 
 @kernel
-def riccati_part(part: int, A: Array, G: Array, P: Array, scratch: Array) -> None:
+def _double(room: Array, A: Matrix, G: Matrix, P: Matrix, system: Matrix, spare: Matrix) -> None:
     """P becomes the least solution of P = A'P (I + GP)^-1 A + P. A and G are lost."""
-    room, n = scratch[part], A.shape[1]
-    W, solved_A, solved_G, product, moved = room[0], room[1], room[2], room[3], room[4]
-    for k in range(part, len(A), len(scratch)):
-        for _ in range(_MOST_DOUBLINGS):
-            _multiply(G[k], False, P[k], W, False)
-            for i in range(n):
-                W[i, i] += 1.0
-                for j in range(n):
-                    solved_A[i, j], solved_G[i, j], moved[j, i] = A[k, i, j], G[k, i, j], A[k, i, j]
-            _solve(W, solved_A, solved_G)
-            _multiply(P[k], False, solved_A, product, False)
-            _multiply(A[k], True, product, P[k], True)
-            _multiply(solved_G, False, moved, product, False)
-            _multiply(A[k], False, product, G[k], True)
-            _multiply(A[k], False, solved_A, moved, False)
-            if not _FORGOTTEN < _move(moved, A[k]) < _BLOWN_UP:
-                break
+    n, going = A.rows, below(0.0, ones())
+    W, solved_A = block(system, 0, n, 0, n), block(system, 0, n, n, 2 * n)
+    solved_G = block(system, 0, n, 2 * n, 3 * n)
+    for _ in range(MOST_DOUBLINGS):
+        fill(room, W, 1.0)
+        multiply(room, G, P, W, 1)
+        copy(room, A, ones(), solved_A)
+        copy(room, G, ones(), solved_G)
+        eliminate(room, block(system, 0, n, 0, 3 * n))
+        multiply(room, P, solved_A, spare, 0)
+        multiply(room, transposed(A), spare, P, 1)
+        multiply(room, solved_G, transposed(A), spare, 0)
+        multiply(room, A, spare, G, 1)
+        multiply(room, A, solved_A, spare, 0)
+        size = inner_product(room, spare, spare)
+        going = going & below(FORGOTTEN, size) & below(size, BLOWN_UP)
+        if not any_lane(going):
+            break
+        copy(room, spare, where(going, 1.0, 0.0), A)
 
 
-@parallel_kernel
-def lyapunov_parts(parts: int, A: Array, X: Array, stable: Mask, scratch: Array) -> None:
-    for part in prange(parts):
-        lyapunov_part(np.int64(part), A, X, stable, scratch)
+@inlined
+def _residual(room: Array, image: Matrix, P: Matrix, Q: Matrix, scale: Matrix) -> Any:
+    """The largest entry of image - P, in units that do not depend on the states' own."""
+    most, worst = splat(1e-150, WIDTH), splat(0.0, WIDTH)
+    for i in range(P.rows):
+        size = sqrt(magnitude(entry(room, P, i, i)) + magnitude(entry(room, Q, i, i)))
+        set_entry(room, scale, 0, i, size)
+        most = larger(size, most)
+    for i in range(P.rows):
+        set_entry(room, scale, 0, i, 1.0 / larger(entry(room, scale, 0, i), most * LEAST_SCALE))
+        for j in range(i + 1):
+            defect = magnitude(entry(room, image, i, j) - entry(room, P, i, j))
+            worst = larger(defect * entry(room, scale, 0, i) * entry(room, scale, 0, j), worst)
+    return worst
 
 
-@parallel_kernel
-def riccati_parts(parts: int, A: Array, G: Array, P: Array, scratch: Array) -> None:
-    for part in prange(parts):
-        riccati_part(np.int64(part), A, G, P, scratch)
+@kernel
+def riccati_part(
+    part: int,
+    stacks: Stacks,
+    gains: Array,
+    out: Array,
+    residuals: Array,
+    scratch: Array,
+) -> None:
+    """K and P for each (A, B, Q, R, S). The residual is inf where K does not stabilise."""
+    room, n, m = scratch[part], stacks[1].shape[3], stacks[1].shape[4]
+    AB = matrix(0, n, n + m)
+    W = after(AB, n + m, n + m)
+    F = after(W, n, n)
+    G = after(F, n, n)
+    P = after(G, n, n)
+    spare = after(P, n, n)
+    system = after(spare, max(n, m), 3 * n + m)
+    A, B = block(AB, 0, n, 0, n), block(AB, 0, n, n, n + m)
+    Q, R, S = block(W, 0, n, 0, n), block(W, n, n + m, n, n + m), block(W, 0, n, n, n + m)
+    pivots, K = block(system, 0, m, 0, m), block(system, 0, m, m, m + n)
+    by_B, PAB = block(system, 0, m, m + n, m + 2 * n), block(system, 0, n, 0, n + m)
+    start, stop = own_lanes(part, len(scratch), stacks[0])
+    for first in range(start, stop, WIDTH):
+        for k, M in enumerate((A, B, Q, R, S)):
+            read(stacks[k], first, room, M)
+        # Take the cross weight into the dynamics, with K = R^-1 S' for now.
+        copy(room, R, ones(), pivots)
+        copy(room, transposed(S), ones(), K)
+        copy(room, transposed(B), ones(), by_B)
+        eliminate(room, block(system, 0, m, 0, m + 2 * n))
+        copy(room, A, ones(), F)
+        multiply(room, B, K, F, -1)
+        copy(room, Q, ones(), P)
+        multiply(room, S, K, P, -1)
+        multiply(room, B, by_B, G, 0)
+        _double(room, F, G, P, system, spare)
+        for i in range(n):
+            for j in range(i):
+                mean = (entry(room, P, i, j) + entry(room, P, j, i)) * 0.5
+                set_entry(room, P, i, j, mean)
+                set_entry(room, P, j, i, mean)
+
+        # One step of the equation itself gives K, and Q becomes what should be P again.
+        copy(room, Q, ones(), G)
+        multiply(room, P, AB, PAB, 0)
+        multiply(room, transposed(A), PAB, block(W, 0, n, 0, n + m), 1)
+        multiply(room, transposed(B), block(PAB, 0, n, n, n + m), R, 1)
+        copy(room, R, ones(), pivots)
+        copy(room, transposed(S), ones(), K)
+        eliminate(room, block(system, 0, m, 0, m + n))
+        multiply(room, S, K, Q, -1)
+        residual = _residual(room, Q, P, G, spare)
+        multiply(room, B, K, A, -1)
+        stable, _ = _sum_powers(room, A, block(G, 0, 0, 0, 0), spare)
+        store(residuals, first, select(stable, residual, splat(np.inf, WIDTH)))
+        write(room, K, ones(), gains, first)
+        write(room, P, ones(), out, first)

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from .._types import Array, Indices
-from .gram import PANEL, TILE, Layout, add_block, add_paired_block, clear
-from .jit import inlined, kernel, parallel_kernel
+from .gram import PANEL, TILE, Layout, add_block, add_paired_block, clear, set_ones, set_panels
+from .jit import inlined, kernel
 from .random import BATCH_DRAWS, LANES, SCRATCH, fill_normals, fill_single_normals
-from .simd import WIDTH, load, put, store, transpose4
+from .simd import WIDTH
 
 ROOM = BATCH_DRAWS * LANES + SCRATCH
 _TWO_ONES = np.ones(2, np.float32).view(np.float64)[0]
@@ -28,25 +27,8 @@ class Streams(NamedTuple):
 @inlined
 def _to_panels(own: Array, count: int, column: int, row: int, tile: Array) -> None:
     for j in range(0, count, 4):
-        corner = (column + j) // WIDTH * PANEL + (column + j) % WIDTH + row * WIDTH
-        for lane in range(0, LANES, 4):
-            at = j * LANES + lane
-            a, b, c, d = transpose4(
-                load(own, at, 4),
-                load(own, at + LANES, 4),
-                load(own, at + 2 * LANES, 4),
-                load(own, at + 3 * LANES, 4),
-            )
-            store(tile, corner + lane * WIDTH, a)
-            store(tile, corner + (lane + 1) * WIDTH, b)
-            store(tile, corner + (lane + 2) * WIDTH, c)
-            store(tile, corner + (lane + 3) * WIDTH, d)
-
-
-@inlined
-def _set_ones(layout: Layout, one: float, tile: Array) -> None:
-    for row in range(TILE):
-        put(tile, layout.y_end // WIDTH * PANEL + row * WIDTH + layout.y_end % WIDTH, one)
+        places = j * LANES, (j + 1) * LANES, (j + 2) * LANES, (j + 3) * LANES
+        set_panels(own, places, LANES, column + j, row, tile)
 
 
 @kernel
@@ -74,7 +56,7 @@ def draws_part(
                         own, places, streams.keys, streams.series, stream, first + row, block
                     )
                     _to_panels(own, len(places), column, row, tile)
-        _set_ones(layout, 1.0, tile)
+        set_ones(layout.y_end, 1.0, tile)
         for block in range(len(layout.blocks)):
             add_block(layout.blocks, block, tile, rows, sums)
 
@@ -107,38 +89,10 @@ def single_draws_part(
                             own, draws, streams.keys, stream, trajectory, block, half
                         )
                     _to_panels(own, draws, column, row, tile)
-        _set_ones(layout, _TWO_ONES, tile)
+        set_ones(layout.y_end, _TWO_ONES, tile)
         if count % 2:
             singles = tile.view(np.float32)
             for column in range(len(layout.shift)):
                 singles[2 * (column // WIDTH * PANEL + (rows - 1) * WIDTH + column % WIDTH) + 1] = 0
         for block in range(len(layout.blocks)):
             add_paired_block(layout.blocks, block, tile, rows, sums)
-
-
-@parallel_kernel
-def draws_parts(
-    parts: int,
-    layout: Layout,
-    edges: Indices,
-    tiles: Array,
-    sums: Array,
-    streams: Streams,
-    scratch: Array,
-) -> None:
-    for part in prange(parts):
-        draws_part(np.int64(part), layout, edges, tiles, sums, streams, scratch)
-
-
-@parallel_kernel
-def single_draws_parts(
-    parts: int,
-    layout: Layout,
-    edges: Indices,
-    tiles: Array,
-    sums: Array,
-    streams: Streams,
-    scratch: Array,
-) -> None:
-    for part in prange(parts):
-        single_draws_part(np.int64(part), layout, edges, tiles, sums, streams, scratch)

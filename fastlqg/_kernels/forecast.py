@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numba import prange
-
 from .._types import Array, Indices
-from .jit import inlined, kernel, parallel_kernel
+from .jit import inlined, kernel
 from .predictor import Channels, Records, read_sample
 
 
@@ -76,17 +73,3 @@ def forecast_part(
             for o in range(q):
                 value = channels.centre[m + o] + channels.spread[m + o] * _output(model.C, o, ahead)
                 out[model.first_rows[run] + t + model.steps, o] = value
-
-
-@parallel_kernel
-def forecast_parts(
-    parts: int,
-    records: Records,
-    channels: Channels,
-    model: Forecaster,
-    edges: Indices,
-    scratch: Array,
-    out: Array,
-) -> None:
-    for part in prange(parts):
-        forecast_part(np.int64(part), records, channels, model, edges, scratch, out)

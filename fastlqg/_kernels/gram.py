@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import prange, types
+from numba import types
 from numba.core import cgutils
 
 from .._types import Array, Indices
-from .jit import inlined, kernel, parallel_kernel
+from .jit import inlined, kernel
 from .simd import (
     WIDTH,
     emit_address,
@@ -31,6 +31,7 @@ from .simd import (
     prefetch,
     put,
     store,
+    transpose4,
 )
 
 TILE = 128
@@ -255,6 +256,26 @@ def clear(sums: Array) -> None:
         sums[k] = 0.0
 
 
+@inlined
+def set_panels(rows: Array, places: Any, lanes: int, column: int, row: int, tile: Array) -> None:
+    """Transpose `lanes` values from each of four places of `rows` into four columns of the tile."""
+    corner = column // WIDTH * PANEL + column % WIDTH + row * WIDTH
+    for lane in range(0, lanes, 4):
+        four = transpose4(
+            load(rows, places[0] + lane, 4),
+            load(rows, places[1] + lane, 4),
+            load(rows, places[2] + lane, 4),
+            load(rows, places[3] + lane, 4),
+        )
+        _store_four(tile, corner + lane * WIDTH, four)
+
+
+@inlined
+def set_ones(column: int, one: float, tile: Array) -> None:
+    for row in range(TILE):
+        put(tile, column // WIDTH * PANEL + row * WIDTH + column % WIDTH, one)
+
+
 @kernel
 def gram_part(
     part: int, layout: Layout, edges: Indices, tiles: Array, part_sums: Array, runs: Runs
@@ -296,14 +317,6 @@ def gram_part(
             for k in range(block * y_share, (block + 1) * y_share, 8):
                 prefetch(runs.y, y_next + k)
             add_block(blocks, block, tile, rows, sums)
-
-
-@parallel_kernel
-def gram_parts(
-    parts: int, layout: Layout, edges: Indices, tiles: Array, sums: Array, runs: Runs
-) -> None:
-    for part in prange(parts):
-        gram_part(np.int64(part), layout, edges, tiles, sums, runs)
 
 
 @kernel

@@ -1,24 +1,22 @@
-"""How kernels are compiled, cached and spread over threads."""
+"""How kernels are compiled and cached."""
 
 import contextlib
 import functools
 import hashlib
-import multiprocessing
 import os
 import sys
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
 import numba
 from numba.core import caching, event
 
-from .._host import forked_from_openmp, start_method_left_open
 from ..errors import FastLQGError
 
 CHECKED = os.environ.get("FASTLQG_CHECK_BOUNDS", "0") not in ("", "0")
-"""Whether every access outside an array raises IndexError. Kernels are then slow, and serial."""
+"""Whether every access outside an array raises IndexError. Kernels are then slow and serial,
+and are not cached."""
 
 _njit: Any = functools.partial(
     numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, boundscheck=CHECKED
@@ -38,9 +36,11 @@ _SOURCE_DIGEST = _source_digest()
 class _OptionalCache(caching.FunctionCache):
     """A full, failing or damaged cache costs a compilation, and nothing more."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(*arguments)
+            found = super().load_overload(signature, context)
+            # Two processes that save at once can file one's code under the other's types.
+            return found if found and found.signature.args == tuple(signature) else None
         except Exception:  # a damaged pickle can raise anything
             with contextlib.suppress(OSError):
                 self.flush()
@@ -51,19 +51,22 @@ class _OptionalCache(caching.FunctionCache):
             super().save_overload(*arguments)
 
 
-def _needs_compiler(*_: Any) -> None:
-    raise FastLQGError(
-        "NUMBA_DISABLE_JIT is set, but fastlqg's kernels use vector instructions that exist only "
-        "when compiled. Unset it."
-    )
+class _NeedsCompiler:
+    def compile(self, *_: Any) -> None:
+        raise FastLQGError(
+            "NUMBA_DISABLE_JIT is set, but fastlqg's kernels use vector instructions that exist "
+            "only when compiled. Unset it."
+        )
+
+    __call__ = compile
 
 
 def _cached(function: Callable[..., Any], **options: bool) -> Any:
     if getattr(numba.config, "DISABLE_JIT", False):
-        return _needs_compiler
-    function.__qualname__ += f"_checked_{_SOURCE_DIGEST}" if CHECKED else f"_{_SOURCE_DIGEST}"
+        return _NeedsCompiler()
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
     dispatcher = _njit(**options)(function)
-    if _SOURCE_DIGEST:
+    if _SOURCE_DIGEST and not CHECKED:
         with contextlib.suppress(RuntimeError, OSError):  # no writable folder for the cache
             dispatcher._cache = _OptionalCache(function)
     return dispatcher
@@ -78,58 +81,13 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def parallel_kernel(function: Callable[..., Any]) -> Any:
-    """A `prange` driver. Call it through `run_parts` only."""
+    """For `threads`, whose `run_parts` knows when `prange` is safe."""
     return _cached(function, parallel=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that exists only inside other kernels."""
     return _njit(forceinline=True, no_cpython_wrapper=True, _nrt=False)(function)
-
-
-def available_threads() -> int:
-    """Threads that a kernel may use here.
-
-    One, away from the main thread of the main process: the workqueue layer aborts on concurrent
-    entry, GNU OpenMP kills a forked child, and pools and Dask workers already fill the cores.
-    """
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or not _may_start_threads(os.getpid())
-        or multiprocessing.parent_process() is not None
-    ):
-        return 1
-    return int(numba.get_num_threads())
-
-
-@functools.cache
-def _may_start_threads(process: int) -> bool:
-    """Not if they, or GNU OpenMP, came through a fork. Otherwise this starts them."""
-    if _may_start_threads.cache_info().currsize or forked_from_openmp():
-        return False
-    with start_method_left_open():
-        numba.get_num_threads()
-    return True
-
-
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """For kernels, while other processes use the other cores."""
-    threads = available_threads()
-    numba.set_num_threads(1)
-    try:
-        yield
-    finally:
-        numba.set_num_threads(threads)
-
-
-def run_parts(serial: Any, parallel: Any, parts: int, *arguments: Any) -> None:
-    """Run `serial(part, *arguments)` for every part, through its `prange` driver if that helps."""
-    if parts > 1 and available_threads() > 1 and not CHECKED:  # prange loses exceptions
-        parallel(parts, *arguments)
-    else:
-        for part in range(parts):
-            serial(part, *arguments)
 
 
 class _CompileNotice(event.Listener):

@@ -3,12 +3,9 @@
 Single samples [u | x | y] are packed into panels, and a lag is an offset of rows within them.
 """
 
-import numpy as np
-from numba import prange
-
 from .._types import Array, Indices
 from .gram import BLOCK, BLOCK_PANELS, Layout, Runs, clear, find_run, multiply
-from .jit import inlined, kernel, parallel_kernel
+from .jit import inlined, kernel
 from .simd import WIDTH, get, load, put, splat, store
 
 WINDOWS = 256  # at a time
@@ -69,18 +66,3 @@ def lagged_part(
             store(sums, at, load(sums, at, WIDTH) + total)
         window += rows
         run += window == runs.first_window[run + 1]
-
-
-@parallel_kernel
-def lagged_parts(
-    parts: int,
-    layout: Layout,
-    edges: Indices,
-    tiles: Array,
-    sums: Array,
-    runs: Runs,
-    steps: int,
-    lag: int,
-) -> None:
-    for part in prange(parts):
-        lagged_part(np.int64(part), layout, edges, tiles, sums, runs, steps, lag)

@@ -12,12 +12,9 @@ Work is cut at any sample. A part that starts within a run first rebuilds s and 
 
 from typing import NamedTuple
 
-import numpy as np
-from numba import prange
-
 from .._types import Array, Indices
 from .gram import PANEL, STARTS, TILE, Layout, add_block, clear, find_run
-from .jit import inlined, kernel, parallel_kernel
+from .jit import inlined, kernel
 from .simd import WIDTH, fma, get, load, put, splat, store
 
 
@@ -151,21 +148,6 @@ def errors_part(
         start, run = end, run + 1
 
 
-@parallel_kernel
-def errors_parts(
-    parts: int,
-    records: Records,
-    channels: Channels,
-    recursion: Recursion,
-    edges: Indices,
-    scratch: Array,
-    products: Array,
-    pulls: Array,
-) -> None:
-    for part in prange(parts):
-        errors_part(np.int64(part), records, channels, recursion, edges, scratch, products, pulls)
-
-
 class Derivatives(NamedTuple):
     """What the Gram matrix needs beyond the errors."""
 
@@ -294,24 +276,6 @@ def derivatives_part(
             _add_start(layout, root, (work.negative, n), cross, tile, sums)
             _negate(sums)
         start, run = end, run + 1
-
-
-@parallel_kernel
-def derivatives_parts(
-    parts: int,
-    layout: Layout,
-    edges: Indices,
-    tiles: Array,
-    sums: Array,
-    records: Records,
-    channels: Channels,
-    recursion: Recursion,
-    work: Derivatives,
-) -> None:
-    for part in prange(parts):
-        derivatives_part(
-            np.int64(part), layout, edges, tiles, sums, records, channels, recursion, work
-        )
 
 
 @kernel

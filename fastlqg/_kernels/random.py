@@ -31,9 +31,12 @@ from .simd import (
 LANES = 8 * WIDTH
 """Trajectories simulated side by side."""
 
+REPEAT_LANES = 2 * WIDTH
+"""The same where each lane may have a seed of its own."""
+
 SHAPES = ("gaussian", "student-t", "laplace", "uniform")
 
-_NARROW = 2 * WIDTH
+_NARROW = REPEAT_LANES
 _WIDE = 4 * WIDTH
 BATCH_DRAWS = 16
 _BATCH = BATCH_DRAWS // 2 * LANES
@@ -100,13 +103,28 @@ def round_keys(seed: int) -> Indices:
 
 
 @inlined
+def set_lane_keys(seeds: Any, keys: np.ndarray) -> None:
+    """The same for a vector of seeds, as (20, REPEAT_LANES) unsigned integers."""
+    for k in range(10):
+        store(keys, 2 * k * REPEAT_LANES, seeds + k * _KEY_STEP[0])
+        store(keys, (2 * k + 1) * REPEAT_LANES, (seeds >> 32) + k * _KEY_STEP[1])
+
+
+@inlined
+def _key(keys: np.ndarray, k: int) -> Any:
+    if keys.ndim == 1:
+        return get(keys, k)
+    return load(keys, k * REPEAT_LANES, REPEAT_LANES)
+
+
+@inlined
 def _round(c: Any, keys: Indices, k: int) -> Any:
     first = (c[0] & _LOW_WORD) * 0xD2511F53
     second = (c[2] & _LOW_WORD) * 0xCD9E8D57
     return (
-        (second >> 32) ^ (c[1] ^ get(keys, k)),
+        (second >> 32) ^ (c[1] ^ _key(keys, k)),
         second,
-        (first >> 32) ^ (c[3] ^ get(keys, k + 1)),
+        (first >> 32) ^ (c[3] ^ _key(keys, k + 1)),
         first,
     )
 
@@ -169,6 +187,36 @@ def _radial_uniform(word: Any) -> Any:
     return reinterpret(((word >> 24) << 12) | (_BITS_OF_ONE | 1 << 11)) - 1.0
 
 
+@inlined
+def _square_radii(out: Array, count: int, series: Array) -> None:
+    """From the bits in the first third of the scratch to its last third."""
+    # Short loops over a batch in cache beat one long one, which waits on its own results.
+    bits = len(out) - SCRATCH
+    exponents, radii = bits + _BATCH, bits + 2 * _BATCH
+    # Both uniforms are mid-points of their grids: never zero, and symmetric.
+    for k in range(0, count, _WIDE):
+        exponent, s = split_for_log(_radial_uniform(reinterpret(load(out, bits + k, _WIDE))))
+        store(out, exponents + k, exponent)
+        store(out, radii + k, s)
+    for k in range(0, count, _WIDE):
+        exponent, s = load(out, exponents + k, _WIDE), load(out, radii + k, _WIDE)
+        store(out, radii + k, minus_two_log(exponent, s, series))
+
+
+@inlined
+def _store_pair(out: Array, k: int, series: Array, even: int, odd: int) -> None:
+    """The normals of `_NARROW` lanes, whose bits and squared radii are at k in the scratch."""
+    bits = len(out) - SCRATCH
+    low = reinterpret(load(out, bits + k, _NARROW)) << 40
+    radius = sqrt(load(out, bits + 2 * _BATCH + k, _NARROW))
+    turn = reinterpret(((low << 2) >> 12) | (_BITS_OF_ONE | 1 << 29)) - 1.5
+    sine, cosine = sine_cosine(turn, series)
+    # A sign (bit 23) and a swap (bit 22) spread that quarter over the whole circle.
+    radius, swap = reinterpret(reinterpret(radius) ^ (low & _SIGN)), low + low
+    store(out, even, radius * select(swap, sine, cosine))
+    store(out, odd, radius * select(swap, cosine, sine))
+
+
 @kernel
 def fill_normals(
     out: Array,
@@ -184,31 +232,46 @@ def fill_normals(
     Draws are counted from 4 * first_block; `places` holds a multiple of four. The last `SCRATCH`
     doubles of `out` are overwritten.
     """
-    # Four short loops over a batch in cache beat one long one, which waits on its own results.
     bits = len(out) - SCRATCH
-    exponents, radii = bits + _BATCH, bits + 2 * _BATCH
     for first in range(0, len(places), BATCH_DRAWS):
         pairs = min(BATCH_DRAWS, len(places) - first) // 2
         _fill_bits(out, bits, pairs, keys, stream, trajectory, first_block + first // 4)
-        # Both uniforms are mid-points of their grids: never zero, and symmetric.
-        for k in range(0, pairs * LANES, _WIDE):
-            exponent, s = split_for_log(_radial_uniform(reinterpret(load(out, bits + k, _WIDE))))
-            store(out, exponents + k, exponent)
-            store(out, radii + k, s)
-        for k in range(0, pairs * LANES, _WIDE):
-            exponent, s = load(out, exponents + k, _WIDE), load(out, radii + k, _WIDE)
-            store(out, radii + k, minus_two_log(exponent, s, series))
+        _square_radii(out, pairs * LANES, series)
         for pair in range(pairs):
             even, odd = get(places, first + 2 * pair), get(places, first + 2 * pair + 1)
             for lane in range(0, LANES, _NARROW):
-                low = reinterpret(load(out, bits + pair * LANES + lane, _NARROW)) << 40
-                radius = sqrt(load(out, radii + pair * LANES + lane, _NARROW))
-                turn = reinterpret(((low << 2) >> 12) | (_BITS_OF_ONE | 1 << 29)) - 1.5
-                sine, cosine = sine_cosine(turn, series)
-                # A sign (bit 23) and a swap (bit 22) spread that quarter over the whole circle.
-                radius, swap = reinterpret(reinterpret(radius) ^ (low & _SIGN)), low + low
-                store(out, even + lane, radius * select(swap, sine, cosine))
-                store(out, odd + lane, radius * select(swap, cosine, sine))
+                _store_pair(out, pair * LANES + lane, series, even + lane, odd + lane)
+
+
+@kernel
+def fill_chosen_normals(
+    out: Array, blocks: Indices, keys: np.ndarray, series: Array, numbers: Any, t0: int
+) -> None:
+    """Only the pairs that are wanted, for `REPEAT_LANES` trajectories with keys of their own.
+
+    A row of `blocks` is a stream, a block, the stream's draws in a step, and the places of the
+    block's four normals. A pair with negative places is left out. Blocks count from step t0.
+    """
+    bits, first = len(out) - SCRATCH, 0
+    while first < len(blocks):
+        row, count = first, 0
+        while row < len(blocks) and count + 2 * _NARROW <= _BATCH:
+            block = splat(get(blocks, 7 * row + 1) + (t0 * get(blocks, 7 * row + 2) >> 2), _NARROW)
+            stream = splat(get(blocks, 7 * row), _NARROW)
+            a, b = philox((block, stream, numbers, numbers >> 32), keys)
+            store(out, bits + count, reinterpret(a))
+            count += _NARROW * (get(blocks, 7 * row + 3) >= 0)
+            store(out, bits + count, reinterpret(b))
+            count += _NARROW * (get(blocks, 7 * row + 5) >= 0)
+            row += 1
+        _square_radii(out, count, series)
+        count = 0
+        for pair in range(2 * first, 2 * row):
+            at = 7 * (pair >> 1) + 3 + 2 * (pair & 1)
+            if get(blocks, at) >= 0:
+                _store_pair(out, count, series, get(blocks, at), get(blocks, at + 1))
+                count += _NARROW
+        first = row
 
 
 @inlined
@@ -253,14 +316,14 @@ def fill_single_normals(
 
 @kernel
 def reshape_normals(
-    out: Array, places: Indices, mates: Indices, shape: int, degrees: float
+    out: Array, places: Indices, mates: Indices, lanes: int, shape: int, degrees: float
 ) -> None:
     """Turn normals into draws of `SHAPES[shape]` with unit variance, each with a further normal.
 
     Half of a pair's squared radius is exponential, and independent of its direction.
     """
     for k in range(len(places)):
-        for lane in range(LANES):
+        for lane in range(lanes):
             z, mate = get(out, places[k] + lane), get(out, mates[k] + lane)
             square = z * z + mate * mate
             if shape == 1:  # Bailey's polar method

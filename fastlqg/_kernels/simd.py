@@ -151,17 +151,44 @@ def lane_numbers(_: Any, lanes: Any) -> Any:
     return vector(lanes), emit
 
 
-@intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    vector = Vector(array.dtype, lanes.literal_value)
-
+def _load(array: Any, vector: Vector, given: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit_check(context, builder, array, values[0], values[1], vector.lanes)
         data = emit_data(context, builder, array, values[0])
         address = emit_address(builder, data, values[1], context.get_value_type(vector))
         return builder.load(address, align=8)
 
-    return vector(array, types.intp, lanes), emit
+    return vector(array, types.intp, given), emit
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    return _load(array, Vector(array.dtype, lanes.literal_value), lanes)
+
+
+@intrinsic
+def load_like(_: Any, array: Any, index: Any, other: Any) -> Any:
+    """With as many lanes as another vector."""
+    return _load(array, Vector(array.dtype, other.lanes), other)
+
+
+@intrinsic(prefer_literal=True)
+def load_along(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """From a tuple's element of any array on, along its third axis, which must be contiguous."""
+    vector, kind = Vector(array.dtype, lanes.literal_value), types.UniTuple(types.intp, array.ndim)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given, first = context.make_array(array)(context, builder, values[0]), values[1]
+        indices = cgutils.unpack_tuple(builder, first)
+        last = [*indices[:2], builder.add(indices[2], indices[2].type(vector.lanes - 1))]
+        _, address = (
+            cgutils.get_item_pointer(context, builder, array, given, one, boundscheck=CHECKED)
+            for one in (last + indices[3:], indices)
+        )
+        address = builder.bitcast(address, context.get_value_type(vector).as_pointer())
+        return builder.load(address, align=8)
+
+    return vector(array, kind, lanes), emit
 
 
 @intrinsic
@@ -245,6 +272,11 @@ def sqrt(_: Any, vector: Any) -> Any:
     return vector(vector), lambda _, builder, __, values: emit_math(builder, "sqrt", *values)
 
 
+@intrinsic
+def magnitude(_: Any, vector: Any) -> Any:
+    return vector(vector), lambda _, builder, __, values: emit_math(builder, "fabs", *values)
+
+
 def _bitcast(vector: Vector, other: Vector) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(other))
@@ -296,6 +328,31 @@ def select(_: Any, selector: Any, a: Any, b: Any) -> Any:
         return builder.select(_top_bit(builder, values[0]), values[1], values[2])
 
     return a(selector, a, b), emit
+
+
+@intrinsic
+def below(_: Any, a: Any, b: Any) -> Any:
+    """A selector of the lanes where a < b, which NaN never is."""
+    vector: Any = _first_vector(a, b)
+    selector = Vector(types.uint64, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both = (
+            _widen(context, builder, value, kind, vector)
+            for value, kind in zip(values, signature.args, strict=True)
+        )
+        return builder.sext(builder.fcmp_ordered("<", *both), context.get_value_type(selector))
+
+    return selector(a, b), emit
+
+
+@intrinsic
+def any_lane(_: Any, selector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(_top_bit(builder, values[0]), ir.IntType(selector.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(selector), emit
 
 
 @intrinsic

@@ -8,13 +8,10 @@ Noise is drawn straight into the slots of the signals that it disturbs.
 
 from typing import Any, NamedTuple
 
-import numpy as np
-from numba import prange
-
 from .._types import Array, Indices
-from .jit import inlined, kernel, parallel_kernel
+from .jit import inlined, kernel
 from .random import LANES, fill_normals, reshape_normals
-from .simd import fma, get, load, prefetch, put, splat, store, transpose4
+from .simd import fma, get, load, load_like, prefetch, put, splat, store, transpose4
 
 OVERFLOW = 1e150
 """States past this size cannot be squared safely."""
@@ -56,13 +53,21 @@ class Program(NamedTuple):
 
 
 @inlined
-def _run_stage(program: Program, stage: int, slots: Array, frame: int) -> None:
+def run_stage(program: Program, stage: int, slots: Array, frame: int, zero: Any) -> None:
+    """`zero` is a vector with as many lanes as a slot has."""
     bounds, sources, weights = program.bounds, program.sources, program.weights
     for row in range(program.stages[stage], program.stages[stage + 1]):
-        total = splat(0.0, LANES)
+        total = zero
         for term in range(get(bounds, row), get(bounds, row + 1)):
-            total = fma(load(slots, frame + get(sources, term), LANES), get(weights, term), total)
+            source = load_like(slots, frame + get(sources, term), zero)
+            total = fma(source, get(weights, term), total)
         store(slots, frame + get(program.targets, row), total)
+
+
+@inlined
+def stage_at(program: Program, t: int) -> int:
+    last = len(program.stages) - 2
+    return last if last == 1 else min(t % program.period + 1, last)
 
 
 @inlined
@@ -97,12 +102,12 @@ def _advance(
     keys, series, stream, frame = program.keys, program.series, program.stream, program.frame
     if t0 == 0:
         fill_normals(slots, program.start_slots, keys, series, stream + 1, trajectory, t0)
-        _run_stage(program, t0, slots, t0)
+        run_stage(program, t0, slots, t0, splat(0.0, LANES))
     else:
         for k in range(0, program.carried, LANES):
             store(slots, k, load(slots, program.chunk * frame + k, LANES))
     steps = min(program.chunk, program.T + 1 - t0)
-    shaped, last_stage = len(program.shaped_slots) // program.chunk, len(program.stages) - 2
+    shaped = len(program.shaped_slots) // program.chunk
     for t in range(steps):
         if t & 3 == 0:  # few enough draws to be used while they are in the first-level cache
             times = t0, t, min(t + 4, steps)
@@ -113,10 +118,10 @@ def _advance(
                 _draw(program, slots, program.mate_slots, stream + 5, trajectory, times)
                 own = slice(t * shaped, times[2] * shaped)
                 places, mates = program.shaped_slots[own], program.mate_slots[own]
-                reshape_normals(slots, places, mates, program.shape, program.degrees)
+                reshape_normals(slots, places, mates, LANES, program.shape, program.degrees)
         for block in blocks:
             _fetch(block, t, steps, lanes)
-        _run_stage(program, min((t0 + t) % program.period + 1, last_stage), slots, t * frame)
+        run_stage(program, stage_at(program, t0 + t), slots, t * frame, splat(0.0, LANES))
     overflows = 0
     for k in range(program.carried):
         overflows += not abs(get(slots, (steps - 1) * frame + k)) < OVERFLOW
@@ -183,19 +188,3 @@ def simulate_part(
             _record(own, program.u_slots, lanes, blocks[0])
             _record(own, program.x_slots, lanes, blocks[1])
             _record(own, program.y_slots, lanes, blocks[2])
-
-
-@parallel_kernel
-def simulate_parts(
-    parts: int,
-    program: Program,
-    slots: Array,
-    first: int,
-    edges: Indices,
-    u: Array,
-    x: Array,
-    y: Array,
-    bounded: Indices,
-) -> None:
-    for part in prange(parts):
-        simulate_part(np.int64(part), program, slots, first, edges, u, x, y, bounded)

@@ -1,10 +1,7 @@
 """Block-Toeplitz response matrices."""
 
-import numpy as np
-from numba import prange
-
 from .._types import Array
-from .jit import kernel, parallel_kernel
+from .jit import kernel
 
 
 @kernel
@@ -21,9 +18,3 @@ def toeplitz_part(part: int, stride: int, last_row: Array, out: Array, first_col
             source, target = last_row[i, columns - length :], out[t * n + i, first_column:]
             for j in range(length):
                 target[j] = source[j]
-
-
-@parallel_kernel
-def toeplitz_parts(parts: int, stride: int, last_row: Array, out: Array, first_column: int) -> None:
-    for part in prange(parts):
-        toeplitz_part(np.int64(part), stride, last_row, out, first_column)

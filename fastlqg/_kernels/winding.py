@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from numba import prange
 
 from .._types import Indices
-from .jit import inlined, kernel, parallel_kernel
+from .jit import inlined, kernel
 
 
 @inlined
@@ -49,9 +48,3 @@ def half_turns_part(part: int, loops: np.ndarray, out: Indices, scratch: np.ndar
                 phase += math.atan2(turn.imag, turn.real)
             last = value
         out[draw] = round(phase / math.pi) if phase == phase else -points
-
-
-@parallel_kernel
-def half_turns_parts(parts: int, loops: np.ndarray, out: Indices, scratch: np.ndarray) -> None:
-    for part in prange(parts):
-        half_turns_part(np.int64(part), loops, out, scratch)

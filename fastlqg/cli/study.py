@@ -113,17 +113,13 @@ def _methods(words: list[str]) -> Any:
 
 def _function(target: str) -> Any:
     """From a module that is installed, in this folder, or given as a file."""
-    import cloudpickle
-
     where, _, name = target.rpartition(":")
     file = Path(where) if where.endswith(".py") else None
-    sys.path.insert(0, folder := str(file.parent.absolute()) if file else os.getcwd())
+    sys.path.insert(0, str(file.parent.absolute()) if file else os.getcwd())
     try:
         module = importlib.import_module(file.stem if file else where)
         if not callable(function := getattr(module, name)):
             raise TypeError(f"{name!r} is not a function")
     except Exception as error:
         raise InputError(f"--methods {target}: {type(error).__name__}: {error}") from None
-    if str(Path(module.__file__ or "").parent) == folder:
-        cloudpickle.register_pickle_by_value(module)  # workers elsewhere cannot import it
     return function

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._files import write_text
-from .._linalg import frozen
 from .._types import Array, FilePath
 from ..direct.predictors import OneStep, filter_recursion
 from ..errors import DesignWarning, InputError
+from ..lti.linalg import frozen
 from .c_header import c_header
 from .interop import control_system
 from .law import ControlLaw
@@ -189,7 +189,8 @@ def load_controller(path: FilePath) -> Controller:
 def control_law(K: Array, model: OneStep, subject: str, *, measures_state: bool) -> ControlLaw:
     n = model.n
     if measures_state:
-        gain, innovations = np.eye(n), model.covariance[n:, n:]
+        gain, innovations = np.eye(n), model.covariance[..., n:, n:]
     else:
         gain, innovations = filter_recursion(model, subject)
-    return ControlLaw(K, gain, model.coefficients[:n], model.coefficients[n:], innovations)
+    of_state, of_output = np.split(model.coefficients, [n], axis=-2)
+    return ControlLaw(K, gain, of_state, of_output, innovations)

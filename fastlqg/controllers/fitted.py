@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._kernels.forecast import Forecaster, forecast_part, forecast_parts
-from .._kernels.jit import available_threads, run_parts
+from .._kernels.forecast import Forecaster, forecast_part
 from .._kernels.predictor import Channels, Records
+from .._kernels.threads import available_threads, run_parts
 from .._limits import check_memory
 from .._memory import aligned_rows
 from .._types import Array, Indices
@@ -102,9 +102,7 @@ def forecast(
     scratch = aligned_rows(parts, 3 * len(plant.A) + len(centre) + 1)
     for steps, out in wanted:
         model = Forecaster(dynamics, plant.C.copy(), gains, steps, first_rows)
-        run_parts(
-            forecast_part, forecast_parts, parts, records, channels, model, edges, scratch, out
-        )
+        run_parts(forecast_part, parts, records, channels, model, edges, scratch, out)
 
 
 def _settling_gains(plant: FittedPlant, longest: int) -> Array:

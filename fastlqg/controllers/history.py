@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._linalg import frozen
 from .._types import Array
 from ..direct.kalman import KalmanFilter, padded_gains
 from ..errors import InputError
+from ..lti.linalg import frozen
 
 
 class HistoryController:

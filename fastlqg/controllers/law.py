@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._riccati import stein
 from .._types import Array, Indices
+from ..lti.linalg import times
+from ..lti.lyapunov import stein
 
 
 class ControlLaw(NamedTuple):
@@ -13,7 +14,8 @@ class ControlLaw(NamedTuple):
 
     xhat(t) = state_prediction s + filter_gain (y(t) - output_prediction s),  u(t) = -K xhat(t).
 
-    With integral action xhat ends with one constant disturbance for each measurement.
+    With integral action xhat ends with one constant disturbance for each measurement. The arrays
+    may be stacks, but not for `signature`.
     """
 
     K: Array
@@ -24,20 +26,21 @@ class ControlLaw(NamedTuple):
 
     def recursion(self) -> tuple[Array, Array]:
         """The maps from xhat(t-1) and from u(t-1) to xhat(t), when y(t) is zero."""
-        both = self.state_prediction - self.filter_gain @ self.output_prediction
+        both = self.state_prediction - times(self.filter_gain, self.output_prediction)
         return both[..., : self.K.shape[-1]], both[..., self.K.shape[-1] :]
 
     def own_dynamics(self) -> Array:
-        """The same from xhat(t-1) alone. The law's arrays may be stacks."""
+        """The same from xhat(t-1) alone."""
         F, G = self.recursion()
-        return F - G @ self.K
+        return F - times(G, self.K)
 
     def state_space(self, measures_state: bool) -> tuple[Array, Array, Array, Array]:
         K, L = self.K, self.filter_gain
-        if measures_state and len(L) == L.shape[1]:
-            return np.zeros((0, 0)), np.zeros((0, len(L))), np.zeros((len(K), 0)), -K
+        m, n = K.shape[-2:]
+        if measures_state and n == L.shape[-1]:
+            return np.zeros((0, 0)), np.zeros((0, n)), np.zeros((m, 0)), -K
         Ac = self.own_dynamics()
-        return Ac, Ac @ L, -K, -K @ L
+        return Ac, times(Ac, L), -K, -times(K, L)
 
     def whitening(self) -> Array:
         """It gives the innovations unit covariance."""
@@ -52,8 +55,8 @@ class ControlLaw(NamedTuple):
     def signature_energy(self) -> Array:
         """The sum over time of E'E, where E is that response to a pulse."""
         F, G = self.recursion()
-        C, D = np.split(self.whitening() @ self.output_prediction, [len(F)], axis=1)
-        return D.T @ D + G.T @ stein(F.T, C.T @ C) @ G
+        C, D = np.split(self.whitening() @ self.output_prediction, [F.shape[-1]], axis=-1)
+        return times(D.mT, D) + times(G.mT, stein(F.mT, times(C.mT, C)), G)
 
 
 class Tracking(NamedTuple):

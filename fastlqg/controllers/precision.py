@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import nonzero, square_root
+from ..lti.linalg import nonzero, square_root
 from .record import Record
 from .report import OperatingPoint
 from .stepper import Stepper

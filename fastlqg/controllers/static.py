@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._linalg import frozen
 from .._types import Array
 from ..errors import InputError
+from ..lti.linalg import frozen
 
 
 class StaticController:

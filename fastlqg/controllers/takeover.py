@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import column_norms, nonzero
 from .._types import Array
+from ..lti.linalg import column_norms, nonzero
 from .law import ControlLaw
 
 _RIDGE = 0.01

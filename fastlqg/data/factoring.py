@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._linalg import column_norms, safe_cholesky, triangular
 from .._types import Array, Indices
+from ..lti.linalg import column_norms, safe_cholesky, triangular
 
 _ROUND_OFF = 16 * np.finfo(float).eps
 _DEPENDENT = 1e-13

@@ -1,4 +1,4 @@
-"""Drives the Gram kernels: which blocks, in which parts, added in which order."""
+"""Drives the Gram kernel: which blocks, in which parts, added in which order."""
 
 import functools
 from collections.abc import Callable
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._kernels.gram import BLOCK, BLOCK_PANELS, PANEL, STARTS, TILE, Layout, unpack_blocks
-from .._kernels.jit import available_threads, run_parts
 from .._kernels.simd import WIDTH
+from .._kernels.threads import available_threads, run_parts
 from .._memory import aligned_rows
 from .._types import Array, Indices, Mask
 
@@ -55,7 +55,7 @@ def make_layout(
 
 
 def add_in_parts(
-    kernels: tuple[Any, Any],
+    kernel: Any,
     layout: Layout,
     start: int,
     stop: int,
@@ -84,7 +84,7 @@ def add_in_parts(
     arguments = source(at_once)
     for first in range(0, len(edges) - 1, at_once):
         parts = min(at_once, len(edges) - 1 - first)
-        run_parts(*kernels, parts, layout, edges[first:], tiles, sums, *arguments)
+        run_parts(kernel, parts, layout, edges[first:], tiles, sums, *arguments)
         with np.errstate(over="ignore", invalid="ignore"):
             for part in sums[:parts]:
                 total += part[: len(total)]
@@ -99,3 +99,18 @@ def unpack(layout: Layout, total: Array) -> Array:
     gram = np.zeros((len(layout.shift),) * 2)
     unpack_blocks(layout.blocks, total, gram)
     return gram[: layout.y_end + 1, : layout.y_end + 1]
+
+
+def products_in(blocks: Indices, totals: Array) -> Callable[[Indices, Indices], Array]:
+    """Looks entries up, by row and column, in a stack of totals. They must lie in the blocks."""
+    corners = np.zeros((blocks[:, 1:].sum(axis=1).max(),) * 2, np.int64)
+    for k in range(BLOCK_PANELS):
+        (own,) = np.nonzero(blocks[:, 2] > k)
+        corners[blocks[own, 0], blocks[own, 1] + k] = own * BLOCK + k * WIDTH**2
+
+    def products(rows: Indices, columns: Indices) -> Array:
+        (top, i), (left, j) = divmod(rows, WIDTH), divmod(columns, WIDTH)
+        within = np.where(top <= left, i * WIDTH + j, j * WIDTH + i)
+        return totals.take(np.maximum(corners, corners.T)[top, left] + within, axis=1)
+
+    return products

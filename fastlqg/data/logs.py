@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
+from .._blas import serial_blas
 from .._limits import check_memory
-from .._linalg import serial_blas
 from .._types import Array, Indices, Mask
 from ..errors import DataError, InputError
 from .windows import RecordedWindows, make_runs

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import serial_blas, triangular
+from .._blas import serial_blas
 from .._types import Array
+from ..lti.linalg import triangular
 from .factoring import centred_factor
 
 _QR_BLOCK_DOUBLES = 1 << 18

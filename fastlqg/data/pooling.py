@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._linalg import column_norms, triangular
 from .._types import Array, Indices, Mask
+from ..lti.linalg import column_norms, triangular
 from .columns import Columns
 from .moments import Moments, merge
 from .names import Names
@@ -14,7 +14,11 @@ from .summary import Summary
 
 
 class Pooled(NamedTuple):
-    """Least squares on the rows of `factor` equals least squares, with an intercept, on windows."""
+    """Least squares on the rows of `factor` equals least squares, with an intercept, on windows.
+
+    `factor` and `mean` may be stacks, of data sets that have the same size. Those factors are
+    upper triangular.
+    """
 
     factor: Array
     mean: Array
@@ -29,7 +33,14 @@ class Pooled(NamedTuple):
         return cls(factor, moments.mean, moments.size * distinct, columns, names)
 
     def take(self, *groups: Indices) -> Array:
-        return self.factor[:, np.concatenate([group.ravel() for group in groups])]
+        return self.factor[..., np.concatenate([group.ravel() for group in groups])]
+
+    def triangular(self, *groups: Indices) -> Array:
+        """A triangular factor of these columns. A stack's leading ones are that already."""
+        columns = np.concatenate([group.ravel() for group in groups])
+        if self.factor.ndim > 2 and np.array_equal(columns, np.arange(len(columns))):
+            return self.factor[..., : len(columns), : len(columns)]
+        return triangular(self.factor[..., columns])
 
     def last(self, steps: int) -> "Pooled":
         """The same windows, cut to their last steps."""

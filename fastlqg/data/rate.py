@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._linalg import column_norms, nonzero, orthonormal_basis, remove_span, serial_blas
+from .._blas import serial_blas
 from .._types import Array
+from ..lti.linalg import column_norms, nonzero, orthonormal_basis, remove_span
 from .columns import Columns
 from .logs import Logs, decimated
 from .moments import reduce_windows

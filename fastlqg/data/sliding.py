@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels.gram import BLOCK, BLOCK_PANELS, Runs
-from .._kernels.lagged import WINDOWS, lagged_part, lagged_parts
+from .._kernels.lagged import WINDOWS, lagged_part
 from .._kernels.simd import WIDTH
 from .._types import Array
 from .columns import Columns
@@ -48,8 +48,7 @@ def _first_products(runs: Runs, columns: Columns, level: Array, start: int, stop
     layout = make_layout((0, 0, len(firsts)), level[firsts], np.ascontiguousarray(blocks))
     total = np.zeros(len(blocks) * BLOCK + panels * WIDTH)
     room = panels * (WINDOWS + steps + BLOCK_PANELS) * WIDTH
-    kernels = lagged_part, lagged_parts
-    add_in_parts(kernels, layout, start, stop, total, lambda _: (runs, steps, WIDTH), room=room)
+    add_in_parts(lagged_part, layout, start, stop, total, lambda _: (runs, steps, WIDTH), room=room)
     products = total[: len(blocks) * BLOCK].reshape(panels, panels, -1, WIDTH, WIDTH)
     by_lag = products.transpose(0, 3, 2, 1, 4).reshape(panels * WIDTH, -1, panels * WIDTH)
     gram, channel = np.zeros((len(level) + 1,) * 2), 0

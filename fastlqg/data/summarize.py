@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._blas import serial_blas
 from .._limits import check_width, stacked_width
-from .._linalg import serial_blas
 from .._tasks import check_client, computed_in_order, in_order, progress_bar
 from ..errors import FastLQGError, InputError
 from .names import Names

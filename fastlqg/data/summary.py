@@ -5,9 +5,9 @@ from typing import Any
 from .. import _checks
 from .._files import open_archive, save_archive
 from .._limits import check_width, stacked_width
-from .._linalg import frozen
 from .._types import Array, FilePath
 from ..errors import InputError
+from ..lti.linalg import frozen
 from .moments import Moments, merge, reduce_windows
 from .names import Names, channel_names
 from .trajectories import Trajectories, describe_sizes

@@ -6,10 +6,11 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import blas
 
-from .._kernels.gram import Runs, gram_part, gram_parts
-from .._linalg import frozen, serial_blas
+from .._blas import serial_blas
+from .._kernels.gram import Runs, gram_part
 from .._types import Array, Indices
 from ..errors import DataError
+from ..lti.linalg import frozen
 from .columns import Columns
 from .factoring import centred_factor, eliminator
 from .gram import add_in_parts, all_blocks, empty_total, make_layout, unpack
@@ -103,7 +104,7 @@ class RecordedWindows(Windows):
         layout = make_layout(self.ends, shift, blocks, U)
         total = empty_total(layout)
         for runs, first, last in self._batches(start, stop):
-            add_in_parts((gram_part, gram_parts), layout, first, last, total, _always(runs))
+            add_in_parts(gram_part, layout, first, last, total, _always(runs))
         if not np.isfinite(total).all():
             self._check_finite()
             raise DataError(

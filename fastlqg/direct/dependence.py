@@ -1,16 +1,16 @@
 """A test of whether some signals say anything more about others."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import column_norms, nonzero, orthonormal_basis, remove_span
 from .._types import Array
+from ..lti.linalg import column_norms, nonzero, orthonormal_basis, remove_span, times
 
 
 class Dependence(NamedTuple):
-    p_value: float
-    strength: float  # sum of squared partial canonical correlations, less what chance gives
+    p_value: Any  # a number, or one for each of a stack
+    strength: Any  # sum of squared partial canonical correlations, less what chance gives
 
 
 def dependence(
@@ -27,11 +27,11 @@ def dependence(
         orthonormal_basis(remove_span(signals, known), column_norms(signals))
         for signals in (targets, extra)
     )
-    pairs, degrees = left.shape[1] * right.shape[1], count - known.shape[1] - 1
-    if not pairs or degrees <= right.shape[1]:
+    pairs, degrees = left.shape[-1] * right.shape[-1], count - known.shape[-1] - 1
+    if not pairs or degrees <= right.shape[-1]:
         return Dependence(1.0, 0.0)
-    trace = float(np.sum((left.T @ right) ** 2))
-    return Dependence(float(chdtrc(pairs, degrees * trace / inflation)), trace - pairs / degrees)
+    trace = np.sum(times(left.mT, right) ** 2, axis=(-2, -1))
+    return Dependence(chdtrc(pairs, degrees * trace / inflation), trace - pairs / degrees)
 
 
 def unexplained_share(signals: Array, given: Array) -> Array:

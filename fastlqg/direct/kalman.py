@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._kernels.causal import COLUMNS, Panels, causal_part, causal_parts
-from .._kernels.jit import available_threads, run_parts
-from .._linalg import frozen
+from .._kernels.causal import COLUMNS, Panels, causal_part
+from .._kernels.threads import available_threads, run_parts
 from .._memory import aligned_empty
 from .._types import Array, Indices
 from ..data.columns import Columns
@@ -14,7 +13,8 @@ from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..data.windows import flat
 from ..errors import InputError
-from .regression import Regression, Request, check_enough, regress
+from ..lti.linalg import frozen
+from .regression import Regression, Request, Sized, check_enough, regress
 
 _SLICE_WORK = 4 * 10**9  # multiply-adds for one thread between chances to see Ctrl-C
 
@@ -99,7 +99,7 @@ class KalmanFilter:
         edges, arguments = np.append(np.arange(0, runs, size), runs), (*signals, out)
         for first in range(0, len(edges) - 1, threads):
             parts = min(threads, len(edges) - 1 - first)
-            run_parts(causal_part, causal_parts, parts, panels, edges[first:], *arguments)
+            run_parts(causal_part, parts, panels, edges[first:], *arguments)
         if not np.isfinite(out[:, width - 1]).all():  # the last estimate reads everything
             _checks.check_finite("u", inputs)
             _checks.check_finite("y", outputs)
@@ -135,7 +135,7 @@ def kalman_filter(data: Trajectories | Summary) -> KalmanFilter:
     return fitted_filter(data, request, *regress(data, request))
 
 
-def filter_request(data: Trajectories | Summary) -> Request:
+def filter_request(data: Sized) -> Request:
     """In the order y(0), u(0), y(1), ... the regressors of every L_t are a leading block."""
     T, m, p = data.T, data.m, data.p
     check_enough(data, m * T + p * (T + 1), "Theorem 3.2", "mT + p(T+1)")
@@ -144,7 +144,13 @@ def filter_request(data: Trajectories | Summary) -> Request:
     return Request(regressors, x, p + (m + p) * np.arange(T + 1), wants_residuals=True)
 
 
-def fitted_filter(data: Trajectories | Summary, request: Request, fit: Regression) -> KalmanFilter:
+def last_filter_request(data: Sized) -> Request:
+    """L_T alone, on [all u, all y]."""
+    regressors, x, depths, _ = filter_request(data)
+    return Request(np.sort(regressors), x[-1:], depths[-1:], wants_residuals=False)
+
+
+def fitted_filter(data: Sized, request: Request, fit: Regression) -> KalmanFilter:
     gains = fit.coefficients.take(np.argsort(request.regressors), axis=2)
     degrees = np.maximum(data.N - request.depths, 1)
     return KalmanFilter(gains, fit.residual_grams / degrees[:, None, None], data.m, data.p)

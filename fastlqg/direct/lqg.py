@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._linalg import column_norms, nonzero, serial_blas
+from .._blas import serial_blas
 from .._types import Array
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import DataError, DesignWarning, InputError
+from ..lti.linalg import column_norms, nonzero
 from .kalman import KalmanFilter, filter_request, fitted_filter
 from .lqr import gain_along, optimal_responses, response_request, with_initial_state
 from .regression import regress

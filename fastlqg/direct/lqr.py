@@ -4,14 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._blas import serial_blas
 from .._checks import Weights
-from .._linalg import column_norms, least_squares, nonzero, serial_blas, square_root
 from .._types import Array
 from ..data.columns import Columns
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import DataError
-from .regression import Request, check_enough, regress
+from ..lti.linalg import above, column_norms, least_squares, nonzero, square_root, times
+from .regression import Request, Sized, check_enough, regress
 
 
 def lqr_trajectories(
@@ -73,7 +74,7 @@ def response_map(data: Trajectories | Summary) -> Array:
     return with_initial_state(regress(data, response_request(data))[0].coefficients)
 
 
-def response_request(data: Trajectories | Summary) -> Request:
+def response_request(data: Sized) -> Request:
     count = data.n + data.m * data.T
     check_enough(data, count, "Theorem 3.1", "n + mT")
     columns = Columns.of(data.T, data.m, data.n, data.p)
@@ -82,33 +83,37 @@ def response_request(data: Trajectories | Summary) -> Request:
 
 
 def with_initial_state(later: Array) -> Array:
-    return np.concatenate([np.eye(*later.shape[1:])[None], later])
+    first = np.broadcast_to(np.eye(*later.shape[-2:]), later[..., :1, :, :].shape)
+    return np.concatenate([first, later], axis=-3)
 
 
 def cost_root(M: Array, weights: Weights) -> Array:
     """G such that |G [x0; u]|^2 is the cost of steps 0..T-1."""
-    T, n, m = len(M) - 1, *weights.S.shape
+    T, n, m = M.shape[-3] - 1, *weights.S.shape
     inputs = np.eye(m * T, n + m * T, n).reshape(T, m, -1)
-    stages = square_root(weights.joint()).T @ np.concatenate([M[:-1], inputs], axis=1)
-    return stages.reshape(-1, n + m * T)
+    stages = square_root(weights.joint()).T @ np.ascontiguousarray(above(M[..., :-1, :, :], inputs))
+    return stages.reshape(*M.shape[:-3], -1, n + m * T)
 
 
 def optimal_responses(M: Array, weights: Weights) -> tuple[Array, Array]:
     """Optimal u (T, m, n) and x (T+1, n, n), as linear maps of the initial state.
 
     Least squares on a square root of the paper's P. Forming P itself loses unstable plants.
+    M may be a stack.
     """
     n, m = weights.S.shape
-    with serial_blas(M.shape[2]):
-        root = np.vstack([square_root(weights.Q).T @ M[-1], cost_root(M, weights)])
-        u = -least_squares(root[:, n:], root[:, :n]).T
-        return u.reshape(-1, m, n), M @ np.vstack([np.eye(n), u])
+    with serial_blas(M.shape[-1]):
+        root = above(times(square_root(weights.Q).T, M[..., -1, :, :]), cost_root(M, weights))
+        u, leading = -least_squares(root[..., n:], root[..., :n]).mT, M.shape[:-3]
+        x = times(M.reshape(*leading, -1, M.shape[-1]), above(np.eye(n), u))
+        return u.reshape(*leading, -1, m, n), x.reshape(*leading, -1, n, n)
 
 
 def gain_along(u: Array, x: Array, x0: Array | None) -> Array:
-    n = x.shape[1]
-    starts = np.eye(n) if x0 is None else x0[:, None]
-    inputs, states = ((s @ starts).transpose(0, 2, 1).reshape(-1, s.shape[1]) for s in (u, x[:-1]))
+    n, x = x.shape[-1], x[..., :-1, :, :]
+    inputs, states = (
+        s.mT.reshape(*s.shape[:-3], -1, s.shape[-2]) if x0 is None else s @ x0 for s in (u, x)
+    )
     with serial_blas(n):
         if x0 is not None:
             spread = np.linalg.svd(states / nonzero(column_norms(states)), compute_uv=False)

@@ -1,23 +1,30 @@
-"""Regressions of what comes next on the present state and the inputs."""
+"""Regressions of what comes next on the present state and the inputs.
+
+They take stacks too, of moments that are well conditioned or NaN. What fails there is NaN.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Weights
-from .._linalg import (
+from .._types import Array
+from ..data.pooling import Pooled
+from ..errors import DataError
+from ..lti.linalg import (
+    above,
+    beside,
     column_norms,
+    diagonal,
     least_squares,
     nonzero,
     orthonormal_basis,
     remove_span,
     solve_upper,
+    times,
     triangular,
 )
-from .._riccati import NO_FILTER, NO_REGULATOR, riccati
-from .._types import Array
-from ..data.pooling import Pooled
-from ..errors import DataError
+from ..lti.riccati import NO_FILTER, NO_REGULATOR, riccati
 from .dependence import dependence
 from .lqr import cost_root, with_initial_state
 
@@ -33,24 +40,24 @@ class OneStep(NamedTuple):
 
     @property
     def A(self) -> Array:
-        return self.coefficients[: self.n, : self.n]
+        return self.coefficients[..., : self.n, : self.n]
 
     @property
     def B(self) -> Array:
-        return self.coefficients[: self.n, self.n :]
+        return self.coefficients[..., : self.n, self.n :]
 
     @classmethod
     def of_plant(cls, A: Array, B: Array, C: Array, Qw: Array, Rv: Array) -> "OneStep":
-        n = len(A)
-        sensed = np.vstack([np.eye(n), C])
-        covariance = sensed @ Qw @ sensed.T
-        covariance[n:, n:] += Rv
-        return cls(sensed @ np.hstack([A, B]), covariance, n)
+        n = A.shape[-1]
+        sensed = above(np.eye(n), C)
+        covariance = times(sensed, Qw, sensed.mT)
+        covariance[..., n:, n:] += Rv
+        return cls(times(sensed, beside(A, B)), covariance, n)
 
     def measuring_state(self) -> "OneStep":
-        n = self.n
-        return OneStep.of_plant(
-            self.A, self.B, np.eye(n), self.covariance[:n, :n], np.zeros((n, n))
+        twice = np.tile(np.arange(self.n), 2)
+        return OneStep(
+            self.coefficients[..., twice, :], self.covariance[..., twice[:, None], twice], self.n
         )
 
 
@@ -61,10 +68,9 @@ def filter_recursion(model: OneStep, subject: str = FITTED) -> tuple[Array, Arra
     regression leaves on x(t+1). So the filter need not have settled within the data.
     """
     n, noise = model.n, model.covariance
-    seen = model.coefficients[n:, :n]
-    failure = NO_FILTER.format(subject)
-    gain, P = riccati(model.A.T, seen.T, noise[:n, :n], noise[n:, n:], noise[:n, n:], failure)
-    return gain.T, seen @ P @ seen.T + noise[n:, n:]
+    seen, noises = model.coefficients[..., n:, :n], Weights.of(noise, n)
+    gain, P = riccati(model.A.mT, seen.mT, *noises, NO_FILTER.format(subject))
+    return gain.mT, times(seen, P, seen.mT) + noises.R
 
 
 def one_step_gain(model: OneStep, weights: Weights) -> Array:
@@ -78,7 +84,7 @@ def closed_horizon_gain(M: Array, weights: Weights) -> Array:
     root = cost_root(M, weights)
     P = root.T @ root
     failure = NO_REGULATOR.format(FITTED)
-    return riccati(M[-1, :, :n], M[-1, :, n:], P[:n, :n], P[n:, n:], P[:n, n:], failure)[0][:m]
+    return riccati(M[-1, :, :n], M[-1, :, n:], *Weights.of(P, n), failure)[0][:m]
 
 
 def multi_step(pooled: Pooled, start: int, noisy: bool, intercept: bool = True) -> Array:
@@ -86,32 +92,34 @@ def multi_step(pooled: Pooled, start: int, noisy: bool, intercept: bool = True) 
     u, x, _ = pooled.columns
     inputs, state = pooled.take(u[start:]), pooled.take(x[start])
     if noisy:
-        instruments = orthonormal_basis(np.hstack([pooled.past(start), inputs]))
+        instruments = orthonormal_basis(beside(pooled.past(start), inputs))
         state = state - remove_span(state, instruments)
-    regressors = np.hstack([state, inputs])
-    basis, R = np.linalg.qr(regressors)
-    if pooled.samples <= len(R) - (not intercept) or not _independent(R):
+    R, k = (
+        triangular(beside(state, inputs, pooled.take(x[start + 1 :]))),
+        x[0].size + u[start:].size,
+    )
+    if pooled.samples <= k - (not intercept) or not _independent(R[..., :k, :k]):
         raise DataError(
             f"The data does not determine a regression over {len(u) - start} steps: that needs "
-            f"more than n + mT = {regressors.shape[1]} windows (found {pooled.samples:,.0f}), with "
+            f"more than n + mT = {k} windows (found {pooled.samples:,.0f}), with "
             "varied states and inputs that excite the plant at every step. Use method='direct' "
             "with window=1."
         )
-    later = solve_upper(R, basis.T @ pooled.take(x[start + 1 :])).T
-    return with_initial_state(later.reshape(-1, x.shape[1], len(R)))
+    later = solve_upper(R[..., :k, :k], R[..., :k, k:]).mT
+    return with_initial_state(later.reshape(*R.shape[:-2], -1, x.shape[1], k))
 
 
 def _independent(R: Array) -> bool:
-    return bool(np.all(np.abs(np.diag(R)) > 1e-11 * column_norms(R)))
+    return not np.any(diagonal(R) <= 1e-11 * column_norms(R))
 
 
 def one_step(pooled: Pooled) -> OneStep:
     """By least squares on windows of one step."""
     u, x, y = pooled.columns
-    R = triangular(pooled.take(x[0], u[0], x[1], y[1]))
-    k = x.shape[1] + u.shape[1]
-    covariance = R[k:, k:].T @ R[k:, k:] / max(pooled.samples - k - 1, 1)
-    return OneStep(solve_upper(R[:k, :k], R[:k, k:]).T, covariance, x.shape[1])
+    R, k = pooled.triangular(u[0], x[0], x[1], y[1]), x.shape[1] + u.shape[1]
+    covariance = times(R[..., k:, k:].mT, R[..., k:, k:]) / max(pooled.samples - k - 1, 1)
+    by_input_first = solve_upper(R[..., :k, :k], R[..., :k, k:]).mT
+    return OneStep(np.roll(by_input_first, -u.shape[1], axis=-1), covariance, x.shape[1])
 
 
 class Instrumented(NamedTuple):
@@ -130,30 +138,30 @@ def instrumented_one_step(pooled: Pooled) -> Instrumented:
     u, x, y = pooled.columns
     t, n, k = len(u) - 1, x.shape[1], x.shape[1] + u.shape[1]
     past, inputs, sensed = pooled.past(t), pooled.take(u[t]), pooled.take(x[t], y[t])
-    under_feedback = dependence(inputs, sensed, past, pooled.samples).p_value < 1e-4
-    instruments = orthonormal_basis(past if under_feedback else np.hstack([past, inputs]))
+    under_feedback = np.asarray(dependence(inputs, sensed, past, pooled.samples).p_value < 1e-4)
+    instruments = orthonormal_basis(beside(past, inputs * ~under_feedback[..., None, None]))
     innovations = remove_span(sensed, instruments)
-    predicted = (sensed - innovations)[:, :n]
+    predicted = (sensed - innovations)[..., :n]
     basis = orthonormal_basis(innovations, column_norms(sensed))
-    regressors = np.hstack([predicted, inputs, basis])
+    regressors = beside(predicted, inputs, basis)
     if not _independent(triangular(regressors)):
         raise DataError(
             "With noisy_state=True earlier samples must predict every state, and here they do "
             "not: the inputs excite too little, or there is too little data. Try more lags."
         )
     solution = least_squares(regressors, pooled.take(x[t + 1], y[t + 1]))
-    A, carried = solution[:n, :n], solution[:n, k:]
+    A, carried = solution[..., :n, :n], solution[..., :n, k:]
 
     # The next state shows A times the true state's share of the innovation. Where A hides that
     # share, the ridge falls back on trusting the sensor; the control law does not see it either.
-    seen = innovations.T @ basis
-    scale = nonzero(column_norms(sensed[:, :n]))[:, None]
-    scaled = A / scale * scale.T
-    ridge = np.vstack([scaled, 3 / np.sqrt(pooled.samples) * np.eye(n)])
-    mismatch = np.vstack([(carried - A @ seen[:n]) / scale, np.zeros_like(carried)])
-    share = seen[:n] + scale * np.linalg.lstsq(ridge, mismatch)[0]
+    seen = times(innovations.mT, basis)
+    of_state, scale = seen[..., :n, :], nonzero(column_norms(sensed[..., :n]))[..., None]
+    ridge = above(A / scale * scale.mT, 3 / np.sqrt(pooled.samples) * np.eye(n))
+    mismatch = above((carried - times(A, of_state)) / scale, np.zeros_like(carried))
+    share = of_state + scale * least_squares(ridge, mismatch).mT
 
-    degrees = max(pooled.samples - instruments.shape[1] - 1, 1)
-    root, hidden = np.vstack([share, seen[n:]]), share @ (seen[:n] - share).T / degrees
-    model = OneStep(solution[:, :k], root @ root.T / degrees, n)
-    return Instrumented(model, predicted, 0.5 * (hidden + hidden.T))
+    rank = np.count_nonzero(column_norms(instruments), axis=-1)
+    degrees = np.maximum(pooled.samples - rank - 1, 1)[..., None, None]
+    root, hidden = above(share, seen[..., n:, :]), times(share, (of_state - share).mT) / degrees
+    model = OneStep(solution[..., :k], times(root, root.mT) / degrees, n)
+    return Instrumented(model, predicted, 0.5 * (hidden + hidden.mT))

@@ -1,19 +1,21 @@
 """The pseudoinverses of Theorems 3.1 and 3.2, from Gram blocks or a triangular factor."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._blas import serial_blas
 from .._kernels.simd import WIDTH
 from .._limits import check_width, stacked_width
-from .._linalg import column_norms, nonzero, safe_cholesky, serial_blas, solve_upper, triangular
-from .._types import Array, Indices
+from .._types import Array, Indices, Mask
 from ..data.columns import Columns
 from ..data.gram import blocks_for, panel_count
 from ..data.reader import whole_windows
 from ..data.summary import Summary, as_summary, moments_of
 from ..data.trajectories import Trajectories
 from ..errors import DataError
+from ..lti.linalg import column_norms, diagonal, nonzero, safe_cholesky, solve_upper, triangular
 
 RANK_TOLERANCE = 1e-12
 """A column is dependent if the ones before it leave less than this share of its norm."""
@@ -22,6 +24,18 @@ EXCITATION_TOLERANCE = 1e-5
 """The same for inputs: wide enough to see through values rounded to single precision."""
 
 _CANCELLATION_LIMIT = 1e-7
+
+
+Products = Callable[[Indices, Indices], Array]
+"""Entries of a Gram matrix, or of each in a stack, by rows and columns that broadcast."""
+
+
+class Sized(Protocol):
+    N: int
+    T: int
+    m: int
+    n: int
+    p: int
 
 
 class Request(NamedTuple):
@@ -48,7 +62,7 @@ def regress(data: Trajectories | Summary, *requests: Request) -> list[Regression
             moments_of(data).gram() if isinstance(data, Summary) else _needed_gram(data, requests)
         )
         for request in requests:
-            if (fit := _by_cholesky(gram, request)) is None:
+            if (fit := by_cholesky(lambda rows, columns: gram[rows, columns], request)) is None:
                 summary = summary or as_summary(data)
                 fit = _by_qr(summary, request)
             fits.append(fit)
@@ -56,9 +70,15 @@ def regress(data: Trajectories | Summary, *requests: Request) -> list[Regression
 
 
 def _needed_gram(data: Trajectories, requests: tuple[Request, ...]) -> Array:
-    """Only the blocks that the requests read: about half, for a plant with many states."""
     width = stacked_width(data.T, data.m, data.n, data.p)
-    wanted = np.eye(panel_count(width), dtype=bool)  # so that a NaN shows wherever it is
+    # With the whole diagonal, so that a NaN shows wherever it is.
+    wanted = needed_panels(width, requests) | np.eye(panel_count(width), dtype=bool)
+    return whole_windows(data).gram(np.zeros(width), blocks_for(wanted), 0, data.N)
+
+
+def needed_panels(width: int, requests: Sequence[Request]) -> Mask:
+    """Only the products that the requests read: about half, for a plant with many states."""
+    wanted = np.zeros((panel_count(width),) * 2, bool)
     for regressors, targets, depths, wants_residuals in requests:
         left, right = regressors // WIDTH, targets // WIDTH
         first_use, deepest = np.full(len(wanted), width), np.zeros(len(wanted), np.int64)
@@ -68,22 +88,24 @@ def _needed_gram(data: Trajectories, requests: tuple[Request, ...]) -> Array:
         wanted |= first_use[:, None] < deepest
         if wants_residuals:
             wanted[right[:, :, None], right[:, None, :]] = True
-    return whole_windows(data).gram(np.zeros(width), blocks_for(wanted), 0, data.N)
+    return wanted
 
 
-def _by_cholesky(gram: Array, request: Request) -> Regression | None:
+def by_cholesky(products: Products, request: Request) -> Regression | None:
+    """None if that would lose digits. In a stack, such a regression is NaN."""
     regressors, targets, depths, wants_residuals = request
-    top = gram[regressors]
-    R = safe_cholesky(top.take(regressors, axis=1))
+    R = safe_cholesky(products(regressors[:, None], regressors))
     if R is None:
         return None
-    explained = _by_group(solve_upper(R, top[:, targets.ravel()], transposed=True), depths)
-    explained *= np.arange(len(R)) < depths[:, None, None]
+    crossed = products(regressors[:, None], targets.ravel())
+    explained = _by_group(solve_upper(R, crossed, transposed=True), depths)
+    if depths.min() < len(regressors):
+        explained = np.where(np.arange(len(regressors)) < depths[:, None, None], explained, 0.0)
     residuals = np.empty(0)
     if wants_residuals:
-        whole = gram[targets[:, :, None], targets[:, None, :]]
-        residuals = whole - explained @ explained.transpose(0, 2, 1)
-        if not np.all(residuals.diagonal(0, 1, 2) >= _CANCELLATION_LIMIT * whole.diagonal(0, 1, 2)):
+        whole = products(targets[:, :, None], targets[:, None, :])
+        residuals = whole - explained @ explained.mT
+        if not np.all(diagonal(residuals) >= _CANCELLATION_LIMIT * diagonal(whole)):
             return None
     return Regression(_back_substitute(R, explained), residuals)
 
@@ -103,14 +125,15 @@ def _by_qr(summary: Summary, request: Request) -> Regression:
 
 
 def _by_group(projected: Array, depths: Indices) -> Array:
-    return projected.T.reshape(len(depths), -1, len(projected))
+    return projected.mT.reshape(*projected.shape[:-2], len(depths), -1, projected.shape[-2])
 
 
 def _back_substitute(R: Array, explained: Array) -> Array:
-    return solve_upper(R, explained.reshape(-1, len(R)).T).T.reshape(explained.shape)
+    rows = explained.reshape(*R.shape[:-2], -1, R.shape[-1])
+    return solve_upper(R, rows.mT).mT.reshape(explained.shape)
 
 
-def check_enough(data: Trajectories | Summary, needed: int, purpose: str, formula: str) -> None:
+def check_enough(data: Sized, needed: int, purpose: str, formula: str) -> None:
     if needed > data.N:
         raise DataError(
             f"Too few trajectories: {purpose} needs at least {formula} = {needed} for T = "

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import column_norms, solve_upper, triangular
 from .._types import Array
 from ..data.names import without_unit
+from ..lti.linalg import column_norms, solve_upper, triangular
 
 _INPUT = re.compile(
     r"u|in|inputs?|heaters?|cmd|command|volts?|voltage|pwm|duty|valve|pumps?|force|torque|throttle|dac|drive"

@@ -4,11 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._blas import serial_blas
 from .._checks import Weights
-from .._linalg import serial_blas
-from .._riccati import NO_REGULATOR, riccati, stein
 from .._types import Array
 from ..errors import DataError, InputError
+from ..lti.lyapunov import stein
+from ..lti.riccati import NO_REGULATOR, riccati
 from .experiment import Experiment, Setup
 from .growth import overflow_error
 from .linear import step_of

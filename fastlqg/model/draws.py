@@ -6,10 +6,10 @@ Those are well conditioned for any plant, and no state has to be computed.
 import numpy as np
 from scipy.linalg import blas
 
+from .._blas import serial_blas
 from .._kernels import draws
 from .._kernels.gram import TILE
 from .._kernels.random import BATCH_DRAWS, LANES, SERIES, round_keys
-from .._linalg import serial_blas
 from .._memory import aligned_rows
 from .._types import Array
 from ..data.columns import Columns
@@ -21,10 +21,7 @@ from .program import RECORDING_STREAM
 from .simulation import Simulator
 from .wishart import upper_factor
 
-_KERNELS = {
-    "double": (draws.draws_part, draws.draws_parts),
-    "mixed": (draws.single_draws_part, draws.single_draws_parts),
-}
+_KERNELS = {"double": draws.draws_part, "mixed": draws.single_draws_part}
 PRECISIONS = tuple(_KERNELS)
 
 
@@ -33,7 +30,7 @@ class Draws(Windows):
 
     def __init__(self, plant: Plant, T: int, seed: int, precision: str) -> None:
         m, n, p = plant.m, plant.n, plant.p
-        self._sizes, self._kernels, self._seed = (T, m, n, p), _KERNELS[precision], seed
+        self._sizes, self._kernel, self._seed = (T, m, n, p), _KERNELS[precision], seed
         u, x, y = columns = Columns.of(T, m, n, p)
         self.ends = columns.ends
         stepping = np.append(np.hstack([y[:-1], u, x[1:]]), y[-1])
@@ -58,7 +55,7 @@ class Draws(Windows):
         def source(parts: int) -> tuple[draws.Streams, Array]:
             return self._streams, aligned_rows(parts, draws.ROOM)
 
-        add_in_parts(self._kernels, layout, start, stop, total, source, unit=2 * TILE)
+        add_in_parts(self._kernel, layout, start, stop, total, source, unit=2 * TILE)
         return np.zeros(self.ends[2]), unpack(layout, total)[self._places][:, self._places]
 
 

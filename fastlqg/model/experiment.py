@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._kernels.random import SHAPES
 from .._types import Array
-from ..data.columns import Columns
 from ..data.names import Names
 from ..errors import InputError
 from .loop import Feedback, as_feedback
@@ -106,10 +105,6 @@ class Setup(NamedTuple):
 
     def names(self, plant: Plant) -> Names:
         return Names(*(names * self.keeps(s) for s, names in zip("uxy", plant.names, strict=True)))
-
-    def kept_columns(self, plant: Plant, T: int) -> np.ndarray:
-        columns = zip("uxy", Columns.of(T, plant.m, plant.n, plant.p), strict=True)
-        return np.concatenate([part.ravel() for signal, part in columns if self.keeps(signal)])
 
 
 def stored_experiment(fields: dict[str, Any], Sigma_u: Any, plant: Plant) -> Setup:

@@ -2,9 +2,9 @@
 
 import math
 
-from .._linalg import spectral_radius
 from .._types import Array
 from ..errors import DataError
+from ..lti.linalg import spectral_radius
 
 _USEFUL_GROWTH = 1e10  # leaves six digits for the noise
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import square_root
 from .._types import Array
+from ..lti.linalg import square_root
 from .experiment import Setup
 from .plant import Plant
 

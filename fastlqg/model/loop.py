@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from .. import _checks
-from .._riccati import stationary_cost
+from .._checks import Weights
 from .._types import Array
 from ..controllers.history import HistoryController
 from ..errors import InputError
+from ..lti.linalg import above, beside, times
+from ..lti.lyapunov import stationary_cost, stationary_costs
 from .plant import Plant
 
 
@@ -59,16 +60,37 @@ def as_feedback(plant: Plant, controller: Any, on_state: bool = False) -> Feedba
     return Feedback(Ac, Bc, Cc, Dc, on_state)
 
 
-def _sensor(plant: Plant, feedback: Feedback) -> tuple[Array, Array]:
-    if feedback.on_state:
-        return np.eye(plant.n), np.zeros((plant.n, plant.n))
-    return plant.C, plant.Rv
+def _closed_loop(plant: Plant, feedback: Feedback) -> tuple[Array, Array]:
+    """The dynamics of [x; z], and the map from it to u."""
+    Ac, Bc, Cc, Dc, on_state = feedback
+    if not on_state:
+        Bc, Dc = times(Bc, plant.C), times(Dc, plant.C)
+    if not Ac.shape[-1]:
+        return plant.A + times(plant.B, Dc), Dc
+    moved = beside(plant.A + times(plant.B, Dc), times(plant.B, Cc))
+    return above(moved, beside(Bc, Ac)), beside(Dc, Cc)
 
 
 def closed_loop_matrix(plant: Plant, feedback: Feedback) -> Array:
-    C, _ = _sensor(plant, feedback)
-    Ac, Bc, Cc, Dc, _ = feedback
-    return np.block([[plant.A + plant.B @ Dc @ C, plant.B @ Cc], [Bc @ C, Ac]])
+    return _closed_loop(plant, feedback)[0]
+
+
+def loop_cost(plant: Plant, feedback: Feedback, weights: Weights) -> Any:
+    """As `cost`, for one controller or for a stack of them."""
+    loop, inputs = _closed_loop(plant, feedback)
+    noise, weight = np.zeros((2, *loop.shape[-2:]))
+    noise[: plant.n, : plant.n], weight[: plant.n, : plant.n] = plant.Qw, weights.Q
+    weight, passed_through = weight + times(inputs.mT, weights.R, inputs), 0.0
+    if weights.S.any():
+        crossed = times(np.eye(loop.shape[-1], plant.n) @ weights.S, inputs)
+        weight = weight + crossed + crossed.mT
+    if not feedback.on_state:
+        entering = above(times(plant.B, feedback.Dc), feedback.Bc)
+        noise = noise + times(entering, plant.Rv, entering.mT)
+        passed_through = times(weights.R, feedback.Dc, plant.Rv, feedback.Dc.mT).trace(0, -2, -1)
+    if loop.ndim == 2:
+        return stationary_cost(loop, noise, weight) + float(passed_through)
+    return stationary_costs(loop, noise, weight, exact=True) + passed_through
 
 
 def cost(
@@ -87,12 +109,4 @@ def cost(
     """
     _checks.instance("plant", plant, Plant)
     weights = _checks.weights(Q, R, S, plant.n, plant.m)
-    feedback = as_feedback(plant, controller)
-    C, Rv = _sensor(plant, feedback)
-    Ac, Bc, Cc, Dc, _ = feedback
-    from_sensor = np.vstack([plant.B @ Dc, Bc])
-    noise = block_diag(plant.Qw, np.zeros_like(Ac)) + from_sensor @ Rv @ from_sensor.T
-    signals = np.vstack([np.eye(plant.n, len(noise)), np.hstack([Dc @ C, Cc])])
-    weight = signals.T @ weights.joint() @ signals
-    passed_through = float(np.trace(weights.R @ Dc @ Rv @ Dc.T))
-    return stationary_cost(closed_loop_matrix(plant, feedback), noise, weight) + passed_through
+    return loop_cost(plant, as_feedback(plant, controller), weights)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._linalg import frozen
 from ..data.names import NamesLike, channel_names
 from ..errors import InputError
+from ..lti.linalg import frozen
 
 PLANT_FIELDS = ("A", "B", "C", "Qw", "Rv", "Sigma0", "dt")
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._kernels.random import LANES, SERIES, SHAPES, round_keys
 from .._kernels.simulate import Program
-from .._linalg import square_root
 from .._types import Array, Indices
 from ..controllers.history import HistoryController
 from ..direct.kalman import padded_gains
+from ..lti.linalg import square_root
 from .experiment import Setup
 from .plant import Plant
 
@@ -19,8 +19,18 @@ _CHUNK_DOUBLES = 1 << 15
 
 
 def build_program(
-    plant: Plant, setup: Setup, T: int, seed: int, stream: int, history: HistoryController | None
+    plant: Plant,
+    setup: Setup,
+    T: int,
+    seed: int,
+    stream: int,
+    history: HistoryController | None = None,
+    *,
+    lanes: int = LANES,
+    chunk: int | None = None,
+    outputs: bool = True,
 ) -> Program:
+    """Without `outputs`, y is never computed, and its slots hold nothing."""
     n, m, p, feedback = plant.n, plant.m, plant.p, setup.feedback
     blurred, shaped = setup.state_noise is not None, setup.noise != "gaussian"
     states = [n, len(feedback.Ac) if feedback else 0, m * (setup.hold > 1)]
@@ -31,8 +41,8 @@ def build_program(
     )
     recorded = blur if blurred else x
     # The spare cache line keeps one signal's slots in successive frames in different cache sets.
-    frame = count * LANES + 8
-    slots = np.append(np.arange(count) * LANES, frame + np.arange(carried) * LANES)
+    frame = count * lanes + 8 * (lanes == LANES)
+    slots = np.append(np.arange(count) * lanes, frame + np.arange(carried) * lanes)
 
     blocks = [(y, x, plant.C), (y, y, square_root(plant.Rv)), (next_x, x, plant.A)]
     blocks += [(next_x, u, plant.B), (next_x, next_x, square_root(plant.Qw))]
@@ -47,19 +57,21 @@ def build_program(
         holding = [[(next_held, *one), (u, next_held, same)] for one in ((u, root), (held, same))]
         excitations = holding if len(held) else [[(u, u, root)]]
     # Roots are lower triangular, so going backwards no row overwrites a draw that another needs.
-    rows = np.concatenate([part[::-1] for part in (y, blur, next_held, u, next_x, next_z)])
+    computed = y[: p * outputs], blur, next_held, u, next_x, next_z
+    rows = np.concatenate([part[::-1] for part in computed])
     steps = [_assembled(blocks + more, len(slots))[rows] for more in excitations]
 
     start = np.zeros((carried, n))
     start[x] = square_root(plant.Sigma0)
-    stages, chunk = [_sparse(slots[:carried][::-1], start[::-1], slots[x])], -(-(T + 1) // 8) * 8
+    stages, whole = [_sparse(slots[:carried][::-1], start[::-1], slots[x])], -(-(T + 1) // 8) * 8
     if history:
         stages.append(
             _with_history(slots[rows], steps[0], slots, history, T, frame, slots[u], slots[y])
         )
     else:
         stages += [_sparse(slots[rows], step, slots) for step in steps]
-        chunk = min(chunk, max(8, _CHUNK_DOUBLES // frame // 8 * 8))
+    if chunk is None:
+        chunk = whole if history else min(whole, max(8, _CHUNK_DOUBLES // frame // 8 * 8))
 
     def over_chunk(*parts: Indices) -> Indices:
         return (frame * np.arange(chunk)[:, None] + slots[np.concatenate(parts)]).ravel()
@@ -89,7 +101,7 @@ def build_program(
         T=T,
         chunk=chunk,
         frame=frame,
-        carried=carried * LANES,
+        carried=carried * lanes,
     )
 
 

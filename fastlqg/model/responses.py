@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _checks
-from .._kernels.jit import run_parts
-from .._kernels.toeplitz import toeplitz_part, toeplitz_parts
+from .._kernels.threads import run_parts
+from .._kernels.toeplitz import toeplitz_part
 from .._limits import check_memory
 from .._types import Array
 from .growth import overflow_error
@@ -51,5 +51,5 @@ def response_matrices(plant: Plant, T: int) -> ResponseMatrices:
     for blocks, out, first_column in ((driven, F, n), (powers[:-1], F_w, 0)):
         last_row = np.ascontiguousarray(blocks[::-1].transpose(1, 0, 2).reshape(n, -1))
         parts = 1 if out.size < _SMALL else min(T, 64)
-        run_parts(toeplitz_part, toeplitz_parts, parts, parts, last_row, out, first_column)
+        run_parts(toeplitz_part, parts, parts, last_row, out, first_column)
     return ResponseMatrices(F[:, :n], F, F[:, n:], F_w)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._kernels.jit import available_threads, run_parts
 from .._kernels.random import LANES, SCRATCH
-from .._kernels.simulate import simulate_part, simulate_parts
+from .._kernels.simulate import simulate_part
+from .._kernels.threads import available_threads, run_parts
 from .._limits import MAX_HORIZON, MAX_TRAJECTORIES, check_memory
 from .._memory import aligned_empty, aligned_rows
 from .._types import Array
@@ -64,7 +64,7 @@ class Simulator:
         for first in range(0, len(edges) - 1, threads):
             parts = min(threads, len(edges) - 1 - first)
             arguments = (slots, start, edges[first:], u.ravel(), x.ravel(), y.ravel(), bounded)
-            run_parts(simulate_part, simulate_parts, parts, self.program, *arguments)
+            run_parts(simulate_part, parts, self.program, *arguments)
             if not bounded.all():
                 raise self._overflow()
         return u, x, y

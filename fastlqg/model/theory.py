@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from .. import _checks
+from .._blas import serial_blas
 from .._checks import Weights
 from .._limits import check_width
-from .._linalg import serial_blas, spectral_radius
-from .._riccati import NO_REGULATOR, riccati
 from .._types import Array
 from ..controllers.history import HistoryController
 from ..data.columns import Columns
@@ -20,6 +19,8 @@ from ..data.trajectories import Trajectories
 from ..direct.lqg import recent_samples
 from ..direct.lqr import optimal_responses, response_map
 from ..errors import InputError
+from ..lti.linalg import spectral_radius
+from ..lti.riccati import NO_REGULATOR, riccati
 from .experiment import Setup
 from .plant import Plant
 from .responses import response_matrices

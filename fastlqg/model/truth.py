@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._blas import serial_blas
 from .._limits import check_width
-from .._linalg import serial_blas
-from .._riccati import NO_REGULATOR, riccati
 from .._types import Array
 from ..controllers.controller import Controller, control_law
 from ..controllers.record import Record
@@ -16,6 +15,7 @@ from ..data.columns import Columns
 from ..direct.kalman import KalmanFilter
 from ..direct.predictors import OneStep
 from ..errors import DataError
+from ..lti.riccati import NO_REGULATOR, riccati
 from .growth import overflow_error
 from .loop import cost
 from .plant import Plant

@@ -1,15 +1,15 @@
 """Share a long list of tasks between this process and others on the same machine."""
 
 import signal
-import time
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
+from itertools import islice
 from typing import Any
 
+from .._blas import serial_blas
 from .._host import start_method_left_open
-from .._kernels.jit import available_threads, one_thread
-from .._linalg import serial_blas
+from .._kernels.threads import available_threads, one_thread
 
 _WORTH_WORKERS = 2.0  # seconds of work ahead; a worker takes over one to start
 _IDLE_SECONDS = 20
@@ -17,29 +17,33 @@ _QUEUED = 2  # tasks for each worker
 
 
 def on_all_cores(
-    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+    function: Callable[..., Any],
+    tasks: Iterable[tuple[Any, ...]],
+    seconds_left: Callable[[], float],
+    may_share: Callable[[], bool] = lambda: True,
 ) -> Generator[tuple[int, Any], None, None]:
     """Each task's number and result, in any order. Workers join only once the work proves long."""
-    left, spent = deque(enumerate(tasks)), 0.0
-    while left:
-        k, task = left.popleft()
-        started = time.monotonic()
+    left = enumerate(tasks)
+    for k, task in left:
         yield k, function(*task)
-        if k:  # the first may have compiled
-            spent += time.monotonic() - started
-            if spent / k * len(left) > _WORTH_WORKERS and len(left) > 1 and available_threads() > 1:
+        # The first may have compiled.
+        if k and seconds_left() > _WORTH_WORKERS and available_threads() > 1:
+            if may_share():
                 yield from _shared(function, left)
+            yield from ((k, function(*task)) for k, task in left)
 
 
 def _shared(
-    function: Callable[..., Any], left: deque[tuple[int, Any]]
+    function: Callable[..., Any], tasks: Iterator[tuple[int, Any]]
 ) -> Generator[tuple[int, Any], None, None]:
     """This process works too, and does again whatever a worker fails at, so errors arise here."""
     pending: dict[Any, tuple[int, Any]] = {}
-    workers, pool, answered = min(available_threads() - 1, len(left) - 1), None, False
+    left = deque(islice(tasks, available_threads()))
+    workers, pool, answered = len(left) - 1, None, False
     try:
         with one_thread():
             while left or pending:
+                left.extend(islice(tasks, max(_QUEUED * workers - len(pending) + 2 - len(left), 0)))
                 while workers and len(left) > 1 and len(pending) < _QUEUED * workers:
                     try:
                         with start_method_left_open():
@@ -55,6 +59,7 @@ def _shared(
                 if left:
                     k, task = left.popleft()
                     yield k, _alone(function, task)
+                    left.extend(islice(tasks, 0 if left else 1))
                 for future in wait(
                     pending, 0 if left or not answered else None, FIRST_COMPLETED
                 ).done:

@@ -1,231 +1,216 @@
-"""The errors of one repeat, against the plant's ground truth."""
+"""The errors of repeats that go one by one: users' functions, and what batches leave."""
 
 import copy
 import functools
-import uuid
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._limits import MAX_WIDTH
-from .._linalg import serial_blas
-from .._types import Array
+from .._blas import serial_blas
+from .._checks import Weights
+from .._types import Array, Mask
 from ..controllers.controller import Controller
 from ..controllers.history import HistoryController
-from ..data.columns import Columns
 from ..data.summary import Summary
-from ..direct.kalman import KalmanFilter, kalman_filter
+from ..data.trajectories import Trajectories
+from ..direct.kalman import KalmanFilter, filter_request, fitted_filter, kalman_filter
 from ..direct.lqg import lqg_gain, recent_samples
-from ..direct.lqr import lqr_gain
+from ..direct.lqr import (
+    gain_along,
+    lqr_gain,
+    optimal_responses,
+    response_request,
+    with_initial_state,
+)
+from ..direct.regression import Products, Regression, Request, by_cholesky
 from ..errors import DataError, LimitError
-from ..model import truth
-from ..model.experiment import Setup
-from ..model.loop import as_feedback, cost
-from ..model.plant import Plant
+from ..lti.linalg import spectral_norm
+from ..model.loop import Feedback, as_feedback
 from ..model.simulation import rollout
-from .methods import Method, Own
-from .reduction import Sampler
-
-PAPER_ERRORS = ("lqr_gain", "kalman_gain", "state_estimate", "lqg_input", "lqg_gain")
-METHOD_MEASURES = ("gain", "excess_cost", "stable")
-_LONG = 512  # numbers in a trajectory, past which a few runs are no use to summarise
-
-
-class Problem(NamedTuple):
-    plant: Plant
-    Q: Array  # of x, or of y if only outputs are recorded
-    R: Array
-    setup: Setup
-    sampler: str
-    precision: str
-    errors: tuple[str, ...]
-    methods: dict[str, Method]
-    closed_loop_runs: int
-
-
-def state_weight(plant: Plant, setup: Setup, Q: Array) -> Array:
-    return Q if setup.keeps("x") else plant.C.T @ Q @ plant.C
-
-
-def split_name(error: str) -> tuple[str, str]:
-    """A method and one of `METHOD_MEASURES`."""
-    kind = next((kind for kind in METHOD_MEASURES if error.endswith(f"_{kind}")), "")
-    return error.removesuffix(f"_{kind}"), kind
-
-
-class Truth:
-    """What is the same for every repeat at one horizon. Each part is computed when first read."""
-
-    def __init__(self, problem: Problem, T: int) -> None:
-        self.problem, self.T = problem, T
-        plant, Q, R, setup, sampler, precision = problem[:6]
-        self.arguments = (plant, state_weight(plant, setup, Q), R)
-        self.source = Sampler(plant, setup, T, sampler, precision)
-        self._token = uuid.uuid4()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A worker gets the problem alone, and computes the rest once for all its tasks."""
-        return _received, (self._token, self.problem, self.T)
-
-    @functools.cached_property
-    def K(self) -> Array:
-        return truth.lqr_gain(*self.arguments)
-
-    @functools.cached_property
-    def kf(self) -> KalmanFilter:
-        return truth.kalman_filter(self.problem.plant, self.T)
-
-    @functools.cached_property
-    def K_lqg(self) -> Array:
-        return truth.lqg_gain(*self.arguments)
-
-    @functools.cached_property
-    def cost(self) -> float:
-        plant, Q, R = self.arguments
-        return cost(plant, truth.design(plant, Q, R), Q, R)
-
-    @functools.cached_property
-    def state_feedback_cost(self) -> float:
-        plant, Q, R = self.arguments
-        return cost(plant, self.K, Q, R)
-
-    @functools.cached_property
-    def history_factor(self) -> Array:
-        plant = self.problem.plant
-        u, _, y = Columns.of(self.T, plant.m, plant.n, plant.p)
-        return self.source.factor[:, np.append(u, y)]
-
-
-_latest: dict[uuid.UUID, Truth] = {}
-
-
-def _received(token: uuid.UUID, problem: Problem, T: int) -> Truth:
-    if (exact := _latest.get(token)) is None:
-        _latest.clear()
-        exact = _latest[token] = Truth(problem, T)
-    return exact
-
-
-class Verdict(NamedTuple):
-    gain: float  # NaN if the method has none on the plant's own state
-    excess_cost: float
-    stable: float
+from .batch_data import BatchData
+from .methods import Own
+from .problem import CLOSED_LOOP_ERRORS, METHOD_MEASURES, PAPER_ERRORS, Truth, split_name
 
 
 class MethodError(Exception):
     """Whatever a user's function raised."""
 
 
-def _once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `functools.cache`, but a failure is remembered too."""
-
-    @functools.cache
-    def outcome(*arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except _FAILURES as error:
-            return error
-
-    def result(*arguments: Any) -> Any:
-        if isinstance(found := outcome(*arguments), _FAILURES):
-            raise found
-        return found
-
-    return result
-
-
 _FAILURES = (DataError, LimitError, MethodError, np.linalg.LinAlgError)
 
 
+class Outcome(NamedTuple):
+    values: Array  # (errors, repeats); NaN where one failed, or was not wanted
+    failures: list[tuple[int, int, str]]  # row, column and reason
+
+
+def _once(method: Callable[["Repeat"], Any]) -> Callable[["Repeat"], Any]:
+    """Remembers the result, or the failure."""
+
+    @functools.wraps(method)
+    def remembered(repeat: "Repeat") -> Any:
+        if method not in repeat.known:
+            try:
+                repeat.known[method] = method(repeat)
+            except _FAILURES as error:
+                repeat.known[method] = error.with_traceback(None)
+        if isinstance(found := repeat.known[method], _FAILURES):
+            raise found
+        return found
+
+    return remembered
+
+
 class Repeat:
-    """One data set. A method is named after the error that it returns."""
+    """One data set. `summary` is given for one so large that it is spread out and checkpointed."""
 
-    def __init__(self, exact: Truth, N: int, seed: int, summary: Callable[[], Summary]) -> None:
-        self.exact, self.problem, self.N, self.seed = exact, exact.problem, N, seed
-        plant, Q, R = self.problem[:3]
-        size = {"M": self.problem.closed_loop_runs, "T": exact.T, "seed": seed}
-        self._summary: Callable[[], Summary] = _once(summary)
-        self._K: Callable[[], Array] = _once(lambda: lqr_gain(self._summary(), Q, R))
-        self._kf: Callable[[], KalmanFilter] = _once(lambda: kalman_filter(self._summary()))
-        self._runs = _once(lambda: rollout(plant, HistoryController(self._K(), self._kf()), **size))
-        self._exact_runs = _once(
-            lambda: rollout(plant, HistoryController(exact.K, exact.kf), **size)
+    def __init__(
+        self,
+        exact: Truth,
+        batch: BatchData,
+        seed: int,
+        samples: Array | None,
+        summary: Callable[[int], Summary] | None,
+    ) -> None:
+        self.exact, self.problem, self.batch, self.seed = exact, exact.problem, batch, seed
+        self._samples, self._given_summary = samples, summary
+        self.known: dict[Any, Any] = {}
+
+    @_once
+    def _summary(self) -> Summary:
+        if self._given_summary:
+            return self._given_summary(self.seed)
+        return self.exact.source.summary(self.batch.N, self.seed)
+
+    @_once
+    def _products(self) -> Products | None:
+        """Those that both theorems read. Where batches took the theorems, they did not serve."""
+        source, N = self.exact.source, self.batch.N
+        if self._given_summary or not (
+            source.rolls_in_batches and set(CLOSED_LOOP_ERRORS) & set(self.problem.errors)
+        ):
+            return None
+        data = BatchData(source, N, np.array([self.seed], np.uint64))
+        try:
+            products = data.products([response_request(data), filter_request(data)])
+        except DataError:
+            return None
+        return lambda rows, columns: products(rows, columns)[0]
+
+    def _regression(self, request: Request) -> Regression | None:
+        products = self._products()
+        return products and by_cholesky(products, request)
+
+    @_once
+    def _K(self) -> Array:
+        Q, R = self.problem.Q, self.problem.R
+        if (fit := self._regression(response_request(self.batch))) is None:
+            return lqr_gain(self._summary(), Q, R)
+        weights = Weights(Q, R, np.zeros((len(Q), len(R))))
+        return gain_along(*optimal_responses(with_initial_state(fit.coefficients), weights), None)
+
+    @_once
+    def _kf(self) -> KalmanFilter:
+        fit = self._regression(request := filter_request(self.batch))
+        return fitted_filter(self.batch, request, fit) if fit else kalman_filter(self._summary())
+
+    def _rollout(self, K: Array, kf: KalmanFilter) -> Trajectories:
+        problem = self.problem
+        controller = HistoryController(K, kf)
+        return rollout(problem.plant, controller, problem.closed_loop_runs, kf.T, self.seed)
+
+    @_once
+    def _runs(self) -> Trajectories:
+        return self._rollout(self._K(), self._kf())
+
+    @_once
+    def _exact_runs(self) -> Trajectories:
+        return self._rollout(self.exact.K, self.exact.kf)
+
+    def paper_error(self, name: str) -> Any:
+        exact = self.exact
+        if name == "lqr_gain":
+            return exact.gain_error(self._K())
+        if name == "kalman_gain":
+            return exact.filter_error(self._kf().gain(exact.T))
+        if name == "state_estimate":
+            return exact.estimate_error(self._kf().gain(exact.T))
+        if name == "lqg_input":
+            return _root_mean_square(self._runs().u - self._exact_runs().u)
+        error, plant = (
+            lqg_gain(self._K(), self._kf(), self._runs()) - exact.K_lqg,
+            self.problem.plant,
         )
-        self._verdict: Callable[[str], Verdict] = _once(self._try)
+        if plant.m == 1:
+            return spectral_norm(error)
+        # The gain is not unique: compare its action.
+        return _root_mean_square(recent_samples(self._exact_runs(), plant.n) @ error.T)
 
-    def _try(self, name: str) -> Verdict:
-        method, source, (Q, R) = self.problem.methods[name], self.exact.source, self.problem[1:3]
-        is_own, is_long = isinstance(method, Own), source.width > max(_LONG, min(self.N, MAX_WIDTH))
-        # Each function gets a copy, which it may change.
-        if source.sampler == "rollout" and (is_own or is_long):
-            data: Any = source.trajectories(self.N, self.seed)
+    def answer(self, name: str) -> tuple[Feedback, Array | None]:
+        """A method's controller, and its gain on the plant's own state if it has one."""
+        problem, source = self.problem, self.exact.source
+        is_own = isinstance(method := problem.methods[name], Own)
+        if source.sampler == "rollout" and (is_own or source.is_long(self.batch.N)):
+            data: Any = self.batch.trajectories(self.seed, self._samples)
         else:
             data = copy.deepcopy(self._summary()) if is_own else self._summary()
         try:
-            return self._judge(method(data, Q, R))
+            controller, K = method(data, problem.Q, problem.R), None
+            feedback = as_feedback(problem.plant, controller, not problem.setup.keeps("y"))
+            self.exact.least_cost(feedback.on_state)  # fails this repeat if there is no optimum
         except Exception as error:
             if is_own:
                 raise MethodError(f"{type(error).__name__}: {error}") from error
             raise
-
-    def _judge(self, controller: Any) -> Verdict:
-        exact, (plant, Q, R) = self.exact, self.exact.arguments
-        feedback = as_feedback(plant, controller, on_state=not self.problem.setup.keeps("y"))
-        least = exact.state_feedback_cost if feedback.on_state else exact.cost
-        found, K = cost(plant, feedback, Q, R), None
         if isinstance(controller, Controller):
-            K = None if controller.method == "learned" or controller.n != plant.n else controller.K
+            if controller.method != "learned" and controller.n == problem.plant.n:
+                K = controller.K
         elif feedback.on_state and not len(feedback.Ac):
             K = -feedback.Dc
-        gain = np.nan if K is None else _spectral(K - exact.K)
-        return Verdict(gain, found / least - 1 if least else np.nan, float(np.isfinite(found)))
-
-    def _filter_error(self) -> Array:
-        return self._kf().gain(self.exact.T) - self.exact.kf.gain(self.exact.T)
-
-    def lqr_gain(self) -> float:
-        return _spectral(self._K() - self.exact.K)
-
-    def kalman_gain(self) -> float:
-        return _spectral(self._filter_error())
-
-    def state_estimate(self) -> float:
-        return float(np.linalg.norm(self.exact.history_factor @ self._filter_error().T))
-
-    def lqg_input(self) -> float:
-        return _root_mean_square(self._runs().u - self._exact_runs().u)
-
-    def lqg_gain(self) -> float:
-        error = lqg_gain(self._K(), self._kf(), self._runs()) - self.exact.K_lqg
-        if self.problem.plant.m == 1:
-            return _spectral(error)
-        # The gain is not unique: compare its action.
-        return _root_mean_square(recent_samples(self._exact_runs(), self.problem.plant.n) @ error.T)
-
-    def error(self, name: str) -> float:
-        if name in PAPER_ERRORS:
-            return float(getattr(self, name)())
-        method, kind = split_name(name)
-        return float(getattr(self._verdict(method), kind))
+        return feedback, K
 
 
-def measure(repeat: Repeat) -> tuple[list[float], list[str]]:
-    """Every chosen error, with NaN for those that fail, and the reasons for failing."""
-    values, reasons, width = [], [], repeat.exact.source.width
-    with serial_blas(width if width <= repeat.N else 0):
-        for name in repeat.problem.errors:
-            try:
-                values.append(repeat.error(name))
-                reasons.append("")
-            except _FAILURES as error:
-                values.append(np.nan)
-                reasons.append(str(error))
-    return values, reasons
-
-
-def _spectral(matrix: Array) -> float:
-    return float(np.linalg.norm(matrix, 2))
+def measure(
+    exact: Truth,
+    N: int,
+    seeds: np.ndarray,
+    wanted: Mask,
+    summary: Callable[[int], Summary] | None = None,
+) -> Outcome:
+    """The errors that are wanted, for each repeat. Controllers are then judged together."""
+    errors, source = exact.problem.errors, exact.source
+    outcome, batch = Outcome(np.full(wanted.shape, np.nan), []), BatchData(source, N, seeds)
+    rows: dict[str, list[int]] = defaultdict(list)
+    for row, name in enumerate(errors):
+        rows[name if name in PAPER_ERRORS else split_name(name)[0] + "_"].append(row)
+    asked = {name: np.asarray(wanted[own].any(axis=0)).tolist() for name, own in rows.items()}
+    is_read = source.is_long(N) or exact.problem.own()
+    runs = batch.runs() if is_read else [None] * len(seeds)
+    answers = defaultdict(list)
+    with serial_blas(source.width if source.width <= N else 0):
+        for k, (seed, samples) in enumerate(zip(seeds.tolist(), runs, strict=True)):
+            repeat = Repeat(exact, batch, seed, samples, summary)
+            for name in (name for name in rows if asked[name][k]):
+                try:
+                    if name in PAPER_ERRORS:
+                        outcome.values[rows[name], k] = repeat.paper_error(name)
+                        continue
+                    feedback, K = repeat.answer(name[:-1])
+                    kind = name, feedback.on_state, len(feedback.Ac), K is None
+                    answers[kind].append((k, K, *(one.copy() for one in feedback[:4])))
+                except _FAILURES as error:
+                    outcome.failures.extend((row, k, str(error)) for row in rows[name])
+        for (name, on_state, _, gainless), alike in answers.items():
+            columns, K, Ac, Bc, Cc, Dc = map(np.array, zip(*alike, strict=True))
+            with np.errstate(all="ignore"):
+                found = exact.verdicts(Feedback(Ac, Bc, Cc, Dc, on_state), None if gainless else K)
+            for row in rows[name]:
+                outcome.values[row, columns] = found[
+                    METHOD_MEASURES.index(split_name(errors[row])[1])
+                ]
+    return outcome
 
 
 def _root_mean_square(by_run: Array) -> float:

@@ -1,8 +1,10 @@
 """The methods that a study compares: ours by name, and the user's own."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +18,7 @@ from ..errors import InputError
 from ..synthesis.design import run_stages
 from ..synthesis.fitting.methods import METHODS
 from ..synthesis.recipe import Options
+from .fingerprint import Fingerprint
 
 BUILT_IN: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS} | {
     "robust": {"robust": True},
@@ -34,32 +37,57 @@ class BuiltIn:
         ).controller
 
 
-class Own:
-    """A user's function. It travels by value if a worker could not import it."""
+class NotTheSameError(Exception):
+    """A user's function cannot be shown to run elsewhere as it does in the caller's process."""
 
-    def __init__(self, function: Callable[..., Any], description: str | None = None) -> None:
-        self.function, self.description = function, description or _describe(function)
+
+class Own:
+    """A user's function, with its `Fingerprint` as the study began."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.description = function, _describe(function)
+        self.digest = Fingerprint(function).digest
+        self._packed = b""
 
     def __call__(self, data: Trajectories | Summary, Q: Array, R: Array) -> Any:
         return self.function(data, Q.copy(), R.copy())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "function"}
+
+    def pack(self) -> None:
+        """For workers: the user's modules by value, since a worker would import them afresh."""
         import cloudpickle
 
-        return _arrived, (cloudpickle.dumps(self.function), self.description)
+        now = Fingerprint(self.function)
+        if now.digest is None or now.digest != self.digest:
+            raise NotTheSameError("it changes its own state as it runs")
+        names = (now.modules & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value()
+        for by_value in ([sys.modules[name] for name in names], []):
+            with contextlib.ExitStack() as stack, contextlib.suppress(Exception):
+                for module in by_value:
+                    cloudpickle.register_pickle_by_value(module)
+                    stack.callback(cloudpickle.unregister_pickle_by_value, module)
+                self._packed = cloudpickle.dumps(self.function)
+                return
+        raise NotTheSameError("it cannot be pickled")
 
+    def unpack(self) -> None:
+        import cloudpickle
 
-def _arrived(sent: bytes, description: str) -> Own:
-    import cloudpickle
-
-    return Own(cloudpickle.loads(sent), description)
+        try:
+            self.function = cloudpickle.loads(self._packed)
+        except Exception as error:
+            raise NotTheSameError(f"a worker cannot load it ({error!r})") from None
+        if Fingerprint(self.function).digest != self.digest:
+            raise NotTheSameError("a worker has other code or values behind it")
 
 
 Method = BuiltIn | Own
 
 
 def _describe(function: Any) -> str:
-    """Its name and a digest of its source, so that a checkpoint can tell that it has changed."""
+    """Its name and a digest of its source, as released checkpoints hold it."""
     if isinstance(function, functools.partial):
         values = [*enumerate(function.args), *function.keywords.items()]
         given = ", ".join(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._limits import check_width, stacked_width
+from .._limits import MAX_WIDTH, check_width, stacked_width
 from .._tasks import check_client, in_order, progress_bar
 from .._types import Array, FilePath
 from ..data.moments import Moments, reduce_windows, segment_size
@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..model.draws import PRECISIONS, Draws, mapped
 from ..model.experiment import Experiment, Setup
 from ..model.plant import Plant, plant_fields
+from ..model.repeats import RepeatSimulator
 from ..model.simulation import Simulator, check_experiment
 from ..model.wishart import draw_moments, trajectory_map, upper_factor
 from .checkpoint import Checkpoint
@@ -27,6 +28,7 @@ from .checkpoint import Checkpoint
 SAMPLERS = ("rollout", "wishart")
 
 _MOST_TASKS, _CHUNK_DOUBLES = 1 << 14, 1 << 23
+_LONG = 512  # numbers in a trajectory
 
 
 def simulate_summary(
@@ -103,7 +105,8 @@ class Sampler:
     def __init__(self, plant: Plant, setup: Setup, T: int, sampler: str, precision: str) -> None:
         self.plant, self.setup, self.T = plant, setup, T
         self.sampler, self.precision = sampler, precision
-        self.width = stacked_width(T, *setup.sizes(plant))
+        self.width, self.names = stacked_width(T, *setup.sizes(plant)), setup.names(plant)
+        self.rolls_in_batches = (sampler, precision) == ("rollout", "double")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sampler, (self.plant, self.setup, self.T, self.sampler, self.precision)
@@ -111,15 +114,22 @@ class Sampler:
     @functools.cached_property
     def map(self) -> Array:
         """From white draws to what is recorded."""
-        G = trajectory_map(self.plant, self.setup, self.T)
-        return G if G.shape[1] == self.width else G[:, self.setup.kept_columns(self.plant, self.T)]
+        return trajectory_map(self.plant, self.setup, self.T)
 
     @functools.cached_property
     def factor(self) -> Array:
         return upper_factor(self.map)
 
+    @functools.cached_property
+    def simulator(self) -> RepeatSimulator:
+        return RepeatSimulator(self.plant, self.setup, self.T)
+
+    def is_long(self, N: int) -> bool:
+        """Whether the runs are too few for their length to be worth a summary."""
+        return self.sampler == "rollout" and self.width > max(_LONG, min(N, MAX_WIDTH))
+
     def labelled(self, moments: Moments) -> Summary:
-        names, dt = self.setup.names(self.plant), self.plant.dt
+        names, dt = self.names, self.plant.dt
         return Summary(moments, self.T, names, dt, sampler=self.sampler, precision=self.precision)
 
     def trajectories(self, N: int, seed: int, start: int = 0) -> Trajectories:

@@ -24,8 +24,8 @@ from ..model.cramer_rao import cost_limit
 from ..model.experiment import stored_experiment
 from ..model.plant import PLANT_FIELDS, Plant
 from .comparison import Comparison, crossing, log_slopes, paired, quantile
-from .measures import state_weight
 from .plots import plot_comparison, plot_errors
+from .problem import state_weight
 from .result_text import result_text
 
 _FORMAT_VERSION = 2

@@ -15,8 +15,9 @@ from ..errors import InputError
 from ..model.experiment import Experiment, Setup
 from ..model.plant import Plant, plant_fields
 from ..model.simulation import check_experiment, check_storage
-from .measures import METHOD_MEASURES, PAPER_ERRORS, Problem, split_name
-from .methods import BUILT_IN, BuiltIn, Method, Own, chosen_methods
+from ..model.wishart import check_map_size
+from .methods import BUILT_IN, BuiltIn, Method, chosen_methods
+from .problem import METHOD_MEASURES, PAPER_ERRORS, Problem, split_name
 from .reduction import check_sampling
 from .result import StudyResult
 from .sweep import Sweep
@@ -141,7 +142,9 @@ def _check_feasible(problem: Problem, N: int, T: int) -> None:
     is_wide = stacked_width(T, *setup.sizes(plant)) > MAX_WIDTH
     if theorems or not rolled:
         check_width(T, *setup.sizes(plant))
-    if rolled and (is_wide or any(isinstance(one, Own) for one in problem.methods.values())):
+    if not rolled:
+        check_map_size(plant, setup, T)
+    if rolled and (is_wide or problem.own()):
         advice = "Use a smaller N, or sampler='wishart', which gives functions a Summary."
         check_storage(plant, N, T, advice)
 

@@ -1,142 +1,212 @@
-"""Sweeps over N, T and repeats."""
+"""Sweeps over N, T and repeats: first in batches, then one by one what those have left."""
 
-import functools
 import os
-from collections import Counter
+import time
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._limits import stacked_width
+from .._kernels.threads import available_threads
 from .._tasks import in_order, progress_bar
-from .._types import FilePath
+from .._types import Array, FilePath, Indices, Mask
 from ..data.moments import segment_size
 from ..data.summary import Summary
-from .checkpoint import Checkpoint
+from ..model.seeds import repeat_seeds
+from .batch import measure_batch, plan_for
 from .cores import on_all_cores
-from .measures import Problem, Repeat, Truth, measure
-from .methods import Own
-from .result import StudyResult, library_versions
+from .ledger import Ledger
+from .measures import Outcome, measure
+from .methods import NotTheSameError
+from .problem import Problem, Truth
+from .result import StudyResult
+from .witness import Witness, admit
 
-_OVERHEAD = 10_000  # the errors of one repeat cost about as much as this many rollouts
+_OVERHEAD = 1000  # the errors of one repeat cost about as much as this many rollouts
+_NARROW = 512  # steps
 _SPLIT_SEGMENTS = 4  # a repeat past this many segments is itself spread out and checkpointed
-_BATCH, _NARROW = 10, 512  # repeats in one task, if they are quick; numbers in such a trajectory
-
-Outcome = tuple[list[float], list[str]]
-
-
-class Task(NamedTuple):
-    i: int  # index of N
-    repeats: list[int]
+_TASK_SECONDS, _GROWTH, _LARGEST_TASK = 0.1, 16, 1024  # of repeats that go one by one
 
 
 class Sweep:
     def __init__(
         self, problem: Problem, settings: dict[str, Any], client: Any, path: FilePath | None
     ) -> None:
-        self.problem, self.settings, self.client = problem, settings, client
-        self.N, self.T, self.seed = settings["N"], settings["T"], settings["seed"]
-        self._has_own = any(isinstance(method, Own) for method in problem.methods.values())
-        self.checkpoint = Checkpoint(path, settings)
-        shape = (len(self.N), len(self.T), settings["repeats"])
-        self.values = np.full((len(problem.errors), *shape), np.nan)
-        self.done = np.zeros(shape, bool)
-        self.failures: list[list[Any]] = []
-        if stored := self.checkpoint.load():
-            self.failures = stored[0]["failures"]
-            self.values, self.done = stored[1]["values"], stored[1]["done"]
+        self.problem, self.client = problem, client
+        self.ledger = Ledger(problem, settings, path)
 
     def run(self, progress: bool) -> StudyResult:
-        rolled = self.problem.sampler == "rollout"
-        work = np.array([[_work(N * rolled, T) for T in self.T] for N in self.N])
-        remaining = float((work * (~self.done).sum(axis=2)).sum())
-        self.checkpoint.save(self._fields, now=True)  # finds a bad path before the work, not after
+        ledger, rolled = self.ledger, self.problem.sampler == "rollout"
+        work = np.array([[_work(N * rolled, T) for T in ledger.T] for N in ledger.N])
+        left = sum(work[i, j] * ledger.unknown(i, j).sum() for i, j in np.ndindex(work.shape))
+        ledger.save()  # finds a bad path before the work, not after
         try:
-            with progress_bar("study", remaining, progress) as advance:
-                for j in range(len(self.T)):
-                    self._run_horizon(j, work[:, j].tolist(), advance)
+            with progress_bar("study", float(left), progress) as advance:
+                for j in range(len(ledger.T)):
+                    _Horizon(ledger, j, self.client, work[:, j].tolist(), advance).run()
         finally:
-            self.checkpoint.save(self._fields, now=True)
-        errors = dict(zip(self.problem.errors, self.values, strict=True))
-        failed = Counter(name for name, *_ in self.failures)
-        # A method without a gain on the plant's state has no error of it, and that is no failure.
-        errors = {k: v for k, v in errors.items() if failed[k] == v.size or not np.isnan(v).all()}
-        failures = sorted(failure for failure in self.failures if failure[0] in errors)
-        return StudyResult(
-            self.settings | {"errors": list(errors)}, errors, failures, library_versions()
-        )
+            ledger.save()
+        return ledger.result()
 
-    def _run_horizon(self, j: int, work: list[float], advance: Callable[[float], None]) -> None:
-        T, largest = self.T[j], _SPLIT_SEGMENTS * segment_size(self._width(j))
-        split = [self.problem.sampler == "rollout" and largest < N for N in self.N]
-        exact = Truth(self.problem, T)
-        tasks = [task for i in range(len(self.N)) if not split[i] for task in self._tasks(i, j)]
-        arguments = [(exact, self.N[task.i], self.seed, task.repeats) for task in tasks]
-        if self.client is None:
-            results = on_all_cores(_run_repeats, arguments)
-        else:
-            results = _numbered(in_order(_run_repeats, arguments, self.client))
-        with closing(results):
-            for k, outcomes in results:
-                for repeat, outcome in zip(tasks[k].repeats, outcomes, strict=True):
-                    self._record(tasks[k].i, j, repeat, outcome)
-                    advance(work[tasks[k].i])
-        for i in np.flatnonzero(split).tolist():
-            for repeat in np.flatnonzero(~self.done[i, j]).tolist():
-                self._run_split(exact, i, j, repeat, work[i] / self.N[i], advance)
 
-    def _width(self, j: int) -> int:
-        return stacked_width(self.T[j], *self.problem.setup.sizes(self.problem.plant))
+class _Horizon:
+    """The repeats at one T. A cell is those at one N."""
 
-    def _tasks(self, i: int, j: int) -> Iterator[Task]:
-        left = np.flatnonzero(~self.done[i, j]).tolist()
-        cheap = self.problem.sampler == "wishart" or self.N[i] <= _OVERHEAD
-        size = _BATCH if cheap and self._width(j) <= _NARROW and not self._has_own else 1
-        return (Task(i, left[k : k + size]) for k in range(0, len(left), size))
-
-    def _run_split(
+    def __init__(
         self,
-        exact: Truth,
-        i: int,
+        ledger: Ledger,
         j: int,
-        repeat: int,
-        unit: float,
+        client: Any,
+        work: list[float],
         advance: Callable[[float], None],
     ) -> None:
-        N, T, path = self.N[i], self.T[j], self.checkpoint.path
-        own = Path(f"{os.fspath(path)}.N{N}-T{T}-{repeat}") if path else None
+        self.ledger, self.j, self.client, self.work, self.advance = ledger, j, client, work, advance
+        self.exact = Truth(ledger.problem, ledger.T[j])
+        self.witnesses: list[Witness] = []
+        self.latest: dict[int, tuple[int, float]] = {}  # a cell's last task: repeats and seconds
+        self.left: dict[int, int] = {}  # repeats of each cell, in this pass
+
+    def run(self) -> None:
+        source, sizes = self.exact.source, self.ledger.N
+        largest = (
+            _SPLIT_SEGMENTS * segment_size(source.width) if source.sampler == "rollout" else np.inf
+        )
+        cells = [i for i in np.argsort(sizes).tolist() if not self.ledger.done[i, self.j].all()]
+        self._in_batches([i for i in cells if sizes[i] <= largest])
+        self._one_by_one([i for i in cells if sizes[i] <= largest])
+        for i in (i for i in cells if sizes[i] > largest):
+            for repeat in np.flatnonzero(~self.ledger.done[i, self.j]).tolist():
+                self._run_split(i, repeat)
+
+    def _in_batches(self, cells: list[int]) -> None:
+        plans = {i: plan for i in cells if (plan := plan_for(self.exact, self.ledger.N[i]))}
+        threads = available_threads() if self.client is None else 1
+        # Kernels fill the cores themselves. Other processes help only where much is Python.
+        helps = any(plan.is_much_python for plan in plans.values())
+        untried = {i: np.asarray(self.ledger.unknown(i, self.j).all(axis=0)) for i in plans}
+        self._spread(
+            _run_batch, untried, lambda i: plans[i].batch_size(threads), self.client, lambda: helps
+        )
+
+    def _one_by_one(self, cells: list[int]) -> None:
+        def spread(client: Any, may_share: Callable[[], bool]) -> None:
+            undone = {i: ~self.ledger.done[i, self.j] for i in cells}
+            self._spread(_run_repeats, undone, self._task_size, client, may_share)
+
+        if self.client is None:
+            return spread(None, self._may_share)
+        try:
+            if cells and self.ledger.problem.own():
+                first = np.zeros_like(self.ledger.done[0, 0])
+                first[self.ledger.done[cells[0], self.j].argmin()] = True
+                self._spread(_run_repeats, {cells[0]: first}, lambda _: 1, None, lambda: False)
+                self._pack()
+            spread(self.client, lambda: False)
+        except NotTheSameError as error:
+            warnings.warn(
+                f"Your function runs in this process, and not on the cluster: {error}.",
+                stacklevel=6,
+            )
+            spread(None, lambda: False)
+
+    def _may_share(self) -> bool:
+        try:
+            self._pack()
+        except NotTheSameError:
+            return False
+        return True
+
+    def _pack(self) -> None:
+        """Ready users' functions for workers, each with a repeat that they must reproduce."""
+        self.exact.pack_functions()
+        for name in self.ledger.problem.own():
+            known = self.ledger.witnesses(name, self.j)[:1]
+            self.witnesses += [one for one in known if one.again(self.exact).agrees(one)]
+
+    def _task_size(self, i: int) -> int:
+        count, seconds = self.latest.get(i, (0, 1.0))
+        return int(np.clip(count * min(_TASK_SECONDS / seconds, _GROWTH), 1, _LARGEST_TASK))
+
+    def _seconds_left(self) -> float:
+        paces = {i: seconds / count for i, (count, seconds) in self.latest.items()}
+        return sum(left * paces.get(i, min(paces.values())) for i, left in self.left.items())
+
+    def _spread(
+        self,
+        function: Callable[..., Any],
+        wanted: dict[int, Mask],
+        size: Callable[[int], int],
+        client: Any,
+        may_share: Callable[[], bool],
+    ) -> None:
+        """Tasks are cut only when they are due, so their sizes can follow how long they take."""
+        ledger, given = self.ledger, {}
+        self.latest, self.left = {}, {i: int(mask.sum()) for i, mask in wanted.items()}
+
+        def tasks() -> Iterator[tuple[Any, ...]]:
+            number = 0
+            for i, mask in wanted.items():
+                left = np.flatnonzero(mask)
+                while len(left):
+                    repeats, left = np.split(left, [size(i)])
+                    given[number], number = (i, repeats), number + 1
+                    unknown = ledger.unknown(i, self.j, repeats)
+                    yield (
+                        function,
+                        self.exact,
+                        ledger.N[i],
+                        ledger.seed,
+                        repeats,
+                        unknown,
+                        self.witnesses,
+                    )
+
+        if client is None:
+            results = on_all_cores(_timed, tasks(), self._seconds_left, may_share)
+        else:
+            results = _numbered(in_order(_timed, tasks(), client))
+        with closing(results):
+            for k, (found, seconds) in results:
+                i, repeats = given.pop(k)
+                self.latest[i] = len(repeats), seconds
+                self.left[i] -= len(repeats)
+                self.advance(self.work[i] * ledger.record(i, self.j, repeats, found))
+
+    def _run_split(self, i: int, repeat: int) -> None:
+        ledger, exact, repeats = self.ledger, self.exact, np.array([repeat])
+        N, path, unknown = ledger.N[i], ledger.checkpoint.path, ledger.unknown(i, self.j, repeats)
+        own = Path(f"{os.fspath(path)}.N{N}-T{exact.T}-{repeat}") if path else None
+        unit = self.work[i] * len(unknown) / N
 
         def summary(seed: int) -> Summary:
             return exact.source.summary(
-                N, seed, self.client, own, lambda done: advance(done * unit)
+                N, seed, self.client, own, lambda done: self.advance(done * unit)
             )
 
-        self._record(i, j, repeat, _outcome(exact, summary, self.seed, N, repeat))
-        self.checkpoint.save(self._fields, now=True)
+        seeds = repeat_seeds(ledger.seed, N, exact.T, repeats)
+        ledger.record(i, self.j, repeats, measure(exact, N, seeds, unknown, summary))
+        ledger.save()
         if own:
             own.unlink(missing_ok=True)
 
-    def _record(self, i: int, j: int, repeat: int, outcome: Outcome) -> None:
-        values, reasons = outcome
-        self.values[:, i, j, repeat] = values
-        self.failures += [
-            [name, self.N[i], self.T[j], repeat, reason]
-            for name, reason in zip(self.problem.errors, reasons, strict=True)
-            if reason
-        ]
-        self.done[i, j, repeat] = True
-        self.checkpoint.save(self._fields)
 
-    def _fields(self) -> tuple[Any, Any]:
-        return {"failures": self.failures}, {"values": self.values, "done": self.done}
+def _run_batch(exact: Truth, N: int, seed: int, repeats: Indices, *_: Any) -> Array:
+    return measure_batch(exact, N, repeat_seeds(seed, N, exact.T, repeats))
 
 
-def _run_repeats(exact: Truth, N: int, seed: int, repeats: list[int]) -> list[Outcome]:
-    summary = functools.partial(exact.source.summary, N)
-    return [_outcome(exact, summary, seed, N, repeat) for repeat in repeats]
+def _run_repeats(
+    exact: Truth, N: int, seed: int, repeats: Indices, wanted: Mask, witnesses: list[Witness]
+) -> Outcome:
+    admit(exact, witnesses)
+    return measure(exact, N, repeat_seeds(seed, N, exact.T, repeats), wanted)
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return function(*arguments), max(time.perf_counter() - started, 1e-9)
 
 
 def _numbered(results: Generator[Any, None, None]) -> Generator[tuple[int, Any], None, None]:
@@ -147,12 +217,3 @@ def _numbered(results: Generator[Any, None, None]) -> Generator[tuple[int, Any],
 def _work(N: int, T: int) -> float:
     """Roughly, for the progress bar. A long run is not summarised, so its work is linear in T."""
     return (N + _OVERHEAD) * float(T) * min(T, _NARROW)
-
-
-def _outcome(
-    exact: Truth, summary: Callable[[int], Summary], seed: int, N: int, repeat: int
-) -> Outcome:
-    # Two 32-bit words for each number, so that no two keys spell the same entropy.
-    words = np.array([seed, N, exact.T, repeat], "<u8").view("<u4")
-    own = int(np.random.SeedSequence(words.tolist()).generate_state(1, np.uint64)[0])
-    return measure(Repeat(exact, N, own, functools.partial(summary, own)))

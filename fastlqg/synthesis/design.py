@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._linalg import serial_blas
+from .._blas import serial_blas
 from ..controllers.controller import Controller
 from ..controllers.law import ControlLaw
 from ..controllers.record import Record

@@ -9,12 +9,14 @@ from .._checks import Weights
 from .._types import Array
 from ..controllers.law import ControlLaw
 from ..direct.predictors import OneStep
-from .batched import riccati_gains, stationary_costs
+from ..lti.linalg import times
+from ..lti.lyapunov import stationary_costs
+from ..lti.riccati import ROUGH_RESIDUAL, riccati
 from .loop import acting, loop_matrix, sensing
 
 
 class Ensemble(NamedTuple):
-    """Stacks of what `OneStep` and `Weights.joint` hold."""
+    """Stacks of what `OneStep` and `Weights.joint` hold, with the plants on their last axis."""
 
     coefficients: Array
     covariance: Array
@@ -43,17 +45,20 @@ class Ensemble(NamedTuple):
         n, out = self.n, acting(law, self.n)
         if self.measures_state and law.K.shape[-1] == n:  # the estimate is the state
             out = out[..., :n] + out[..., n:]
-            loops, noise = self.coefficients[:, :n] @ out, self.covariance[:, :n, :n]
+            loops, noise = times(self.coefficients[..., :n, :], out), self.covariance[..., :n, :n]
         else:
             into = sensing(law, n)
-            loops, noise = loop_matrix(law, self.coefficients), into @ self.covariance @ into.mT
-        return stationary_costs(loops, noise, out.mT @ self.weights @ out) + self.unseen_costs
+            loops, noise = (
+                loop_matrix(law, self.coefficients),
+                times(into, self.covariance, into.mT),
+            )
+        return stationary_costs(loops, noise, times(out.mT, self.weights, out)) + self.unseen_costs
 
     def best_laws(self) -> ControlLaw:
         """As a stack, without innovation covariances. One that does not exist holds NaN."""
-        n, coefficients = self.n, self.coefficients
-        K = riccati_gains(coefficients[:, :n], self.weights)
-        gain = np.eye(n)
+        n, (of_state, of_output) = self.n, np.split(self.coefficients, [self.n], axis=-2)
+        A, B, C, gain = of_state[..., :n], of_state[..., n:], of_output[..., :n], np.eye(n)
+        K = riccati(A, B, *Weights.of(self.weights, n), clean=ROUGH_RESIDUAL)[0]
         if not self.measures_state:
-            gain = riccati_gains(coefficients[..., :n].mT, self.covariance).mT
-        return ControlLaw(K, gain, coefficients[:, :n], coefficients[:, n:], np.empty(0))
+            gain = riccati(A.mT, C.mT, *Weights.of(self.covariance, n), clean=ROUGH_RESIDUAL)[0].mT
+        return ControlLaw(K, gain, of_state, of_output, np.empty(0))

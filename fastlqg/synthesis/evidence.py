@@ -10,7 +10,6 @@ from scipy.linalg import blas
 
 from .._kernels.predictor import Records
 from .._limits import check_width
-from .._linalg import bartlett
 from .._types import Array
 from ..data.logs import Logs
 from ..data.moments import Moments, merge
@@ -20,6 +19,7 @@ from ..data.records import records_like
 from ..data.summary import Summary
 from ..data.trajectories import LogWindows, Trajectories
 from ..errors import DataError
+from ..lti.linalg import bartlett
 
 FEWEST_RUNS = 10
 """A summary shows only how whole runs differ, so a handful of them says nothing."""
@@ -133,10 +133,14 @@ class Evidence:
             elif what == "blocks":
                 stretches += _blocks(reader, steps, longest, most)
             elif what == "screened":
-                stretches += _screened(reader, steps)
+                stretches += screened_stretches(reader.windows(steps), steps)
             elif reader.splits_by_run:
                 first, rest = reader.split(_TRAINING_SHARE)
-                stretches += [_whole(first, steps)] if what == "training" else _spread(rest, steps)
+                stretches += (
+                    [_whole(first, steps)]
+                    if what == "training"
+                    else _spread(rest.windows(steps), steps)
+                )
         reader.read_ahead(stretches)
 
 
@@ -148,11 +152,11 @@ class Samples:
 
     def windows(self, steps: int) -> Array:
         """A few thousand stacked windows, in stretches spread over the whole data."""
-        return self._reader.rows(_spread(self._reader, steps))
+        return self._reader.rows(_spread(self._reader.windows(steps), steps))
 
     def screened(self, steps: int) -> Array:
         """Every window if they are few, and otherwise a sample that is quick to gather."""
-        return self._reader.rows(_screened(self._reader, steps))
+        return self._reader.rows(screened_stretches(self._reader.windows(steps), steps))
 
     def logs(self, most: int | None = None) -> Logs | None:
         """The data, or its first `most` samples, as logs; None if a copy would be too large."""
@@ -177,17 +181,15 @@ def _whole(reader: Reader, steps: int, most: int | None = None) -> Stretch:
     return Stretch(steps, windows.start, windows.stop)
 
 
-def _screened(reader: Reader, steps: int) -> list[Stretch]:
-    windows = reader.windows(steps)
+def screened_stretches(windows: range, steps: int) -> list[Stretch]:
     if len(windows) <= _ALL_SCREENED:
         return [Stretch(steps, windows.start, windows.stop, reduced=False)]
-    return _spread(reader, steps, 3, 2 * _STRETCH)
+    return _spread(windows, steps, 3, 2 * _STRETCH)
 
 
 def _spread(
-    reader: Reader, steps: int, count: int = _STRETCHES, size: int = _STRETCH
+    windows: range, steps: int, count: int = _STRETCHES, size: int = _STRETCH
 ) -> list[Stretch]:
-    windows = reader.windows(steps)
     starts = windows[:: max(size, len(windows) // count)]
     return [Stretch(steps, k, min(k + size, windows.stop), reduced=False) for k in starts]
 

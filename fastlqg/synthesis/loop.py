@@ -6,10 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from .._checks import Weights
-from .._riccati import stationary_cost
-from .._types import Array
+from .._types import Array, Mask
 from ..controllers.law import ControlLaw
 from ..direct.predictors import OneStep
+from ..lti.linalg import times
+from ..lti.lyapunov import stationary_cost, stationary_costs
+from ..lti.riccati import ROUGH_RESIDUAL, by_doubling
 
 _FINE, _COARSE = (1500, 33), (100, 5)
 _ALIKE, _CLOSE = 3e-3, 1.001
@@ -19,7 +21,7 @@ _BALANCING_SWEEPS, _POLISHING_STEPS, _POLISHED_AT_ONCE = 4, 25, 16
 def loop_matrix(law: ControlLaw, coefficients: Array) -> Array:
     """Dynamics of [x; xhat], for one plant's coefficients or a stack, with one law or as many."""
     n = coefficients.shape[-1] - law.K.shape[-2]
-    matrix = sensing(law, n) @ coefficients @ acting(law, n)
+    matrix = times(sensing(law, n), coefficients, acting(law, n))
     matrix[..., n:, n:] += law.own_dynamics()
     return matrix
 
@@ -125,6 +127,22 @@ def disk_margin(law: ControlLaw, model: OneStep, *, coarse: bool = False) -> flo
     M = responses + np.eye(len(law.K)) / 2
     peak = _scaled_peak(_distinct(_balanced(M))) if len(law.K) > 1 else np.abs(M).max()
     return math.degrees(2 * math.atan(0.5 / peak))
+
+
+def surely_keeps(law: ControlLaw, model: OneStep, margin: float) -> Mask:
+    """For a stack, where `disk_margin` is sure to be over this one, without a search.
+
+    Scaling never takes mu past the Frobenius norm, which is at most sqrt(m) times the largest
+    singular value. The bounded real lemma says whether that stays under a level at all frequencies.
+    """
+    n, m, loop = model.n, law.K.shape[-2], loop_matrix(law, model.coefficients)
+    entries, exits = times(sensing(law, n), model.coefficients[..., n:]), acting(law, n)[..., n:, :]
+    level = 0.5 / math.tan(math.radians(margin) / 2) / math.sqrt(m)
+    weight, slack = times(exits.mT, exits), (0.25 - level**2) * np.eye(m)
+    _, P, residuals = by_doubling(loop, entries, weight, slack, exits.mT / 2)
+    sure = (residuals < ROUGH_RESIDUAL) & np.isfinite(stationary_costs(loop, weight, weight))
+    sure[sure] = np.linalg.eigvalsh((slack + times(entries.mT, P, entries))[sure])[..., -1] < 0
+    return sure
 
 
 def _balanced(M: np.ndarray) -> np.ndarray:

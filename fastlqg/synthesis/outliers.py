@@ -10,10 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._linalg import column_norms, nonzero, solve_upper, triangular
 from .._types import Array, Mask
 from ..data.logs import stretches
 from ..data.pooling import Pooled
+from ..lti.linalg import (
+    above,
+    beside,
+    column_norms,
+    diagonal,
+    nonzero,
+    solve_upper,
+    times,
+    triangular,
+)
 from .evidence import Evidence, Need
 from .fitting.learning.channels import measured_channels
 from .fitting.learning.history import History, longest_past
@@ -77,21 +86,26 @@ def _can_regress(evidence: Evidence, lags: int) -> bool:
 
 
 def _looks_wild(evidence: Evidence, lags: int) -> bool:
-    """A cheap screen: heavy tails in some windows, or more variance in all than those explain."""
     if evidence.samples is None or not _can_regress(evidence, lags):
         return False
-    pooled = evidence.pooled(lags)
-    mapping, errors = _watched(pooled)
-    rows = evidence.samples.screened(lags)
-    squares = np.square(mapping.T @ rows.T - (pooled.mean @ mapping)[:, None])
-    power = squares.mean(axis=1)
-    fourth = np.einsum("ij,ij->i", squares[:errors], squares[:errors]) / len(rows)
-    heavy = fourth > (3.3 + 30 / np.sqrt(len(rows))) * power[:errors] ** 2
-    hidden = np.any(power[:errors] < 0.85) or np.any(power[errors:] < 0.3)
+    return bool(has_wild_signs(evidence.pooled(lags), evidence.samples.screened(lags)))
+
+
+def has_wild_signs(pooled: Pooled, rows: Array) -> Mask:
+    """A cheap screen: heavy tails in these windows, or more variance in all than they explain."""
+    (mapping, errors), count = _watched(pooled), rows.shape[-2]
+    squares = np.ascontiguousarray(mapping.mT) @ rows.mT
+    squares -= times(pooled.mean[..., None, :], mapping).mT
+    squares *= squares
+    power, of_errors = squares.mean(axis=-1), squares[..., :errors, :]
+    fourth = np.einsum("...j,...j->...", of_errors, of_errors) / count
+    heavy = fourth > (3.3 + 30 / np.sqrt(count)) * power[..., :errors] ** 2
+    signals = np.arange(power.shape[-1])
+    hidden = power < np.where(signals < errors, 0.85, 0.3)
     # Changes are heavy-tailed in any runs that start far out, so only an overwhelming one counts.
-    changes = np.arange(len(power)) >= errors + evidence.m
-    far = squares.max(axis=1) > np.where(changes, max(len(rows) / 5, _FAR**2), (_FAR - 1) ** 2)
-    return bool(heavy.any() or hidden or far.any())
+    changes = signals >= errors + len(pooled.names.u)
+    far = squares.max(axis=-1) > np.where(changes, max(count / 5, _FAR**2), (_FAR - 1) ** 2)
+    return heavy.any(axis=-1) | (hidden | far).any(axis=-1)
 
 
 def _watched(pooled: Pooled) -> tuple[Array, int]:
@@ -101,17 +115,20 @@ def _watched(pooled: Pooled) -> tuple[Array, int]:
     first input and the first change of each measurement.
     """
     u, x, y = pooled.columns
-    z, spread = np.hstack([x, y]), pooled.spread() * np.sqrt(pooled.samples)
-    order, identity = np.concatenate([u.ravel(), z.ravel()]), np.eye(len(spread))
-    factor = triangular(
-        np.vstack([pooled.factor[:, order] / spread[order], NOISE_FLOOR * identity])
-    )
+    z, spread = np.hstack([x, y]), column_norms(pooled.factor)[..., None, :]
+    order, identity = np.concatenate([u.ravel(), z.ravel()]), np.eye(spread.shape[-1])
+    factor = triangular(above((pooled.factor / spread)[..., order], NOISE_FLOOR * identity))
     last = np.arange(len(order) - z.shape[1], len(order))
-    noisy = last[factor.diagonal()[last] > 10 * NOISE_FLOOR]
-    to_errors = identity[:, order] @ solve_upper(factor, identity[:, noisy]) / spread[:, None]
-    mapping = np.hstack([to_errors, identity[:, u[0]], identity[:, z[1]] - identity[:, z[0]]])
-    sizes = column_norms(pooled.factor @ mapping) / np.sqrt(pooled.samples)
-    return mapping[:, sizes > 0] / sizes[sizes > 0], len(noisy)
+    noisy = last[_in_any(diagonal(factor)[..., last] > 10 * NOISE_FLOOR)]
+    to_errors = solve_upper(factor, identity[:, noisy])[..., np.argsort(order), :] / spread.mT
+    mapping = beside(to_errors, identity[:, u[0]], identity[:, z[1]] - identity[:, z[0]])
+    sizes = column_norms(times(pooled.factor, mapping)) / np.sqrt(pooled.samples)
+    moving = _in_any(sizes > 0)
+    return mapping[..., moving] / sizes[..., None, moving], len(noisy)
+
+
+def _in_any(stack: Mask) -> Mask:
+    return np.asarray(stack.reshape(-1, stack.shape[-1]).any(axis=0))
 
 
 def _find(evidence: Evidence, table: Array, lags: int) -> Mask:

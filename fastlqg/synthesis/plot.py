@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._figures import COLOURS, legend, literal, new_figure, save_figure
-from .._linalg import nonzero
 from .._types import Array, FilePath
 from ..controllers.report import FrequencyResponse, Report
+from ..lti.linalg import nonzero
 from .design import Design
 from .fitting.fit import Predictions
 from .loop import loop_matrix

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Weights
 from .._limits import MAX_ORDER
-from .._linalg import nonzero
 from .._types import Array
 from ..controllers.report import OperatingPoint
 from ..data.columns import Columns
 from ..errors import DataError, InputError
+from ..lti.linalg import nonzero
 from .demands import Demands, make_demands
 from .evidence import Evidence
 from .fitting.methods import METHODS, Method

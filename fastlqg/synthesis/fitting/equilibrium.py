@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..._linalg import column_norms, nonzero, solve_upper, triangular
-from ..._types import Array
+from ..._types import Array, Mask
 from ...controllers.report import OperatingPoint
 from ...data.pooling import Pooled
 from ...direct.predictors import OneStep
+from ...lti.linalg import column_norms, nonzero, solve_upper, times, triangular
 
 _SIGMAS = 5.0
 
@@ -25,24 +25,38 @@ class Equilibria:
 
     def predict(self, point: Array) -> Array:
         mean = self.pooled.mean
-        return mean[self.next] + self.model.coefficients @ (point - mean[self.now])
+        moved = times(self.model.coefficients, (point - mean[..., self.now])[..., None])
+        return mean[..., self.next] + moved[..., 0]
 
-    def centred_on_origin(self, runs: float, T: int) -> bool:
-        """Whether the origin is an equilibrium, and the data gives no sign of another one."""
+    def centred_on_origin(self, runs: float, T: int) -> Mask:
+        """Whether the origin is an equilibrium, and the data gives no sign of another one.
+
+        This and `predict` take stacks too.
+        """
         pooled, n = self.pooled, self.n
-        mean, spread = pooled.mean[self.now], self.spread[self.now]
-        off_centre = np.abs(mean) > _SIGMAS * spread / np.sqrt(runs)
+        mean, chance = (
+            pooled.mean[..., self.now],
+            _SIGMAS * self.spread[..., self.now] / np.sqrt(runs),
+        )
+        off_centre = np.abs(mean) > chance
         # Runs that all start from one place have a mean state that is a transient, not a level.
-        drift = T * np.abs(pooled.mean[self.next[:n]] - mean[:n])
-        transient = np.any(drift > 2 * _SIGMAS * spread[:n] / np.sqrt(runs))
-        if off_centre[n:].any() or (off_centre[:n].any() and not transient):
-            return False
+        drift = T * np.abs(pooled.mean[..., self.next[:n]] - mean[..., :n])
+        transient = np.any(drift > 2 * chance[..., :n], axis=-1)
+        elsewhere = off_centre[..., n:].any(axis=-1) | (
+            off_centre[..., :n].any(axis=-1) & ~transient
+        )
         regressors = pooled.take(self.now)
-        errors = column_norms(pooled.take(self.next) - regressors @ self.model.coefficients.T)
-        leverage = np.sum(solve_upper(triangular(regressors), mean[:, None], transposed=True) ** 2)
+        errors = column_norms(
+            pooled.take(self.next) - times(regressors, self.model.coefficients.mT)
+        )
+        leverage = (
+            column_norms(solve_upper(triangular(regressors), mean[..., None], transposed=True)) ** 2
+        )
         stderr = errors * np.sqrt((1 / pooled.samples + leverage) / pooled.samples)
         offset = np.abs(self.predict(np.zeros_like(mean)))
-        return bool(np.all(offset <= _SIGMAS * stderr + 1e-12 * self.spread[self.next]))
+        return ~elsewhere & np.all(
+            offset <= _SIGMAS * stderr + 1e-12 * self.spread[..., self.next], axis=-1
+        )
 
     def origin(self) -> OperatingPoint:
         n = self.n

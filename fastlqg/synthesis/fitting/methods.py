@@ -1,23 +1,23 @@
 """The three methods for a recorded state, as functions of pooled moments."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._checks import Weights
-from ..._linalg import least_squares, orthonormal_basis
 from ..._types import Array
 from ...data.pooling import Pool, Pooled
 from ...direct.lqr import gain_along, optimal_responses
 from ...direct.predictors import OneStep, closed_horizon_gain, multi_step, one_step_gain
+from ...lti.linalg import above, least_squares, orthonormal_basis, times
 
 
 class GainProblem(NamedTuple):
     weights: Weights
     window: int  # steps in the regression behind K
     lags: int  # samples used as instruments; 0 if the state is exact
-    about_origin: bool  # the paper's regression has no intercept
+    about_origin: Any  # the paper's regression has no intercept; for a stack, a mask
 
 
 class Method(NamedTuple):
@@ -41,13 +41,12 @@ def _theorem(pool: Pool, _: OneStep, problem: GainProblem) -> Array:
     pooled = pool(problem.window)
     x = pooled.columns.x
     start, n = problem.lags, x.shape[1]
-    alike = pooled.constant()[x[0]]
-    if not start and (alike.any() or orthonormal_basis(pooled.take(x[0])).shape[1] < n):
+    alike = pooled.constant()[..., x[0]]
+    if not start and (alike.any() or orthonormal_basis(pooled.take(x[0])).shape[-1] < n):
         start = min(n, problem.window // 2)  # runs from rest have spread out by then
-    if problem.about_origin:
-        rows = np.vstack([np.sqrt(pooled.samples) * pooled.mean, pooled.factor])
-        pooled = pooled._replace(factor=rows)
-    M = multi_step(pooled, start, noisy=problem.lags > 0, intercept=not problem.about_origin)
+    level = np.sqrt(pooled.samples) * pooled.mean * np.asarray(problem.about_origin)[..., None]
+    pooled = pooled._replace(factor=above(level[..., None, :], pooled.factor))
+    M = multi_step(pooled, start, problem.lags > 0, intercept=not np.all(problem.about_origin))
     return gain_along(*optimal_responses(M, problem.weights), None)
 
 
@@ -56,18 +55,20 @@ def output_matrix(pooled: Pooled, predicted: Array | None) -> tuple[Array, Array
     _, x, y = pooled.columns
     if predicted is not None:
         return least_squares(predicted, pooled.take(y[-2])), None
-    states, outputs = (np.vstack([pooled.take(s[0]), pooled.take(s[1])]) for s in (x, y))
+    states, outputs = (above(pooled.take(s[0]), pooled.take(s[1])) for s in (x, y))
     C = least_squares(states, outputs)
-    errors = outputs - states @ C.T
-    return C, errors.T @ errors / (2 * pooled.samples)
+    errors = outputs - times(states, C.mT)
+    return C, times(errors.mT, errors) / (2 * pooled.samples)
 
 
 def _through_output_matrix(model: OneStep, pooled: Pooled, predicted: Array | None) -> OneStep:
     n = model.n
     C, Rv = output_matrix(pooled, predicted)
     if Rv is None:
-        return model._replace(coefficients=np.vstack([np.eye(n), C]) @ model.coefficients[:n])
-    return OneStep.of_plant(model.A, model.B, C, model.covariance[:n, :n], Rv)
+        return model._replace(
+            coefficients=times(above(np.eye(n), C), model.coefficients[..., :n, :])
+        )
+    return OneStep.of_plant(model.A, model.B, C, model.covariance[..., :n, :n], Rv)
 
 
 METHODS = {

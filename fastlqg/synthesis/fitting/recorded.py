@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import bartlett, solve_upper, square_root, triangular
-from ..._types import Array
+from ..._types import Array, Mask
 from ...controllers.fitted import FittedPlant
 from ...controllers.law import ControlLaw
 from ...controllers.report import OperatingPoint
@@ -16,7 +15,8 @@ from ...data.columns import Columns
 from ...data.pooling import Pool, Pooled
 from ...direct.predictors import OneStep, instrumented_one_step, one_step
 from ...errors import DataError
-from ..batched import riccati_gains
+from ...lti.linalg import bartlett, beside, diagonal, solve_upper, square_root, times, triangular
+from ...lti.riccati import ROUGH_RESIDUAL, riccati
 from ..ensemble import Ensemble
 from ..evidence import Evidence, Need
 from ..recipe import Recipe
@@ -40,7 +40,7 @@ class Regressed(NamedTuple):
     model: OneStep
     predicted_state: Array | None  # by the instruments, as columns of the pooled factor
     hidden_covariance: Array  # of the true state about the model's state
-    noise_free: bool
+    noise_free: Mask
 
 
 class Variation(NamedTuple):
@@ -72,7 +72,7 @@ class RecordedFit(Fit):
         check_dynamic_feedback(evidence, recipe.lags)
         if recipe.window > 1:
             check_open_loop(evidence, recipe.lags, recipe.method.regression)
-        regressed = _regress(self.pooled, recipe)
+        regressed = regress_step(self.pooled, recipe)
         self.model, self.weights, self.notes = regressed.model, recipe.weights, []
         self.unseen_cost = max(0.0, float(np.sum(self.weights.Q * regressed.hidden_covariance)))
         self._predicted_state = regressed.predicted_state
@@ -122,11 +122,14 @@ class RecordedFit(Fit):
             return np.tensordot(rng.standard_normal((count, len(spread))), spread, 1)
         u, x, _ = self.pooled.columns
         state = self.pooled.take(x[-2]) if self._predicted_state is None else self._predicted_state
-        factor = triangular(np.hstack([state, self.pooled.take(u[-1])]))
-        white = rng.standard_normal((count, *self.model.coefficients.shape))
-        return (
-            square_root(self.model.covariance) @ white @ solve_upper(factor, np.eye(len(factor))).T
-        )
+        factor = triangular(beside(state, self.pooled.take(u[-1])))
+        white = rng.standard_normal((count, *self.model.coefficients.shape[-2:]))
+        spread = solve_upper(factor, np.eye(factor.shape[-1])).mT
+        return times(self._noise_root, white, spread[..., None, :, :])
+
+    @functools.cached_property
+    def _noise_root(self) -> Array:
+        return square_root(self.model.covariance)[..., None, :, :]
 
     @functools.cached_property
     def _instrumented_spread(self) -> Array:
@@ -137,15 +140,15 @@ class RecordedFit(Fit):
         return _deviations(np.array(models), replicas.jackknife)
 
     def draws(self, count: int, rng: np.random.Generator) -> Ensemble:
-        model, root = self.model, square_root(self.model.covariance)
-        degrees = max(round(self.pooled.samples) - model.coefficients.shape[1], len(root))
-        roots = root @ np.array([bartlett(len(root), degrees, rng).T for _ in range(count)])
-        weights = self.weights.joint()
+        model, (size, regressors) = self.model, self.model.coefficients.shape[-2:]
+        degrees = max(round(self.pooled.samples) - regressors, size)
+        wishart = np.array([bartlett(size, degrees, rng).T for _ in range(count)])
+        roots = times(self._noise_root, wishart)
         return Ensemble(
-            model.coefficients + self.changes(count, rng),
-            roots @ roots.mT / degrees,
-            np.broadcast_to(weights, (count, *weights.shape)),
-            np.full(count, self.unseen_cost),
+            model.coefficients[..., None, :, :] + self.changes(count, rng),
+            times(roots, roots.mT) / degrees,
+            self.weights.joint(),
+            np.array(self.unseen_cost),
             model.n,
             self.measures_state,
         )
@@ -153,7 +156,7 @@ class RecordedFit(Fit):
     def _refits(self, replicas: list[Pool]) -> Iterator[tuple[Pool, OneStep]]:
         for replica in replicas:
             try:
-                model = _regress(replica(self.recipe.lags + 1), self.recipe).model
+                model = regress_step(replica(self.recipe.lags + 1), self.recipe).model
             except DataError:
                 continue
             yield replica, model
@@ -173,8 +176,8 @@ class RecordedFit(Fit):
                     gains[k] = recipe.method.gain(replica, model, self._problem)
         coefficients, gains = np.array(models), gains[: len(models)]
         if one_step and models:
-            weights = np.tile(self.weights.joint(), (len(models), 1, 1))
-            gains = riccati_gains(coefficients[:, :n], weights)
+            A, B = coefficients[:, :n, :n], coefficients[:, :n, n:]
+            gains = riccati(A, B, *self.weights, clean=ROUGH_RESIDUAL)[0]
         if (count := int((solved := ~np.isnan(gains[:, 0, 0])).sum())) < 2:
             return Variation(np.empty(0), np.empty(0), len(replicas))
         of_gain, of_model = (_deviations(v[solved], jackknife) for v in (gains, coefficients))
@@ -188,7 +191,7 @@ class RecordedFit(Fit):
         training, rest = samples.split
         try:
             pooled = _checked_pool(training, lags)
-            model = _regress(pooled, self.recipe).model
+            model = regress_step(pooled, self.recipe).model
         except DataError:
             return None
         steps, m, n = min(HELD_OUT_STEPS, rest.T), training.m, training.n
@@ -220,7 +223,7 @@ def _checked_pool(evidence: Evidence, lags: int) -> Pooled:
     return pooled
 
 
-def _regress(pooled: Pooled, recipe: Recipe) -> Regressed:
+def regress_step(pooled: Pooled, recipe: Recipe) -> Regressed:
     u, x, y = pooled.columns
     n = x.shape[1]
     predicted: Array | None
@@ -232,17 +235,21 @@ def _regress(pooled: Pooled, recipe: Recipe) -> Regressed:
         model = recipe.method.structure(model, pooled, predicted)
 
     norms = pooled.spread()
-    spread = norms[np.concatenate([x[-1], y[-1]])]
-    if not np.any(np.abs(model.B) * norms[u[-1]] > 1e-12 * spread[:n, None]):
+    spread = norms[..., np.concatenate([x[-1], y[-1]])]
+    faint = np.abs(model.B) * norms[..., None, u[-1]] <= 1e-12 * spread[..., :n, None]
+    if faint.all(axis=(-2, -1)).any():
         raise DataError(
             "The inputs' effect on the states is below round-off: they do not excite the plant, "
             "or it is unstable and has grown too far. Use larger inputs or a shorter T."
         )
     if not y.size:
-        model, spread = model.measuring_state(), np.tile(spread, 2)
+        model, spread = model.measuring_state(), np.concatenate([spread, spread], axis=-1)
     # A trace of independent noise keeps the filter determined when sensors are exact or repeated.
-    noise = np.sqrt(np.maximum(model.covariance.diagonal(), 0))
-    noise_free = bool(np.all(noise <= NOISE_FREE * spread))
-    floor = (1e-8 * spread) ** 2 if noise_free else (1e-6 * noise) ** 2 + (1e-14 * spread) ** 2
-    model = model._replace(covariance=model.covariance + np.diag(floor))
-    return Regressed(model, predicted, hidden, noise_free)
+    noise = np.sqrt(np.maximum(diagonal(model.covariance), 0))
+    noise_free = np.all(noise <= NOISE_FREE * spread, axis=-1)
+    floor = np.where(
+        noise_free[..., None], (1e-8 * spread) ** 2, (1e-6 * noise) ** 2 + (1e-14 * spread) ** 2
+    )
+    covariance, each = model.covariance.copy("K"), np.arange(floor.shape[-1])
+    covariance[..., each, each] += floor
+    return Regressed(model._replace(covariance=covariance), predicted, hidden, noise_free)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..._limits import stacked_width
-from ..._linalg import column_norms, nonzero, orthonormal_basis, triangular
+from ..._types import Mask
 from ...data.pooling import Pooled
 from ...direct.dependence import dependence, unexplained_share
 from ...direct.regression import EXCITATION_TOLERANCE, RANK_TOLERANCE
 from ...errors import DataError
+from ...lti.linalg import beside, column_norms, nonzero, orthonormal_basis, triangular
 from ..evidence import Evidence
 
 _PILOT_WIDTH = 600
@@ -22,11 +23,15 @@ def _unexcited_feedback(name: str) -> DataError:
     )
 
 
+def fewest_samples(m: int, n: int, p: int, lags: int) -> int:
+    return _SAMPLES_PER_COEFFICIENT * (n + m + 1) + p + lags * (m + n + p)
+
+
 def check_sample_count(pooled: Pooled, lags: int) -> None:
     """Exact data needs one sample for each coefficient; noisy data needs several."""
     m, n, p = map(len, pooled.names)
     unknowns = n + m + 1 + lags * (m + n + p)
-    needed = _SAMPLES_PER_COEFFICIENT * (n + m + 1) + p + lags * (m + n + p)
+    needed = fewest_samples(m, n, p, lags)
     if pooled.samples >= needed:
         return
     u, x, y = pooled.columns
@@ -130,16 +135,21 @@ def open_loop_steps(evidence: Evidence, lags: int) -> int:
     return min(evidence.T, lags + 4)
 
 
-def check_open_loop(evidence: Evidence, lags: int, what: str) -> None:
-    """A regression over several steps is biased if later inputs react to earlier noise."""
+def shows_feedback(evidence: Evidence, lags: int) -> Mask:
+    """Whether later inputs react to earlier noise; for a stack, also where that cannot be told."""
     steps = open_loop_steps(evidence, lags)
     if steps < lags + 2:
-        return
+        return np.zeros((), bool)
     pooled = evidence.pooled(steps)
     u, x, _ = pooled.columns
-    given = np.hstack([pooled.past(lags), pooled.take(x[lags], u[lags])])
+    given = beside(pooled.past(lags), pooled.take(x[lags], u[lags]))
     test = dependence(pooled.take(x[lags + 1]), pooled.take(u[lags + 1 :]), given, pooled.samples)
-    if test.p_value < 1e-6:
+    return ~np.asarray(test.p_value >= 1e-6)
+
+
+def check_open_loop(evidence: Evidence, lags: int, what: str) -> None:
+    """Feedback biases a regression over several steps."""
+    if shows_feedback(evidence, lags):
         raise DataError(
             f"The data was recorded under feedback: later inputs depend on earlier noise, which "
             f"biases {what}. Use method='direct' with window=1."

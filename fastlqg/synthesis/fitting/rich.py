@@ -2,14 +2,15 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
-from ..._linalg import column_norms, nonzero, solve_upper, triangular
 from ..._types import Array, Mask
 from ...controllers.law import ControlLaw
 from ...direct.dependence import dependence
-from ..batched import half_turns
+from ...lti.linalg import column_norms, nonzero, solve_upper, triangular
+from ...lti.winding import half_turns
 from ..ensemble import Ensemble
 from ..evidence import Evidence, Need
 from ..loop import frequency_grid, loop_matrix
@@ -178,16 +179,17 @@ def _spare_lags(history: History) -> int:
     return round(np.clip(min(_hidden_lags(now, before), affordable), *_SPARE_LAGS))
 
 
-def _hidden_lags(now: Array, before: Array) -> float:
-    alike = np.sum(now * before, axis=0) / nonzero(column_norms(now) * column_norms(before))
-    return _SPARE_LAGS[0] / math.sqrt(max(1 - np.max(alike**2), 1e-6))
+def _hidden_lags(now: Array, before: Array) -> Any:
+    alike = np.sum(now * before, axis=-2) / nonzero(column_norms(now) * column_norms(before))
+    return _SPARE_LAGS[0] / np.sqrt(np.maximum(1 - np.max(alike**2, axis=-1), 1e-6))
 
 
-def may_hide_delay(evidence: Evidence) -> bool:
+def may_hide_delay(evidence: Evidence) -> Mask:
+    """For a stack, also where that cannot be told."""
     if evidence.T < 2 or not longest_past(evidence):
-        return False
+        return np.zeros((), bool)
     pooled = evidence.pooled(2, _ENOUGH_WINDOWS)
-    return round(_hidden_lags(*map(pooled.take, pooled.columns.u))) > _SPARE_LAGS[0]
+    return ~(np.round(_hidden_lags(*map(pooled.take, pooled.columns.u))) <= _SPARE_LAGS[0])
 
 
 def _can_wind(response: np.ndarray) -> Mask:

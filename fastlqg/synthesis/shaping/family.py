@@ -1,17 +1,18 @@
 """LQG controllers for the fitted plant with more weight, or more noise, than it really has."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._checks import Weights
-from ..._linalg import nonzero
-from ..._riccati import NO_REGULATOR, riccati, stein
-from ..._types import Array
+from ..._types import Array, Indices
 from ...controllers.controller import control_law
 from ...controllers.law import ControlLaw
 from ...direct.predictors import FITTED, OneStep, one_step_gain
+from ...lti.linalg import diagonal, nonzero, times
+from ...lti.lyapunov import stein
+from ...lti.riccati import NO_REGULATOR, riccati
 from ..fitting.fit import Fit
 from ..loop import acting, loop_matrix, sensing
 
@@ -31,12 +32,17 @@ class Tuning(NamedTuple):
 STRONGEST = Tuning(7, 7, 7, 8)
 
 
-def _amount(decades: float) -> float:
-    return _FAINT * (10**decades - 1)
+def _amount(decades: Any) -> Array:
+    return _FAINT * (10 ** np.asarray(decades)[..., None, None] - 1)
+
+
+def chosen(matrices: Array, fits: Any) -> Array:
+    """Those of some fits in a stack. A single matrix serves them all."""
+    return matrices[fits] if matrices.ndim > 2 else matrices
 
 
 class Family:
-    """Its methods raise `DataError` where a Riccati equation has no solution."""
+    """Of one fit, or of a stack. For one, it raises `DataError` where there is no controller."""
 
     def __init__(self, fit: Fit, plain: ControlLaw) -> None:
         self.fit, self.plain = fit, plain
@@ -53,57 +59,87 @@ class Family:
         law = self._filter(*tuning[2:]) if any(tuning[2:]) else self.plain
         return law._replace(K=self._gain(*tuning[:2])) if any(tuning[:2]) else law
 
-    def model(self, tuning: Tuning) -> OneStep:
+    def laws(self, fits: Indices, tunings: Array) -> ControlLaw:
+        """A stack, with a row of `tunings` for each of these fits."""
+        if self.plain.K.ndim == 2:
+            return ControlLaw(*(one[None] for one in self.law(Tuning(*tunings[0].tolist()))))
+        laws = ControlLaw(*(chosen(one, fits) for one in self.plain))
+        if (tuned := tunings[:, :2].any(axis=1)).any():
+            caution, gentleness = tunings[tuned, :2].T
+            laws.K[tuned] = self._solve_gain(caution, gentleness, fits[tuned])
+        if (tuned := tunings[:, 2:].any(axis=1)).any():
+            distrust, input_noise = tunings[tuned, 2:].T
+            other = self._solve_filter(distrust, input_noise, fits[tuned])
+            laws.filter_gain[tuned] = other.filter_gain
+            laws.innovation_covariance[tuned] = other.innovation_covariance
+        return laws
+
+    def model(self, tuning: Tuning, fits: Any = ...) -> OneStep:
         """As the filter takes it to be."""
         model = self.fit.model
-        covariance = model.covariance
-        if tuning.distrust:
-            covariance = covariance + _amount(tuning.distrust) * self._unsure[1]
-        if tuning.input_noise:
-            covariance = covariance + _amount(tuning.input_noise) * self._input_noise
-        return model._replace(covariance=covariance)
+        covariance = chosen(model.covariance, fits)
+        if np.any(tuning.distrust):
+            covariance = covariance + _amount(tuning.distrust) * chosen(self._process_noise, fits)
+        if np.any(tuning.input_noise):
+            covariance = covariance + _amount(tuning.input_noise) * chosen(self._input_noise, fits)
+        return OneStep(chosen(model.coefficients, fits), covariance, model.n)
 
-    def _solve_filter(self, distrust: float, input_noise: float) -> ControlLaw:
-        model = self.model(Tuning(0, 0, distrust, input_noise))
-        return control_law(self.plain.K, model, FITTED, measures_state=False)
+    def _solve_filter(self, distrust: Any, input_noise: Any, fits: Any = ...) -> ControlLaw:
+        model = self.model(Tuning(0, 0, distrust, input_noise), fits)
+        return control_law(chosen(self.plain.K, fits), model, FITTED, measures_state=False)
 
-    def _solve_gain(self, caution: float, gentleness: float) -> Array:
-        n, joint = self.fit.model.n, self.fit.weights.joint()
-        if caution:
-            joint += _amount(caution) * self._unsure[0]
-        joint[n:, n:] += _amount(gentleness) * self._optimal[1]
-        return one_step_gain(self.fit.model, Weights(joint[:n, :n], joint[n:, n:], joint[:n, n:]))
+    def _solve_gain(self, caution: Any, gentleness: Any, fits: Any = ...) -> Array:
+        joint = self.fit.weights.joint()
+        if np.any(caution):
+            joint = joint + _amount(caution) * chosen(self._unsure_weight, fits)
+        weights = Weights.of(joint, self.fit.model.n)
+        R = weights.R + _amount(gentleness) * chosen(self._optimal[1], fits)
+        return one_step_gain(self.model(Tuning(), fits), weights._replace(R=R))
 
     @functools.cached_property
     def _optimal(self) -> tuple[Array, Array]:
         """K, and what it costs to depart from the input that K gives."""
         model, weights = self.fit.model, self.fit.weights
         K, P = riccati(model.A, model.B, *weights, NO_REGULATOR.format(FITTED))
-        return K, weights.R + model.B.T @ P @ model.B
+        return K, weights.R + times(model.B.mT, P, model.B)
 
     @functools.cached_property
     def _input_noise(self) -> Array:
         """As much as would double the innovations, shared between the inputs as R is."""
         model, shape = self.fit.model, np.linalg.inv(self.fit.weights.R)
-        entries = model.coefficients[:, model.n :]
-        size = nonzero(np.sum(shape * self.plain.signature_energy()) / len(shape))
-        return entries @ shape @ entries.T / size
+        entries = model.coefficients[..., model.n :]
+        energy = np.sum(shape * self.plain.signature_energy(), axis=(-2, -1), keepdims=True)
+        return times(entries, np.asarray(shape, float), entries.mT) / nonzero(energy / len(shape))
 
     @functools.cached_property
-    def _unsure(self) -> tuple[Array, Array]:
-        """The weight on [x; u] and the process noise that the fit's errors would add, if white.
-
-        For least squares the first is J (ZZ')^-1, the regulariser of Zhao, Chiuso and Dörfler.
-        """
-        model, n, law = self.fit.model, self.fit.model.n, self.plain._replace(K=self._optimal[0])
-        into, out, loop = sensing(law, n), acting(law, n), loop_matrix(law, model.coefficients)
-        harm = into.T @ stein(loop.T, out.T @ self.fit.weights.joint() @ out) @ into
-        motion = out @ stein(loop, into @ model.covariance @ into.T) @ out.T
+    def _optimal_loop(self) -> tuple[Array, Array, Array, Array]:
+        """`sensing`, `loop_matrix` and `acting`, and errors that the fit may have."""
+        model, law = self.fit.model, self.plain._replace(K=self._optimal[0])
         changes = self.fit.changes(_CHANGES, np.random.default_rng(1))
-        weight = np.mean(changes.mT @ harm @ changes, axis=0)
-        noise = np.mean(changes @ motion @ changes.mT, axis=0)
+        loop = loop_matrix(law, model.coefficients)
+        return sensing(law, model.n), loop, acting(law, model.n), changes
+
+    @functools.cached_property
+    def _unsure_weight(self) -> Array:
+        """On [x; u], which the fit's errors would add if they were white.
+
+        For least squares it is J (ZZ')^-1, the regulariser of Zhao, Chiuso and Dörfler.
+        """
+        into, loop, out, changes = self._optimal_loop
+        harm = times(into.mT, stein(loop.mT, times(out.mT, self.fit.weights.joint(), out)), into)
+        weight = times(changes.mT, harm[..., None, :, :], changes).mean(axis=-3)
+        return (weight + weight.mT) / 2
+
+    @functools.cached_property
+    def _process_noise(self) -> Array:
+        """Likewise."""
+        (into, loop, out, changes), n = self._optimal_loop, self.fit.model.n
+        motion = times(out, stein(loop, times(into, self.fit.model.covariance, into.mT)), out.mT)
+        noise = times(changes, motion[..., None, :, :], changes.mT).mean(axis=-3)
         # Only what enters through the state: more of all the noise leaves the filter as it is.
-        scale = np.sqrt(nonzero(noise.diagonal()[:n]))
-        values, vectors = np.linalg.eigh(noise[:n, :n] / scale / scale[:, None])
-        root = noise[:, :n] / scale @ vectors / np.sqrt(np.maximum(values, 1e-12))
-        return (weight + weight.T) / 2, root @ root.T
+        scale = np.sqrt(nonzero(diagonal(noise)[..., None, :n]))
+        values, vectors = np.linalg.eigh(np.nan_to_num(noise[..., :n, :n] / scale / scale.mT))
+        root = times(noise[..., :n] / scale, vectors) / np.sqrt(
+            np.maximum(values[..., None, :], 1e-12)
+        )
+        return times(root, root.mT)

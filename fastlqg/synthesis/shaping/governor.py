@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..._kernels.clipped import clipped_part, clipped_parts
-from ..._kernels.jit import run_parts
-from ..._linalg import nonzero, spectral_radius
+from ..._kernels.clipped import clipped_part
+from ..._kernels.threads import run_parts
 from ..._types import Array
 from ...controllers.law import ControlLaw, Governor, Limits
+from ...lti.linalg import nonzero, spectral_radius
 from .targets import RESERVE, Targets, is_unstable, within
 
 _SHARE = 0.8  # of the room up to a limit that a ramp may use; the rest is for noise and model error
@@ -70,5 +70,5 @@ def _steps_come_to_rest(targets: Targets, reach: Array, rate: Array, horizon: fl
     spans = (horizon * np.column_stack([np.ones(count), 4 + overdrives])).astype(np.int64)
     loop = np.block([[model.A, model.B], [-K, np.zeros((m, m))]])
     runs, rested = np.stack([-steps, steps], axis=1), np.zeros(count, np.int64)
-    run_parts(clipped_part, clipped_parts, count, loop, bounds, spans, runs, rested)
+    run_parts(clipped_part, count, loop, bounds, spans, runs, rested)
     return bool(rested.all())

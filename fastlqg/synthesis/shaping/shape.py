@@ -15,7 +15,7 @@ from .disturbances import Disturbances
 from .family import Family, Tuning
 from .governor import governor
 from .margin import margin_tuning
-from .robust import Doubts, Merit, robust_tuning
+from .robust import Doubts, Merit, robust_tunings
 from .targets import Targets
 
 _CHANGES = 64
@@ -40,9 +40,9 @@ def shape(fit: Fit) -> Shaped:
     demands = fit.recipe.demands
     plain = control_law(fit.gain(), fit.model, FITTED, measures_state=fit.measures_state)
     shaper = _Shaper(Family(fit, plain))
-    tuning = (
-        robust_tuning(shaper.family, shaper.merit, shaper.doubts) if demands.robust else Tuning()
-    )
+    tuning = Tuning()
+    if demands.robust:
+        tuning = Tuning(*robust_tunings(shaper.family, shaper.merit, shaper.doubts)[0].tolist())
     robust, rate = shaper.family.law(tuning), 0.0
     if demands.tracked:
         changes = fit.changes(_CHANGES, np.random.default_rng(5))
@@ -113,5 +113,5 @@ class _Shaper:
 
     def _cost(self, law: ControlLaw) -> float:
         if self.demands.robust:
-            return 1 / max(self.merit()(law), 1e-12)
+            return 1 / max(float(self.merit()(law)), 1e-12)
         return predicted_cost(law, self.fit.model, self.fit.weights) + self.fit.unseen_cost

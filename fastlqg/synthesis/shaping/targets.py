@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._checks import is_definite
-from ..._linalg import nonzero, spectral_radius
 from ..._types import Array, Mask
 from ...controllers.law import ControlLaw, Limits, Tracking
 from ...errors import DataError
+from ...lti.linalg import nonzero, spectral_radius
 from ..fitting.fit import Fit
 
 _CLEAR = 3.5  # standard errors

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._linalg import spectral_radius
 from ...controllers.law import ControlLaw
 from ...controllers.report import Finding, Report
 from ...errors import DataError
+from ...lti.linalg import spectral_radius
 from ..evidence import Evidence, Need
 from ..fitting.fit import Fit
 from ..fitting.learned import LearnedFit

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._linalg import column_norms, nonzero, spectral_radius
-from ..._riccati import stage_cost, stein
 from ..._types import Array
+from ...lti.linalg import column_norms, nonzero, spectral_radius
+from ...lti.lyapunov import stein
+from ...lti.riccati import stage_cost
 from ..fitting.fit import Fit
 from ..fitting.recorded import RecordedFit
 from ..loop import disk_margin, loop_matrix
@@ -39,7 +40,8 @@ class Case(ABC):
         """Judged on other draws than it was chosen on."""
         if self.shaped.robust is self.shaped.plain:
             return of_plain
-        return min(of_plain, 1 / max(Merit.of(self.fit, seed=0)(self.shaped.robust), 1e-9) - 1)
+        merit = float(Merit.of(self.fit, seed=0)(self.shaped.robust))
+        return min(of_plain, 1 / max(merit, 1e-9) - 1)
 
     @abstractmethod
     def plant_changes(self) -> tuple[Matrices, list[Matrices]]:

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from ..._linalg import column_norms, spectral_radius
 from ...data.logs import decimated
 from ...data.pooling import Pooled
 from ...data.rate import choose_decimation
 from ...direct.dependence import dependence, unexplained_share
 from ...direct.predictors import instrumented_one_step, one_step_gain
 from ...errors import DataError
+from ...lti.linalg import column_norms, spectral_radius
 from .case import Case, RecordedCase
 from .concern import LEARN_THE_STATE, Change, Concern
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ..._linalg import solve_upper, triangular
 from ..._types import Array
+from ...lti.linalg import solve_upper, triangular
 from ..fitting.learning.predictor import NOISE_FLOOR
 from .concern import Concern
 from .scene import Scene

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import spectral_radius
 from ..._types import Array
 from ...controllers.report import FrequencyResponse, LearnedState
+from ...lti.linalg import spectral_radius
 from ..ensemble import Ensemble
 from ..fitting.learned import LearnedFit
 from ..fitting.learning.spread import SHRINK, slopes

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._linalg import orthonormal_basis
 from ..._types import Array
+from ...lti.linalg import orthonormal_basis
 from ..residuals import Residuals
 from .concern import Concern
 from .scene import Scene

@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
-from ..._linalg import column_norms, nonzero, orthonormal_basis, remove_span
 from ..._types import Array
 from ...data.logs import Logs
 from ...data.pooling import Pooled
 from ...errors import DataError
+from ...lti.linalg import column_norms, nonzero, orthonormal_basis, remove_span
 from ..evidence import Evidence
 from ..fitting.fit import Fit
 from ..fitting.learning.history import compact

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from ..._linalg import orthonormal_basis
 from ...data.pooling import Pooled
 from ...data.repairs import shifted
 from ...direct.dependence import Dependence, dependence, unexplained_share
+from ...lti.linalg import orthonormal_basis
 from .concern import Change, Concern
 from .scene import Scene
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._kernels.predictor import Channels
-from ...._linalg import least_squares, triangular
 from ...._types import Array
 from ....data.pooling import Pooled
+from ....lti.linalg import least_squares, triangular
 from .predictor import NOISE_FLOOR
 
 

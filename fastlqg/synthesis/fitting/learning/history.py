@@ -6,9 +6,9 @@ import numpy as np
 
 from ...._kernels.predictor import Channels
 from ...._limits import stacked_width
-from ...._linalg import solve_upper, triangular
 from ...._types import Array
 from ....data.pooling import Pooled
+from ....lti.linalg import solve_upper, triangular
 from ...evidence import Evidence
 from .predictor import NOISE_FLOOR, floored
 

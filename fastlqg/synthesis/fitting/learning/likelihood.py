@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._kernels.jit import run_parts
 from ...._kernels.predictor import (
     Channels,
     Derivatives,
@@ -14,11 +13,10 @@ from ...._kernels.predictor import (
     Recursion,
     accumulate,
     derivatives_part,
-    derivatives_parts,
     errors_part,
-    errors_parts,
 )
 from ...._kernels.simd import WIDTH
+from ...._kernels.threads import run_parts
 from ...._memory import aligned_rows
 from ...._types import Array
 from ....data.gram import add_in_parts, all_blocks, empty_total, make_layout, unpack
@@ -153,7 +151,7 @@ class Likelihood:
         products = aligned_rows(parts, q * q)
         scratch[:], products[:] = 0.0, 0.0
         arguments = (self.records, self.channels, recursion, edges, scratch, products, pulls)
-        run_parts(errors_part, errors_parts, parts, *arguments)
+        run_parts(errors_part, parts, *arguments)
         return products.sum(axis=0)[: q * q].reshape(q, q)
 
     def quadratic(self, at: Filtered) -> Quadratic:
@@ -171,8 +169,8 @@ class Likelihood:
             )
             return self.records, self.channels, recursion, work
 
-        total, kernels = empty_total(layout), (derivatives_part, derivatives_parts)
-        add_in_parts(kernels, layout, 0, self.rows, total, source, least=2 * recursion.memory)
+        total, least = empty_total(layout), 2 * recursion.memory
+        add_in_parts(derivatives_part, layout, 0, self.rows, total, source, least)
         self.work += self.rows * q * (width**2 / 2 + _ROW_WORK)
         gram = unpack(layout, total)
         gradient = gram[-1, :-1] - (_gradient_of_starts(at) if self.pools_starts else 0.0)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._linalg import square_root
 from ...._types import Array
 from ....direct.predictors import OneStep
+from ....lti.linalg import square_root
 
 NOISE_FLOOR = 1e-7
 """Of a channel's spread. It keeps the whitening finite where a channel is free of noise."""

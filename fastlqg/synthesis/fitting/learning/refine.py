@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ...._linalg import nonzero
 from ...._types import Array
+from ....lti.linalg import nonzero
 from .likelihood import Likelihood, Quadratic, Score
 from .predictor import Predictor
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from ...._linalg import bartlett, spectral_radius, square_root
-from ...._riccati import riccati
 from ...._types import Array
 from ....errors import DataError
+from ....lti.linalg import bartlett, spectral_radius, square_root
+from ....lti.riccati import riccati
 from .predictor import Predictor
 from .refine import Refined
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...._linalg import solve_upper, spectral_radius, triangular
-from ...._riccati import NO_FILTER, riccati
 from ...._types import Array
 from ....errors import DataError
+from ....lti.linalg import solve_upper, spectral_radius, triangular
+from ....lti.riccati import NO_FILTER, riccati
 from .history import History
 from .predictor import Predictor, floored
 

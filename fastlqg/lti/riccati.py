@@ -1,4 +1,4 @@
-"""Riccati and Lyapunov equations, with every answer checked."""
+"""The Riccati equation, with every answer checked."""
 
 import contextlib
 import math
@@ -8,10 +8,21 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from ._linalg import nonzero, serial_blas, spectral_radius
-from ._types import Array
-from .errors import DataError
+from .._blas import serial_blas
+from .._kernels import doubling
+from .._types import Array
+from ..errors import DataError
+from .linalg import nonzero, spectral_radius
+from .lyapunov import stein
+from .stacks import broadcast, in_lanes, is_stack
 
+ROUGH_RESIDUAL = 1e-8
+"""Enough for plants that are themselves only draws."""
+
+LARGEST_IN_LANES = 64
+"""States or inputs, past which each equation is solved faster on its own."""
+
+_LARGEST_IN_ONE_LANE = 16
 _DOUBLINGS = 60
 _CLEAN_RESIDUAL = 1e-11
 _USABLE_RESIDUAL = 1e-6
@@ -26,13 +37,35 @@ NO_FILTER = (
 )
 
 
-def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array, failure: str) -> tuple[Array, Array]:
+def riccati(
+    A: Array,
+    B: Array,
+    Q: Array,
+    R: Array,
+    S: Array,
+    failure: str = "",
+    clean: float = _CLEAN_RESIDUAL,
+) -> tuple[Array, Array]:
     """K and P of the stabilising solution of P = A'PA + Q - (A'PB + S) K.
 
     Doubling is several times faster than SciPy's QZ method, but needs R > 0 and a detectable
     cost. Each fails on some stiff plant where the other works, so every candidate is judged by its
-    residual, and Newton's method polishes the best if it falls short of round-off.
+    residual, and Newton's method polishes the best if it falls short of `clean`.
+
+    A single equation without a solution raises `failure`. In a stack, its K and P are NaN.
     """
+    if is_stack(A, B, Q, R, S):
+        return _solve_stack(broadcast(A, B, Q, R, S), clean)
+    if B.size and max(B.shape) <= _LARGEST_IN_ONE_LANE:
+        K, P, residual = by_doubling(A[None], B, Q, R, S)
+        if residual[0] < clean:
+            return K[0].copy(), P[0].copy()
+    return _solve_single(A, B, Q, R, S, failure, clean)
+
+
+def _solve_single(
+    A: Array, B: Array, Q: Array, R: Array, S: Array, failure: str, clean: float
+) -> tuple[Array, Array]:
     equation = (A, B, Q, R, S)
     best: _Candidate | None = None
 
@@ -47,11 +80,37 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array, failure: str) -> t
                 found = _judge(solver(*equation), *equation)
                 if found.residual < (best.residual if best else math.inf):
                     best = found
-            if best and best.residual < _CLEAN_RESIDUAL:
+            if best and best.residual < clean:
                 break
     if best is None or best.residual > _USABLE_RESIDUAL:
         raise DataError(failure)
     return best.K, best.P
+
+
+def _solve_stack(equations: list[Array], clean: float) -> tuple[Array, Array]:
+    """Those that doubling in lanes leaves, such as a cost blind to an unstable mode, go singly."""
+    K, P, residuals = by_doubling(*equations)
+    if (left := ~(residuals < clean)).any():
+        K[left], P[left] = np.nan, np.nan
+        for stack in equations:
+            left &= np.isfinite(stack).all(axis=(-2, -1))
+        for k in zip(*np.nonzero(left), strict=True):
+            with contextlib.suppress(DataError):
+                A, B, Q, R, S = (stack[k].copy() for stack in equations)
+                K[k], P[k] = _solve_single(A, B, Q, R, S, "", clean)
+    return K, P
+
+
+def by_doubling(*equations: Array) -> tuple[Array, Array, Array]:
+    """K, P and the residual for stacks of A, B, Q, R and S, in lanes; NaN if they are too large."""
+    n, m = equations[1].shape[-2:]
+    if max(n, m) > LARGEST_IN_LANES:
+        leading = broadcast(*equations)[0].shape[:-2]
+        K, P, residuals = (np.full(leading + shape, np.nan) for shape in ((m, n), (n, n), ()))
+        return K, P, residuals
+    room = (2 * n + m) * (n + m + 1) + 4 * n * (n + 1) + max(n, m) * (3 * n + m + 1)
+    K, P, residuals = in_lanes(doubling.riccati_part, equations, [(m, n), (n, n), (1, 1)], room)
+    return K, P, residuals[..., 0, 0]
 
 
 class _Candidate(NamedTuple):
@@ -67,7 +126,7 @@ def _judge(P: Array, A: Array, B: Array, Q: Array, R: Array, S: Array) -> _Candi
         return _Candidate(K, P, math.inf)
     defect = closed.T @ P @ closed + stage_cost(K, Q, R, S) - P
     scale = np.sqrt(np.abs(P.diagonal()) + np.abs(Q.diagonal()))
-    scale = nonzero(np.maximum(scale, 1e-4 * scale.max()))
+    scale = nonzero(np.maximum(scale, doubling.LEAST_SCALE * scale.max()))
     return _Candidate(K, P, float(np.abs(defect / scale / scale[:, None]).max()))
 
 
@@ -91,28 +150,3 @@ def _doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
 
 def _generalised_schur(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
     return linalg.solve_discrete_are(A, B, 0.5 * (Q + Q.T), 0.5 * (R + R.T), s=S)
-
-
-def stationary_cost(A: Array, noise: Array, weight: Array) -> float:
-    """The steady-state mean of z' weight z for z+ = A z + noise; inf if A is unstable."""
-    with serial_blas(len(A)):
-        if not spectral_radius(A) < 1:
-            return math.inf
-        return float(np.sum(weight * stein(A, noise)))
-
-
-def stein(A: Array, noise: Array) -> Array:
-    """X = A X A' + noise, column by column in Schur form.
-
-    SciPy's solver goes through (A + I)^-1 or a Kronecker product; both lose digits on loops
-    that have poles near the unit circle.
-    """
-    balanced, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-    upper, basis = linalg.schur(balanced, output="complex")
-    units = np.outer(scale, scale)
-    X = basis.conj().T @ (noise / units) @ basis
-    identity = np.eye(len(A))
-    for j in reversed(range(len(A))):
-        right = X[:, j] + upper @ (X[:, j + 1 :] @ upper[j, j + 1 :].conj())
-        X[:, j] = lapack.ztrtrs(identity - upper[j, j].conj() * upper, right)[0]
-    return (basis @ X @ basis.conj().T).real * units

@@ -1,0 +1,153 @@
+"""Products, factorisations and norms of stacks of small matrices, as `lanes` lays them out."""
+
+from .._types import Array
+from .jit import inlined, kernel
+from .lanes import (
+    Matrix,
+    Stacks,
+    after,
+    block,
+    copy,
+    entry,
+    fill,
+    inner_product,
+    larger,
+    matrix,
+    multiply,
+    ones,
+    own_lanes,
+    read,
+    set_entry,
+    trace,
+    transposed,
+    where,
+    write,
+)
+from .simd import WIDTH, any_lane, below, fma, magnitude, select, splat, sqrt, store
+
+_MOST_SQUARINGS = 54  # after which even equal singular values leave no error
+
+
+@kernel
+def product_part(part: int, stacks: Stacks, out: Array, scratch: Array) -> None:
+    left, right = stacks
+    room, L = scratch[part], matrix(0, left.shape[3], left.shape[4])
+    R = after(L, L.columns, right.shape[4])
+    product = after(R, L.rows, R.columns)
+    start, stop = own_lanes(part, len(scratch), left)
+    for first in range(start, stop, WIDTH):
+        read(left, first, room, L)
+        read(right, first, room, R)
+        multiply(room, L, R, product, 0)
+        write(room, product, ones(), out, first)
+
+
+@kernel
+def qr_part(part: int, stacks: Stacks, out: Array, basis: Array, scratch: Array) -> None:
+    """R, and Q unless `basis` is empty, by modified Gram-Schmidt. A zero column stays zero."""
+    stack = stacks[0]
+    room, count, width = scratch[part], stack.shape[3], stack.shape[4]
+    R = matrix(0, width, width)
+    Q = transposed(after(R, width, count))
+    fill(room, R, 0.0)
+    start, stop = own_lanes(part, len(scratch), stack)
+    for first in range(start, stop, WIDTH):
+        read(stack, first, room, Q)
+        for k in range(width):
+            column = block(Q, 0, count, k, k + 1)
+            norm = sqrt(inner_product(room, column, column))
+            set_entry(room, R, k, k, norm)
+            copy(room, column, 1.0 / select(below(0.0, norm), norm, ones()), column)
+            row, later = block(R, k, k + 1, k + 1, width), block(Q, 0, count, k + 1, width)
+            multiply(room, transposed(column), later, row, 0)
+            for j in range(k + 1, width):
+                share = 0.0 - entry(room, R, k, j)
+                for i in range(count):
+                    value = fma(share, entry(room, Q, i, k), entry(room, Q, i, j))
+                    set_entry(room, Q, i, j, value)
+        write(room, R, ones(), out, first)
+        if len(basis):
+            write(room, Q, ones(), basis, first)
+
+
+@inlined
+def _substitute(room: Array, R: Matrix, X: Matrix, i: int, left: int) -> None:
+    """Row i of R^-1 X, from column `left` on, given the rows below it."""
+    row = block(X, i, i + 1, left, X.columns)
+    below_it = block(X, i + 1, X.rows, left, X.columns)
+    multiply(room, block(R, i, i + 1, i + 1, R.columns), below_it, row, -1)
+    copy(room, row, 1.0 / entry(room, R, i, i), row)
+
+
+@kernel
+def solve_part(part: int, stacks: Stacks, out: Array, scratch: Array) -> None:
+    upper, right = stacks
+    room, n = scratch[part], upper.shape[3]
+    R = matrix(0, n, n)
+    X = after(R, n, right.shape[4])
+    start, stop = own_lanes(part, len(scratch), upper)
+    for first in range(start, stop, WIDTH):
+        read(upper, first, room, R)
+        read(right, first, room, X)
+        for i in range(n - 1, -1, -1):
+            _substitute(room, R, X, i, 0)
+        write(room, X, ones(), out, first)
+
+
+@kernel
+def cholesky_part(part: int, stacks: Stacks, out: Array, inflation: Array, scratch: Array) -> None:
+    """Upper triangular R, and the largest variance inflation factor of its columns."""
+    grams = stacks[0]
+    room, n = scratch[part], grams.shape[3]
+    R = matrix(0, n, n)
+    inverse = after(R, n, n)
+    squares = after(inverse, 1, n)
+    start, stop = own_lanes(part, len(scratch), grams)
+    for first in range(start, stop, WIDTH):
+        read(grams, first, room, R)
+        for i in range(n):
+            set_entry(room, squares, 0, i, entry(room, R, i, i))
+            row = block(R, i, i + 1, i, n)
+            multiply(room, transposed(block(R, 0, i, i, i + 1)), block(R, 0, i, i, n), row, -1)
+            copy(room, row, 1.0 / sqrt(entry(room, R, i, i)), row)
+            fill(room, block(R, i, i + 1, 0, i), 0.0)
+        fill(room, inverse, 1.0)
+        worst = splat(0.0, WIDTH)
+        for i in range(n - 1, -1, -1):
+            _substitute(room, R, inverse, i, i)
+            row = block(inverse, i, i + 1, i, n)
+            worst = larger(inner_product(room, row, row) * entry(room, squares, 0, i), worst)
+        write(room, R, ones(), out, first)
+        store(inflation, first, worst)
+
+
+@kernel
+def norm_part(part: int, stacks: Stacks, out: Array, scratch: Array) -> None:
+    """The largest singular value of M: squaring MM' again and again leaves only its direction."""
+    stack = stacks[0]
+    room, n = scratch[part], stack.shape[3]
+    M = matrix(0, n, stack.shape[4])
+    gram = after(M, n, n)
+    power = after(gram, n, n)
+    square = after(power, n, n)
+    start, stop = own_lanes(part, len(scratch), stack)
+    for first in range(start, stop, WIDTH):
+        read(stack, first, room, M)
+        largest = splat(1e-300, WIDTH)
+        for i in range(n):
+            for j in range(M.columns):
+                largest = larger(magnitude(entry(room, M, i, j)), largest)
+        copy(room, M, 1.0 / largest, M)
+        multiply(room, M, transposed(M), gram, 0)
+        copy(room, gram, 1.0 / larger(trace(room, gram), splat(1e-300, WIDTH)), power)
+        value = inner_product(room, gram, power)
+        going = below(0.0, value)
+        for _ in range(_MOST_SQUARINGS):
+            multiply(room, power, power, square, 0)
+            purity = trace(room, square)
+            copy(room, square, where(going, 1.0, 0.0) / purity, power)
+            value = select(going, inner_product(room, gram, power), value)
+            going = going & below(purity, 1 - 1e-9)
+            if not any_lane(going):
+                break
+        store(out, first, sqrt(value) * largest)

@@ -1,0 +1,237 @@
+"""Many seeds of one experiment, from draws to the products of their windows, in cache.
+
+A group of `REPEAT_LANES` lanes holds one or more repeats, each with `share` lanes that take its
+trajectories in turn. The frames of `simulate` are laid end to end in a tile, several short
+trajectories or a stretch of long ones at a time, and windows are read where they lie.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array, Indices
+from .gram import TILE, add_block, clear, set_ones, set_panels
+from .jit import inlined, kernel
+from .random import REPEAT_LANES, fill_chosen_normals, reshape_normals, set_lane_keys
+from .simd import WIDTH, fma, get, lane_numbers, load, put, select, splat, store
+from .simulate import Program, run_stage, stage_at
+
+
+class Repeats(NamedTuple):
+    blocks: Indices  # of the draws, as `fill_chosen_normals` reads them; the initial state's first
+    start_blocks: int
+    steps: int  # to run: T, or one more if the last sample has noise of its own
+    seeds: np.ndarray
+    share: int
+    edges: Indices  # of the pieces into which the trajectories are cut
+
+
+class Windows(NamedTuple):
+    """What is wanted of the samples."""
+
+    steps: int
+    columns: Indices  # slots of a window, from its first frame, padded to whole blocks
+    frames: int  # that a tile holds
+    channels: Indices  # slots of the signals to record
+    recorded: Indices  # ranges of the samples to record, counted over runs laid end to end
+
+
+class Room(NamedTuple):
+    """Scratch, with a row for each part."""
+
+    slots: Array
+    products: Array
+    keys: np.ndarray  # (parts, 20, REPEAT_LANES)
+    starts: Indices  # of the windows in a tile
+
+
+@inlined
+def _set_keys(repeats: Repeats, first: int, keys: np.ndarray) -> None:
+    """Give each lane those of its repeat. Lanes past the last one repeat it."""
+    for lane in range(REPEAT_LANES):
+        keys[0, lane] = repeats.seeds[min(first + lane // repeats.share, len(repeats.seeds) - 1)]
+    set_lane_keys(load(keys, 0, REPEAT_LANES), keys)
+
+
+@kernel
+def _advance(
+    program: Program, repeats: Repeats, keys: np.ndarray, numbers: Any, t0: int, slots: Array
+) -> None:
+    """Run a chunk of steps from the first frame of `slots` on."""
+    zero = splat(0.0, REPEAT_LANES)
+    blocks = repeats.blocks[repeats.start_blocks if t0 else 0 :]
+    fill_chosen_normals(slots, blocks, keys, program.series, numbers, t0)
+    steps = min(program.chunk, repeats.steps - t0)
+    shaped = len(program.shaped_slots) // program.chunk * steps
+    if shaped:
+        places, mates = program.shaped_slots[:shaped], program.mate_slots[:shaped]
+        reshape_normals(slots, places, mates, REPEAT_LANES, program.shape, program.degrees)
+    if t0 == 0:
+        run_stage(program, 0, slots, 0, zero)
+    for t in range(steps):
+        run_stage(program, stage_at(program, t0 + t), slots, t * program.frame, zero)
+
+
+@inlined
+def _three(slots: Array, at: int, columns: Indices, j: int) -> Any:
+    return (
+        load(slots, at + get(columns, j), WIDTH),
+        load(slots, at + get(columns, j + 1), WIDTH),
+        load(slots, at + get(columns, j + 2), WIDTH),
+    )
+
+
+@inlined
+def _grown(totals: Any, factor: Any, values: Any) -> Any:
+    a, b, c = totals
+    return fma(factor, values[0], a), fma(factor, values[1], b), fma(factor, values[2], c)
+
+
+@inlined
+def _add_three(sums: Array, at: int, totals: Any) -> None:
+    for k in range(3):
+        own = totals[0] if k == 0 else totals[1] if k == 1 else totals[2]
+        store(sums, at + k * REPEAT_LANES, load(sums, at + k * REPEAT_LANES, WIDTH) + own)
+
+
+@kernel
+def _add_products(slots: Array, starts: Indices, columns: Indices, sums: Array) -> None:
+    """sums[i, j, lane] for j >= i, in blocks of three. A last row holds the columns' own sums."""
+    width, zero = len(columns), splat(0.0, WIDTH)
+    stride = width * REPEAT_LANES
+    for lane in range(0, REPEAT_LANES, WIDTH):
+        for i in range(0, width, 3):
+            for j in range(i, width, 3):
+                a = b = c = (zero, zero, zero)
+                if i == j:  # the places below the diagonal are spared for the sums
+                    for k in range(len(starts)):
+                        x = _three(slots, get(starts, k) + lane, columns, i)
+                        a = _grown(a, x[0], x)
+                        b = b[0] + x[0], fma(x[1], x[1], b[1]), fma(x[1], x[2], b[2])
+                        c = c[0] + x[1], c[1] + x[2], fma(x[2], x[2], c[2])
+                    _add_three(sums, width * stride + i * REPEAT_LANES + lane, (b[0], c[0], c[1]))
+                else:
+                    for k in range(len(starts)):
+                        at = get(starts, k) + lane
+                        x, y = _three(slots, at, columns, i), _three(slots, at, columns, j)
+                        a, b, c = _grown(a, x[0], y), _grown(b, x[1], y), _grown(c, x[2], y)
+                corner = i * stride + j * REPEAT_LANES + lane
+                _add_three(sums, corner, a)
+                _add_three(sums, corner + stride, b)
+                _add_three(sums, corner + 2 * stride, c)
+
+
+@inlined
+def _add_up(sums: Array, padded: int, share: int, first: int, grams: Array) -> None:
+    """Add each repeat's lanes to grams[i, j, repeat], whose first column is that of the ones."""
+    width, count = len(grams) - 1, min(REPEAT_LANES // share, grams.shape[2] - first)
+    for j in range(width):
+        for i in range(-1, j + 1):
+            at = ((i if i >= 0 else padded) * padded + j) * REPEAT_LANES
+            for k in range(count):
+                total = 0.0
+                for lane in range(k * share, (k + 1) * share):
+                    total += get(sums, at + lane)
+                put(grams, ((i + 1) * (width + 1) + j + 1) * grams.shape[2] + first + k, total)
+                put(grams, ((j + 1) * (width + 1) + i + 1) * grams.shape[2] + first + k, total)
+
+
+@inlined
+def _record(
+    windows: Windows, slots: Array, frame: int, sample: int, count: int, out: Array
+) -> None:
+    """Of one lane's `count` frames, which begin with this sample, those that are wanted."""
+    row, channels = 0, windows.channels
+    for k in range(len(windows.recorded)):
+        start, stop = windows.recorded[k, 0], windows.recorded[k, 1]
+        for own in range(max(start, sample), min(stop, sample + count)):
+            for j in range(len(channels)):
+                value = get(slots, (own - sample) * frame + get(channels, j))
+                put(out, (row + own - start) * len(channels) + j, value)
+        row += stop - start
+
+
+@kernel
+def windows_part(
+    part: int,
+    program: Program,
+    repeats: Repeats,
+    windows: Windows,
+    grams: Array,
+    samples: Array,
+    room: Room,
+) -> None:
+    """Set grams[piece, :, :, repeat], but for its count, and samples[repeat]."""
+    share, columns = repeats.share, windows.columns
+    frame, T, each = program.frame, program.T, REPEAT_LANES // share
+    slots, sums, keys = room.slots[part], room.products[part], room.keys[part]
+    starts, pieces = room.starts[part], len(repeats.edges) - 1
+    jobs = (len(repeats.seeds) + each - 1) // each * pieces
+    for job in range(jobs * part // len(room.slots), jobs * (part + 1) // len(room.slots)):
+        first, piece = job // pieces * each, job % pieces
+        stop = repeats.edges[piece + 1]
+        _set_keys(repeats, first, keys)
+        clear(sums)
+        filled = rows = 0
+        for run in range(repeats.edges[piece], stop, share):
+            numbers = (lane_numbers(REPEAT_LANES) & (share - 1)) + run
+            for t0 in range(0, T + 1, program.chunk):
+                count = min(program.chunk, T + 1 - t0)
+                if filled + program.chunk > windows.frames:
+                    _add_products(slots, starts[:rows], columns, sums)
+                    kept, rows = min(windows.steps, t0), 0
+                    for k in range(0, (kept + 1) * frame if t0 else 0, WIDTH):
+                        store(slots, k, load(slots, (filled - kept) * frame + k, WIDTH))
+                    filled = kept
+                own = slots[filled * frame :]
+                _advance(program, repeats, keys, numbers, t0, own)
+                for k in range(count * frame // REPEAT_LANES if run + share > stop else 0):
+                    values = load(own, k * REPEAT_LANES, REPEAT_LANES)  # silence the spare lanes
+                    store(
+                        own,
+                        k * REPEAT_LANES,
+                        select(numbers - stop, values, splat(0.0, REPEAT_LANES)),
+                    )
+                for t in range(max(windows.steps - t0, 0), count):
+                    starts[rows] = (filled + t - windows.steps) * frame
+                    rows += 1
+                for lane in range(REPEAT_LANES if len(windows.recorded) else 0):
+                    repeat, number = first + lane // share, run + lane % share
+                    if repeat < len(samples) and number < stop:
+                        sample = number * (T + 1) + t0
+                        _record(windows, own[lane:], frame, sample, count, samples[repeat])
+                filled += count
+        _add_products(slots, starts[:rows], columns, sums)
+        _add_up(sums, len(columns), share, first, grams[piece])
+
+
+@kernel
+def wide_part(
+    part: int,
+    program: Program,
+    repeats: Repeats,
+    columns: Indices,
+    blocks: Indices,
+    sums: Array,
+    room: Room,
+) -> None:
+    """Set sums[piece, repeat] to these `gram` blocks of whole trajectories, which fit one chunk."""
+    slots, tile, keys = room.slots[part], room.products[part], room.keys[part]
+    width, pieces = len(columns), len(repeats.edges) - 1
+    jobs = len(repeats.seeds) * pieces
+    for job in range(jobs * part // len(room.slots), jobs * (part + 1) // len(room.slots)):
+        repeat, piece = job // pieces, job % pieces
+        stop = repeats.edges[piece + 1]
+        _set_keys(repeats, repeat, keys)
+        clear(sums[piece, repeat])
+        for run in range(repeats.edges[piece], stop, TILE):
+            rows = min(TILE, stop - run)
+            for row in range(0, rows, REPEAT_LANES):
+                _advance(program, repeats, keys, lane_numbers(REPEAT_LANES) + (run + row), 0, slots)
+                for j in range(0, width, 4):
+                    b, c, d = min(j + 1, width - 1), min(j + 2, width - 1), min(j + 3, width - 1)
+                    places = columns[j], columns[b], columns[c], columns[d]
+                    set_panels(slots, places, REPEAT_LANES, j, row, tile)
+            set_ones(width, 1.0, tile)
+            for block in range(len(blocks)):
+                add_block(blocks, block, tile, rows, sums[piece, repeat])

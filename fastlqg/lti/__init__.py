@@ -1,0 +1,1 @@
+"""Linear systems and their algebra, for one system or for a stack of them."""

@@ -1,0 +1,195 @@
+"""Dense linear algebra that does not depend on the channels' units.
+
+Functions take single matrices, which go to LAPACK, or stacks of them, unless they say otherwise.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .._kernels import factors
+from .._types import Array
+from .stacks import in_lanes, is_stack, joined, one_by_one
+
+GRAM_CONDITION_LIMIT = 1e8
+"""Past this condition number a Gram matrix has lost digits that QR would keep."""
+
+_SAFE_SQUARES = (1e-280, 1e280)
+_LANE_PRODUCT, _LANE_FACTOR = 10, 128  # the largest sizes at which lanes beat BLAS and LAPACK
+
+
+def times(*matrices: Array) -> Array:
+    """Their product. On stacks of small matrices this is many times faster than `@`."""
+    return functools.reduce(_product, matrices)
+
+
+def _product(left: Array, right: Array) -> Array:
+    if max(left.ndim, right.ndim) < 3:
+        return left @ right
+    (rows, depth), columns = left.shape[-2:], right.shape[-1]
+    if not 0 < rows * depth * columns <= _LANE_PRODUCT**3:
+        return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
+    room = rows * (depth + 1) + (rows + depth) * (columns + 1)
+    return in_lanes(factors.product_part, (left, right), [(rows, columns)], room)[0]
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(0, -2, -1)
+
+
+def column_norms(rows: Array) -> Array:
+    return np.sqrt(np.einsum("...ij,...ij->...j", rows, rows))
+
+
+def nonzero(scale: Array) -> Array:
+    return np.where(scale > 0, scale, 1.0)
+
+
+def _suits_lanes(rows: Array) -> bool:
+    count, width = rows.shape[-2:]
+    return 0 < width <= _LANE_FACTOR and 0 < count * width <= 2 * _LANE_FACTOR**2
+
+
+def _qr_in_lanes(rows: Array, with_basis: bool) -> list[Array]:
+    count, width = rows.shape[-2:]
+    shapes = [(width, width), (count * with_basis, width)]
+    return in_lanes(factors.qr_part, [rows], shapes, width * (count + width + 2))
+
+
+def triangular(rows: Array) -> Array:
+    """Square upper triangular R, with a non-negative diagonal, such that R'R = rows'rows."""
+    if is_stack(rows):
+        return _qr_in_lanes(rows, False)[0] if _suits_lanes(rows) else one_by_one(triangular, rows)
+    count, width = rows.shape
+    R = np.zeros((width, width))
+    if rank := min(count, width):
+        R[:rank] = np.triu(lapack.dgeqrt(min(32, rank), rows)[0][:rank])
+    R *= np.where(np.diag(R) < 0, -1.0, 1.0)[:, None]
+    return R
+
+
+def safe_cholesky(gram: Array) -> Array | None:
+    """Upper triangular R with R'R = gram, or None if the rows behind it should go through QR.
+
+    In a stack, such an R is NaN.
+    """
+    safe = np.all((diagonal(gram) > _SAFE_SQUARES[0]) & (diagonal(gram) < _SAFE_SQUARES[1]), -1)
+    if is_stack(gram):
+        return _safe_factors(gram, safe)
+    if not safe:
+        return None
+    scale = np.sqrt(diagonal(gram))
+    scaled = gram / scale
+    scaled /= scale[:, None]
+    norm = lapack.dlange("1", scaled.T)
+    R, failed = lapack.dpotrf(scaled.T, overwrite_a=True)
+    if failed or not lapack.dpocon(R, norm)[0] * GRAM_CONDITION_LIMIT > 1:
+        return None
+    R *= scale
+    return R
+
+
+def _safe_factors(grams: Array, safe: np.ndarray) -> Array:
+    n = grams.shape[-1]
+    if not _suits_lanes(grams):
+        return one_by_one(lambda G: np.nan * G if (R := safe_cholesky(G)) is None else R, grams)
+    R, inflation = in_lanes(factors.cholesky_part, [grams], [(n, n), (1, 1)], (2 * n + 1) * (n + 1))
+    # The condition number is about n times the largest variance inflation factor.
+    R[~(safe & (inflation[..., 0, 0] < GRAM_CONDITION_LIMIT / n))] = np.nan
+    return R
+
+
+def solve_upper(R: Array, right: Array, *, transposed: bool = False) -> Array:
+    if not is_stack(R, right):
+        return blas.dtrsm(1.0, R, right, trans_a=transposed)
+    if not (_suits_lanes(R) and _suits_lanes(right.mT)):
+        return one_by_one(functools.partial(solve_upper, transposed=transposed), R, right)
+    if transposed:  # in reverse order R' is upper triangular too
+        return solve_upper(R.mT[..., ::-1, ::-1], right[..., ::-1, :])[..., ::-1, :]
+    n, columns = right.shape[-2:]
+    return in_lanes(factors.solve_part, (R, right), [(n, columns)], n * (n + columns + 2))[0]
+
+
+def least_squares(regressors: Array, targets: Array) -> Array:
+    """Coefficients, one row per target, by QR. The regressors must be independent."""
+    k = regressors.shape[-1]
+    R = triangular(beside(regressors, targets))
+    return solve_upper(R[..., :k, :k], R[..., :k, k:]).mT
+
+
+def beside(*blocks: Array) -> Array:
+    return joined(blocks, -1)
+
+
+def above(*blocks: Array) -> Array:
+    return joined(blocks, -2)
+
+
+def spectral_norm(matrix: Array) -> Any:
+    """NaN for a matrix that holds one."""
+    matrix = matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix.mT
+    n, columns = matrix.shape[-2:]
+    if not is_stack(matrix):
+        return np.linalg.norm(matrix, 2) if np.isfinite(matrix).all() else np.abs(matrix).max()
+    if n > 2 * _LANE_PRODUCT:
+        return one_by_one(spectral_norm, matrix)
+    return in_lanes(factors.norm_part, [matrix], [(1, 1)], n * (3 * n + columns + 4))[0][..., 0, 0]
+
+
+def orthonormal_basis(rows: Array, scale: Array | None = None, tolerance: float = 1e-11) -> Array:
+    """Of the span of the columns, less directions smaller than `tolerance` times their `scale`.
+
+    In a stack the columns must be well apart, or zero. Those that are zero stay so.
+    """
+    if rows.size == 0:
+        return np.zeros((*rows.shape[:-1], 0))
+    if is_stack(rows):
+        return _qr_in_lanes(rows, True)[1]
+    scaled = rows / nonzero(column_norms(rows) if scale is None else scale)
+    left, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    return left[:, singular_values > tolerance]
+
+
+def remove_span(rows: Array, basis: Array) -> Array:
+    """What an orthonormal basis leaves unexplained. Twice, for columns that it nearly spans."""
+    rest = rows - times(basis, times(basis.mT, rows))
+    return rest - times(basis, times(basis.mT, rest))
+
+
+def square_root(covariance: Array) -> Array:
+    """Lower triangular G with G G' = covariance, which may be singular."""
+    if is_stack(covariance):
+        return one_by_one(square_root, covariance)
+    root, failed = lapack.dpotrf(covariance, lower=True)
+    if not failed:
+        return root
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    scaled = np.clip(covariance / nonzero(scale) / nonzero(scale)[:, None], -1.0, 1.0)
+    pivoted, pivots, rank, _ = lapack.dpstrf(scaled, lower=True)
+    root = np.zeros_like(covariance)
+    root[pivots - 1, :rank] = np.tril(pivoted)[:, :rank]
+    return triangular(root.T).T * scale[:, None]
+
+
+def spectral_radius(A: Array) -> float:
+    """Of a single matrix."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def frozen(array: Array) -> Array:
+    """A view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def bartlett(size: int, degrees: int, rng: np.random.Generator) -> Array:
+    """Upper triangular W such that W'W is a Wishart matrix; of lower rank if degrees < size."""
+    W = np.zeros((size, size))
+    rank = min(size, degrees)
+    above = np.arange(size) > np.arange(rank)[:, None]
+    W[:rank][above] = rng.standard_normal(int(above.sum()))
+    W[range(rank), range(rank)] = np.sqrt(rng.chisquare(float(degrees) - np.arange(rank)))
+    return W

@@ -1,0 +1,171 @@
+"""One experiment under many seeds at once. Each gives what `simulate` gives for it."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._kernels import repeats
+from .._kernels.gram import BLOCK, PANEL, TILE
+from .._kernels.random import REPEAT_LANES, SCRATCH
+from .._kernels.simulate import Program
+from .._kernels.threads import available_threads, run_parts
+from .._memory import aligned_empty, aligned_rows
+from .._types import Array, Indices
+from ..data.gram import panel_count
+from .experiment import Setup
+from .plant import Plant
+from .program import RECORDING_STREAM, build_program
+
+_CHUNK = 8  # steps of a long run that are drawn at once
+_TILE_DOUBLES, _FEWEST_WINDOWS = 3072, 24  # as suits the first-level cache, and the products
+_IDLE_LANES = 1 / 16  # the share that may be wasted on a repeat's last trajectories
+_PIECE_WORK = 10**9  # multiply-adds between chances to see Ctrl-C
+_DRAW_WORK = 40
+_NO_RANGES = np.empty((0, 2), np.int64)
+
+
+class RepeatSimulator:
+    def __init__(self, plant: Plant, setup: Setup, T: int) -> None:
+        self.plant, self.setup, self.T = plant, setup, T
+        self.sizes = setup.sizes(plant)
+        self._outputs = setup.keeps("y") or bool(setup.feedback and not setup.feedback.on_state)
+        self._steps = T + (self._outputs or setup.state_noise is not None)
+        self._compiled = functools.cache(self._compile)
+
+    def _compile(self, chunk: int) -> tuple[Program, Indices, int]:
+        program = build_program(
+            self.plant,
+            self.setup,
+            self.T,
+            0,
+            RECORDING_STREAM,
+            lanes=REPEAT_LANES,
+            chunk=chunk,
+            outputs=self._outputs,
+        )
+        steps = min(chunk, self._steps)
+        # A slot that nothing reads comes first, for the partner of an odd last draw.
+        idle = np.append(
+            chunk * program.frame + program.u_slots[0], [] if self._outputs else program.y_slots
+        ).astype(np.int64)
+        if len(program.shaped_slots):
+            idle = np.append(idle, program.mate_slots[np.isin(program.shaped_slots, idle)])
+        start = _blocks(program.start_slots, 1, 0, idle)
+        tables = [start]
+        for stream, places in (
+            (0, program.draw_slots),
+            (4, program.blur_slots),
+            (5, program.mate_slots),
+        ):
+            if each := len(places) // chunk:
+                tables.append(_blocks(places[: steps * each], stream, each, idle))
+        return program, np.vstack(tables), len(start)
+
+    def _columns(self, program: Program, inputs: int, samples: int) -> Indices:
+        """The slots of [u | x | y] from the first frame on."""
+        signals = zip((program.u_slots, program.x_slots, program.y_slots), self.sizes, strict=True)
+        return np.concatenate(
+            [
+                (program.frame * np.arange(count)[:, None] + slots[:size]).ravel()
+                for (slots, size), count in zip(signals, (inputs, samples, samples), strict=True)
+            ]
+        )
+
+    def work(self, products: int = 0) -> int:
+        """Multiply-adds for one trajectory, roughly."""
+        n, m, p = self.plant.n, self.plant.m, self.plant.p
+        return (self.T + 1) * (n + m + p) * (n + _DRAW_WORK) + products
+
+    def windows(
+        self, seeds: np.ndarray, N: int, steps: int | None, recorded: Indices = _NO_RANGES
+    ) -> tuple[Array, Array]:
+        """For each seed, the Gram matrix of [1 | window], and the samples [u | x | y] in ranges.
+
+        Samples are counted over the runs laid end to end. A run's last one has no input.
+        """
+        T, share = self.T, lanes_for(N)
+        is_short = T < 2 * _CHUNK
+        program, blocks, start_blocks = self._compiled(T + 1 if is_short else _CHUNK)
+        columns = (
+            np.empty(0, np.int64) if steps is None else self._columns(program, steps, steps + 1)
+        )
+        width, steps = len(columns), steps or 0
+        columns = np.append(columns, columns[-1:].repeat(-width % 3))
+        runs = -(-_FEWEST_WINDOWS // (T + 1 - steps))
+        least = runs * (T + 1) if is_short else steps + _CHUNK + _FEWEST_WINDOWS
+        frames = max(least, _TILE_DOUBLES // program.frame)
+        channels = self._columns(program, 1, 1)
+        wanted = repeats.Windows(steps, columns, frames, channels, recorded)
+        samples = np.empty((len(seeds), int(np.sum(np.diff(recorded))), len(channels)))
+        groups = -(-len(seeds) * share // REPEAT_LANES)
+        work = self.work((T + 1 - steps) * width**2 // 2) * (REPEAT_LANES // share)
+        products, total = (len(columns) + 1) * len(columns) * REPEAT_LANES, None
+        for parts, edges in _slices(N, work, share, groups):
+            room = _room(parts, program, frames, products)
+            grams = np.empty((len(edges) - 1, width + 1, width + 1, len(seeds)))
+            grams[:, 0, 0] = (np.diff(edges) * (T + 1 - steps))[:, None]
+            given = repeats.Repeats(blocks, start_blocks, self._steps, seeds, share, edges)
+            arguments = program, given, wanted, grams, samples, room
+            run_parts(repeats.windows_part, parts, *arguments)
+            total = _added(total, grams)
+        assert total is not None
+        return total.transpose(2, 0, 1), samples
+
+    def wide(self, seeds: np.ndarray, N: int, wanted: Indices) -> Array:
+        """For each seed, these `gram` blocks of whole trajectories [u | x | y | 1]."""
+        program, blocks, start_blocks = self._compiled(self.T + 1)
+        columns, total = self._columns(program, self.T, self.T + 1), None
+        for parts, edges in _slices(N, self.work(len(wanted) * BLOCK), TILE, len(seeds)):
+            room = _room(parts, program, self.T + 1, panel_count(len(columns)) * PANEL)
+            sums = aligned_empty(len(edges) - 1, len(seeds), len(wanted) * BLOCK)
+            given = repeats.Repeats(blocks, start_blocks, self._steps, seeds, REPEAT_LANES, edges)
+            arguments = program, given, columns, wanted, sums, room
+            run_parts(repeats.wide_part, parts, *arguments)
+            total = _added(total, sums)
+        assert total is not None
+        return total
+
+
+def _blocks(places: Indices, stream: int, each: int, idle: Indices) -> Indices:
+    """A stream's Philox blocks, less the pairs of draws that would all go to idle slots."""
+    places = np.append(places, np.full(-len(places) % 4, idle[0]))
+    pairs = places.reshape(-1, 2)
+    pairs[np.isin(pairs, idle, kind="sort").all(axis=1)] = -1
+    rows = np.empty((len(places) // 4, 7), np.int64)
+    rows[:, 0], rows[:, 1], rows[:, 2] = RECORDING_STREAM + stream, np.arange(len(rows)), each
+    rows[:, 3:] = places.reshape(-1, 4)
+    return rows[rows[:, 3:].max(axis=1) >= 0]
+
+
+def lanes_for(N: int) -> int:
+    """Lanes for each repeat. It depends on N alone, and so does the order of every sum."""
+    shares = 2 ** np.arange(REPEAT_LANES.bit_length())
+    return int(shares[-N % shares <= _IDLE_LANES * N].max())
+
+
+def _slices(N: int, work: int, unit: int, groups: int) -> Iterator[tuple[int, Indices]]:
+    """The parts to run, and the edges of as many pieces as keep the threads busy."""
+    threads, size = available_threads(), max(_PIECE_WORK // work // unit, 1) * unit
+    stride = size * (threads // np.gcd(threads, groups) if groups < 4 * threads else 1)
+    for start in range(0, N, stride):
+        edges = np.append(np.arange(start, min(start + stride, N), size), min(start + stride, N))
+        yield min(threads, groups * (len(edges) - 1)), edges
+
+
+def _room(parts: int, program: Program, frames: int, products: int) -> repeats.Room:
+    sizes = (frames + 1) * program.frame + SCRATCH, products, 20 * REPEAT_LANES, frames
+    slots, sums, keys, starts = (aligned_rows(parts, size) for size in sizes)
+    slots[:], sums[:] = 0.0, 0.0
+    return repeats.Room(
+        slots, sums, keys.view(np.uint64).reshape(parts, 20, -1), starts.view(np.int64)
+    )
+
+
+def _added(total: Array | None, pieces: Array) -> Array:
+    """In order, so that no bit depends on the number of threads."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        for piece in pieces:
+            total = piece if total is None else np.add(total, piece, out=total)
+    assert total is not None
+    return total

@@ -1,0 +1,142 @@
+"""The errors of many repeats at once. Those that need a closer look are left as NaN."""
+
+import contextlib
+
+import numpy as np
+
+from .._blas import serial_blas
+from .._checks import Weights
+from .._kernels.random import REPEAT_LANES
+from .._limits import stacked_width
+from .._memory import keep_freed_pages
+from .._types import Array, Mask
+from ..direct.kalman import last_filter_request
+from ..direct.lqr import gain_along, optimal_responses, response_request, with_initial_state
+from ..direct.regression import EXCITATION_TOLERANCE, Request, by_cholesky
+from ..errors import DataError, LimitError
+from ..model.loop import Feedback
+from ..model.repeats import lanes_for
+from ..synthesis.fitting.refusals import feedback_lags
+from ..synthesis.recipe import Options, Recipe
+from ..synthesis.stacked import StackedEvidence, stacked_laws, stacked_recipe
+from .batch_data import BATCH_DOUBLES, BatchData
+from .methods import BUILT_IN, BuiltIn
+from .problem import CLOSED_LOOP_ERRORS, METHOD_MEASURES, PAPER_ERRORS, Truth
+
+_FAILURES = (DataError, LimitError, np.linalg.LinAlgError)
+_MOST_REPEATS = 8192
+_BATCH_WORK = 4 * 10**9  # multiply-adds for one thread, between chances to save or to stop
+_SEARCH_WORK, _SEARCH_DOUBLES = 200_000, 1500  # of a robust design, for n^3 and for n^2
+_SCREENED_DOUBLES = 1 << 15  # for each channel
+
+
+class Plan:
+    """Which of a study's errors can be measured in batches at one N, and how many at a time."""
+
+    def __init__(self, exact: Truth, N: int) -> None:
+        self.exact, self.N, problem = exact, N, exact.problem
+        data = BatchData(exact.source, N, np.empty(0, np.uint64))
+        self.recipes: dict[str, Recipe] = {}
+        for name, method in problem.methods.items():
+            if isinstance(method, BuiltIn):
+                options = Options(problem.Q, problem.R, **BUILT_IN[method.description])
+                recipe = stacked_recipe(data.evidence(), options)
+                if recipe and not (recipe.method.whole_runs and exact.source.is_long(N)):
+                    self.recipes[name] = recipe
+        self.whole = any(recipe.method.whole_runs for recipe in self.recipes.values())
+        self.requests: dict[str, Request] = {}
+        if not set(problem.errors) & set(CLOSED_LOOP_ERRORS):
+            for name in set(problem.errors) & set(PAPER_ERRORS):
+                with contextlib.suppress(DataError):
+                    kind = response_request if name == "lqr_gain" else last_filter_request
+                    self.requests["K" if name == "lqr_gain" else "L"] = kind(data)
+        self.searches = any(recipe.demands.robust for recipe in self.recipes.values())
+        self.is_much_python = self.searches or problem.precision != "double"
+
+    def __bool__(self) -> bool:
+        return bool(self.recipes or self.requests)
+
+    def batch_size(self, threads: int) -> int:
+        source, N, T = self.exact.source, self.N, self.exact.T
+        m, n, p = source.setup.sizes(source.plant)
+        lags = max((recipe.lags for recipe in self.recipes.values()), default=0)
+        is_whole = self.whole or self.requests or not source.rolls_in_batches
+        width = source.width if is_whole else stacked_width(lags + 1, m, n, p)
+        rolled = N * source.simulator.work(width**2 // 2 * (1 if is_whole else T))
+        loop = n * (2 if p else 1)
+        work = rolled * (source.sampler == "rollout") + 10 * width**3
+        work += self.searches * _SEARCH_WORK * max(loop, 4) ** 3
+        doubles = 4 * width**2 + self.searches * _SEARCH_DOUBLES * loop**2
+        doubles += source.is_long(N) * min(N * T, _SCREENED_DOUBLES) * (m + n + p)
+        side_by_side = threads * REPEAT_LANES // (REPEAT_LANES if is_whole else lanes_for(N))
+        size = max(threads * _BATCH_WORK // work // side_by_side, 1) * side_by_side
+        return max(min(size, _MOST_REPEATS, BATCH_DOUBLES // doubles), 1)
+
+    def measure(self, seeds: np.ndarray) -> dict[str, Array]:
+        data = BatchData(self.exact.source, self.N, seeds, self.whole)
+        evidence, found = data.evidence(), dict[str, Array]()
+        with np.errstate(all="ignore"), serial_blas():
+            for name, recipe in self.recipes.items():
+                with contextlib.suppress(*_FAILURES):
+                    verdicts = self._verdicts(data, evidence, recipe)
+                    found |= dict(
+                        zip((f"{name}_{kind}" for kind in METHOD_MEASURES), verdicts, strict=True)
+                    )
+        with np.errstate(all="ignore"), contextlib.suppress(*_FAILURES):
+            found |= self._theorems(data) if self.requests else {}
+        return found
+
+    def _verdicts(self, data: BatchData, evidence: StackedEvidence, recipe: Recipe) -> Array:
+        left = data.may_be_cleaned(evidence) | ~self._is_excited(evidence)
+        if left.all():
+            return np.full((len(METHOD_MEASURES), len(left)), np.nan)
+        laws, on_state = stacked_laws(evidence, recipe), not evidence.p
+        left |= np.isnan(laws.K[:, 0, 0] + laws.filter_gain[..., 0, 0])
+        verdicts = self.exact.verdicts(Feedback(*laws.state_space(on_state), on_state), laws.K)
+        verdicts[:, left] = np.nan
+        return verdicts
+
+    def _is_excited(self, evidence: StackedEvidence) -> Mask:
+        """Where `design` is sure not to take an input for the output of a controller alone."""
+        setup, lags = self.exact.problem.setup, feedback_lags(evidence)
+        count, width = evidence.count(lags + 1), stacked_width(lags + 1, *map(len, evidence.names))
+        fresh = self.N * len(range(lags + -lags % setup.hold, evidence.T, setup.hold))
+        is_open = setup.feedback is None and (setup.hold == 1 or not fresh)
+        if lags < 1 or count < 2 * width or is_open:
+            return np.ones((), bool)
+        assert setup.Sigma_u is not None
+        # What is left of the fresh draws once they are regressed on a whole window.
+        excitation = np.sqrt(setup.Sigma_u.diagonal() * max(fresh - width, 0) / count)
+        spread = evidence.pooled(1).spread()[:, : evidence.m]
+        return np.all(excitation > 100 * EXCITATION_TOLERANCE * spread, axis=1)
+
+    def _theorems(self, data: BatchData) -> dict[str, Array]:
+        exact, found, products = self.exact, {}, data.products(list(self.requests.values()))
+        for gain, request in self.requests.items():
+            with serial_blas(len(request.regressors)):
+                fit = by_cholesky(products, request)
+                assert fit is not None
+                if gain == "K":
+                    weights = Weights(*exact.arguments[1:], np.zeros((data.n, data.m)))
+                    responses = optimal_responses(with_initial_state(fit.coefficients), weights)
+                    found["lqr_gain"] = exact.gain_error(gain_along(*responses, None))
+                    continue
+                if "kalman_gain" in exact.problem.errors:
+                    found["kalman_gain"] = exact.filter_error(fit.coefficients[:, 0])
+                if "state_estimate" in exact.problem.errors:
+                    found["state_estimate"] = exact.estimate_error(fit.coefficients[:, 0])
+        return found
+
+
+def plan_for(exact: Truth, N: int) -> Plan:
+    if N not in exact.plans:
+        exact.plans[N] = Plan(exact, N)
+    return exact.plans[N]
+
+
+def measure_batch(exact: Truth, N: int, seeds: np.ndarray) -> Array:
+    """A row for each of the study's errors."""
+    keep_freed_pages()
+    found = plan_for(exact, N).measure(seeds)
+    left = np.full(len(seeds), np.nan)
+    return np.array([found.get(name, left) for name in exact.problem.errors])

@@ -1,0 +1,134 @@
+"""What a study measures, and the ground truth that it is measured against."""
+
+import functools
+import uuid
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._types import Array
+from ..data.columns import Columns
+from ..direct.kalman import KalmanFilter
+from ..lti.linalg import column_norms, spectral_norm, times
+from ..model import truth
+from ..model.experiment import Setup
+from ..model.loop import Feedback, as_feedback, cost, loop_cost
+from ..model.plant import Plant
+from .methods import Method, Own
+from .reduction import Sampler
+
+PAPER_ERRORS = ("lqr_gain", "kalman_gain", "state_estimate", "lqg_input", "lqg_gain")
+CLOSED_LOOP_ERRORS = PAPER_ERRORS[3:]
+METHOD_MEASURES = ("gain", "excess_cost", "stable")
+
+
+class Problem(NamedTuple):
+    plant: Plant
+    Q: Array  # of x, or of y if only outputs are recorded
+    R: Array
+    setup: Setup
+    sampler: str
+    precision: str
+    errors: tuple[str, ...]
+    methods: dict[str, Method]
+    closed_loop_runs: int
+
+    def own(self) -> dict[str, Own]:
+        return {name: one for name, one in self.methods.items() if isinstance(one, Own)}
+
+
+def state_weight(plant: Plant, setup: Setup, Q: Array) -> Array:
+    return Q if setup.keeps("x") else plant.C.T @ Q @ plant.C
+
+
+def split_name(error: str) -> tuple[str, str]:
+    """A method and one of `METHOD_MEASURES`."""
+    kind = next((kind for kind in METHOD_MEASURES if error.endswith(f"_{kind}")), "")
+    return error.removesuffix(f"_{kind}"), kind
+
+
+class Truth:
+    """What is the same for every repeat at one horizon. Each part is computed when first read."""
+
+    def __init__(self, problem: Problem, T: int) -> None:
+        self.problem, self.T = problem, T
+        plant, Q, R, setup, sampler, precision = problem[:6]
+        self.arguments = (plant, state_weight(plant, setup, Q), R)
+        self.source = Sampler(plant, setup, T, sampler, precision)
+        self._token = uuid.uuid4()
+        self.plans: dict[int, Any] = {}  # for batches, by N
+        self.has_functions = True  # the users' own, which a worker must first unpack and try
+
+    def pack_functions(self) -> None:
+        for method in self.problem.own().values():
+            method.pack()
+        self._token = uuid.uuid4()  # workers may hold a copy from before
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker gets the problem alone, and computes the rest once for all its tasks."""
+        return _received, (self._token, self.problem, self.T)
+
+    @functools.cached_property
+    def K(self) -> Array:
+        return truth.lqr_gain(*self.arguments)
+
+    @functools.cached_property
+    def kf(self) -> KalmanFilter:
+        return truth.kalman_filter(self.problem.plant, self.T)
+
+    @functools.cached_property
+    def K_lqg(self) -> Array:
+        return truth.lqg_gain(*self.arguments)
+
+    @functools.cached_property
+    def cost(self) -> float:
+        plant, Q, R = self.arguments
+        return cost(plant, truth.design(plant, Q, R), Q, R)
+
+    @functools.cached_property
+    def state_feedback_cost(self) -> float:
+        optimal = as_feedback(self.problem.plant, self.K)
+        return float(self._costs(optimal._replace(Dc=optimal.Dc[None]))[0])  # as a stack of one
+
+    def _costs(self, feedback: Feedback) -> Array:
+        plant, Q, R = self.arguments
+        return loop_cost(plant, feedback, _checks.Weights(Q, R, np.zeros(plant.B.shape)))
+
+    @functools.cached_property
+    def history_factor(self) -> Array:
+        plant = self.problem.plant
+        u, _, y = Columns.of(self.T, plant.m, plant.n, plant.p)
+        return self.source.factor[:, np.append(u, y)]
+
+    def least_cost(self, on_state: bool) -> float:
+        return self.state_feedback_cost if on_state else self.cost
+
+    def gain_error(self, K: Array) -> Array:
+        """This and the next three take stacks."""
+        return spectral_norm(K - self.K)
+
+    def filter_error(self, L_T: Array) -> Array:
+        return spectral_norm(L_T - self.kf.gain(self.T))
+
+    def estimate_error(self, L_T: Array) -> Array:
+        errors = times(self.history_factor, (L_T - self.kf.gain(self.T)).mT)
+        return np.sqrt(sum(column_norms(errors).T ** 2))
+
+    def verdicts(self, feedback: Feedback, K: Array | None) -> Array:
+        """A row for each of `METHOD_MEASURES`. K is None if there is none on the plant's state."""
+        found = self._costs(feedback)
+        excess = found / (self.least_cost(feedback.on_state) or np.nan) - 1
+        gain = np.full_like(found, np.nan) if K is None else self.gain_error(K)
+        return np.array([gain, excess, np.isfinite(found)])
+
+
+_latest: dict[uuid.UUID, Truth] = {}
+
+
+def _received(token: uuid.UUID, problem: Problem, T: int) -> Truth:
+    if (exact := _latest.get(token)) is None:
+        _latest.clear()
+        exact = _latest[token] = Truth(problem, T)
+        exact.has_functions = False
+    return exact

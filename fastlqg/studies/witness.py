@@ -1,0 +1,46 @@
+"""Try users' functions again on a repeat whose errors are known, to see that they are the same."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Mask
+from ..model.seeds import repeat_seeds
+from .measures import measure
+from .methods import NotTheSameError
+from .problem import Truth
+
+_RELATIVE, _ABSOLUTE = 1e-6, 1e-11  # of errors that differ only by round-off on another machine
+
+
+class Witness(NamedTuple):
+    N: int
+    seed: int
+    repeat: int
+    rows: Mask  # among the study's errors, those of one function
+    values: Array
+
+    def again(self, exact: Truth) -> "Witness":
+        seeds = repeat_seeds(self.seed, self.N, exact.T, np.array([self.repeat]))
+        return self._replace(
+            values=measure(exact, self.N, seeds, self.rows[:, None]).values[self.rows, 0]
+        )
+
+    def agrees(self, other: "Witness") -> bool:
+        return np.allclose(self.values, other.values, _RELATIVE, _ABSOLUTE, equal_nan=True)
+
+    def shows_a_change(self, exact: Truth) -> bool:
+        """A function that draws random numbers of its own never repeats itself, and shows none."""
+        now = self.again(exact)
+        return not now.agrees(self) and now.agrees(self.again(exact))
+
+
+def admit(exact: Truth, witnesses: list[Witness]) -> None:
+    """On a worker: load users' functions once, and raise unless they are the caller's."""
+    if exact.has_functions:
+        return
+    for method in exact.problem.own().values():
+        method.unpack()
+    if not all(witness.again(exact).agrees(witness) for witness in witnesses):
+        raise NotTheSameError("it gives another answer on a worker")
+    exact.has_functions = True
