@@ -18,7 +18,8 @@ _times: dict[str, dict[str, float]] = defaultdict(dict)
 def race(benchmark):
     """race(job, contender, function) gives the function's result. The first contender is ours.
 
-    `seconds(result)` gives the time of a contender that runs in another process.
+    `seconds(result)` gives the time of a contender that runs in another process, and
+    `race.record` takes one that was timed there alone.
     """
 
     def run(job, contender, function, scale=1.0, seconds=None):
@@ -38,6 +39,7 @@ def race(benchmark):
         )
         return result
 
+    run.record = lambda job, contender, seconds: _times[job].update({contender: seconds})
     return run
 
 

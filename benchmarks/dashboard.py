@@ -15,9 +15,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from .suites import studies
 from .suites.scaling import FLOORS, OURS, PEERS
 
 AXES = {"InN": "N", "InT": "T", "InPlantSize": "n + m + p", "InThreads": "threads"}
+STUDY_AXES = {"InN": "N", "InT": "T", "InRepeats": "repeats", "InPlantSize": "n + m"}
 MEASURES = {"time_job": ("seconds", 1.0), "peakmem_job": ("peak memory, MB", 1e-6)}
 STYLES = {"fastlqg": ("#0072b2", "o-"), "NumPy": ("#d55e00", "s-"), "floor": ("0.45", "--")}
 MAIN_JOBS = ["simulate", "pseudoinverses", "fused", "design"]
@@ -38,6 +40,10 @@ trajectories once on one core, reading them once, or their Gram matrix at the ra
 Memory is the whole process's, with its input.</p>
 {sections}
 </html>
+"""
+STUDIES = """<h2>Studies</h2>
+<p>Unless it is on the axis, 1000 repeats at N = 20 and T = 6, on the Laplacian's states. NumPy is
+least squares, vectorised over the repeats, in every row.</p>
 """
 
 Results = dict[str, dict[tuple[Any, ...], float]]
@@ -63,8 +69,8 @@ def latest(folder: Path) -> tuple[dict[str, Any], Results]:
 def draw(
     panel: Any, values: dict[tuple[Any, ...], float], job: str, scale: float, floor: bool
 ) -> None:
-    ticks = set()
-    for label, name in zip(STYLES, (job, PEERS.get(job), floor and FLOORS.get(job)), strict=True):
+    ticks, peer = set(), (PEERS | studies.PEERS).get(job)
+    for label, name in zip(STYLES, (job, peer, floor and FLOORS.get(job)), strict=True):
         sizes = {case: sum(map(int, str(case[0]).split(","))) for case in values if case[1] == name}
         if len(sizes) > 1:
             x, y = np.array(sorted((size, scale * values[case]) for case, size in sizes.items())).T
@@ -101,16 +107,34 @@ def figure(results: Results, rows: list[tuple[str, str]], jobs: Sequence[str]) -
     return picture
 
 
+def study_figure(results: Results) -> Figure:
+    """A column for each axis; a row of times for each job, and one of memory."""
+    rows = [(job, "time_job") for job in studies.JOBS] + [(studies.JOBS[0], "peakmem_job")]
+    picture = Figure((2.6 * len(STUDY_AXES), 2.3 * len(rows)), layout="constrained")
+    grid = picture.subplots(len(rows), len(STUDY_AXES))
+    for panels, (job, measure) in zip(grid, rows, strict=True):
+        label, scale = MEASURES[measure]
+        for panel, (suite, axis) in zip(panels, STUDY_AXES.items(), strict=True):
+            draw(panel, results.get(f"studies.{suite}.{measure}", {}), job, scale, floor=False)
+            panel.set_xlabel(axis)
+        panels[0].set_ylabel(label)
+    return picture
+
+
+def inline(picture: Figure) -> str:
+    text = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        picture.savefig(text, format="svg")
+    return "<svg" + text.getvalue().partition("<svg")[2]
+
+
 def sections(results: Results) -> str:
-    parts = []
+    has_studies = any(name.startswith("studies.") for name in results)
+    parts = [STUDIES + inline(study_figure(results))] if has_studies else []
     for suite, axis in AXES.items():
         if any(name.startswith(f"scaling.{suite}.") for name in results):
-            text = io.StringIO()
-            with matplotlib.rc_context({"svg.fonttype": "none"}):
-                figure(results, [(suite, one) for one in MEASURES], OURS).savefig(
-                    text, format="svg"
-                )
-            parts.append(f"<h2>Against {axis}</h2>\n<svg" + text.getvalue().partition("<svg")[2])
+            picture = figure(results, [(suite, one) for one in MEASURES], OURS)
+            parts.append(f"<h2>Against {axis}</h2>\n{inline(picture)}")
     times, memory = (results.get(f"scaling.SlowPaths.{measure}", {}) for measure in MEASURES)
     rows = [
         f"<tr><td>{html.escape(case[0])}<td>{1e3 * seconds:,.0f} ms"
@@ -125,6 +149,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", default=".asv", type=Path)
     parser.add_argument("--picture", help="also write the main figure there")
+    parser.add_argument("--study-picture", help="and the figure of studies there")
     arguments = parser.parse_args(argv)
     run, results = latest(arguments.folder / "results")
     machine = f"{run['params'].get('cpu', '?')}, {run['params'].get('num_cpu', '?')} cores"
@@ -141,6 +166,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     if arguments.picture:
         rows = [(suite, "time_job") for suite in ("InN", "InT")] + [("InN", "peakmem_job")]
         figure(results, rows, MAIN_JOBS).savefig(arguments.picture, dpi=100)
+    if arguments.study_picture:
+        study_figure(results).savefig(arguments.study_picture, dpi=90)
 
 
 if __name__ == "__main__":

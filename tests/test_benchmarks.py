@@ -19,7 +19,7 @@ from benchmarks import (
     subspace_peers,
     table_plants,
 )
-from benchmarks.suites import accuracy, scaling, slow_paths, start
+from benchmarks.suites import accuracy, scaling, slow_paths, start, studies
 
 SUITES = [
     scaling.InN,
@@ -29,12 +29,16 @@ SUITES = [
     scaling.Toeplitz,
     scaling.SlowPaths,
     scaling.LearnedState,
+    studies.InN,
+    studies.InT,
+    studies.InRepeats,
+    studies.InPlantSize,
 ]
 
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
-    for module in (scaling, accuracy, slow_paths):
+    for module in (scaling, accuracy, slow_paths, studies):
         monkeypatch.setattr(module, "SMOKE", True)
     threads = numba.get_num_threads()
     with threadpool_limits():
@@ -114,6 +118,8 @@ def test_the_dashboard_fits_exponents_and_stands_alone(tmp_path):
     for date, scale in ((2, 1), (1, 7)):
         results = {"scaling.InN.time_job": [[None, *(scale * t for t in times[1:])], [sizes, jobs]]}
         results["scaling.SlowPaths.time_job"] = [[0.25 * scale], [["'<b>log</b>'"]]]
+        square = [1e-9 * int(N) ** power for N in sizes for power in (2, 0.5)]
+        results["studies.InRepeats.time_job"] = [square, [sizes, ["'robust'", "'NumPy identify'"]]]
         fields = {"commit_hash": str(date) * 8, "date": date, "params": {"cpu": "<i>"}}
         path = tmp_path / "results" / "machine" / f"{date}.json"
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -126,6 +132,7 @@ def test_the_dashboard_fits_exponents_and_stands_alone(tmp_path):
         dashboard.main([str(tmp_path), "--picture", str(tmp_path / "main.png")])
     page = (tmp_path / "html" / "scaling.html").read_text()
     assert "fastlqg: 1.00" in page and "NumPy: 1.50" in page and "250 ms" in page
+    assert "fastlqg: 2.00" in page and "NumPy: 0.50" in page
     assert "<script" not in page and "src=" not in page and "<b>" not in page and "<i>" not in page
     assert (tmp_path / "html" / "index.html").read_text().count("scaling.html") == 1
     assert (tmp_path / "main.png").stat().st_size > 1000
