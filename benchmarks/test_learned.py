@@ -49,3 +49,13 @@ def test_peer(race, who, horizon):
 
     model = race(JOB, f"{who}, horizon {horizon}", run, seconds=lambda model: model.seconds)
     assert_near_optimal(subspace_peers.lqg_controller(model, np.eye(2), np.eye(2)))
+
+
+@pytest.mark.parametrize("who", ["on the identified plant", "on the data"])
+@pytest.mark.parametrize("samples", [3000, 100_000])
+def test_trying_weights(race, samples, who):
+    run = fl.simulate(plant_of("4,2,2"), 1, 1000 if SMOKE else samples)
+    data = fl.Trajectories(run.u, None, run.y)
+    given = data if who == "on the data" else fl.identify(data)
+    controller = race(f"design and report, {samples} samples", who, lambda: fl.design(given, 1, 1))
+    assert str(controller.report) == str(fl.design(data, 1, 1).report)

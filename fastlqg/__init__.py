@@ -12,6 +12,7 @@ from .direct.kalman import KalmanFilter, kalman_filter
 from .direct.lqg import lqg_gain, lqr_and_filter
 from .direct.lqr import lqr_gain, lqr_trajectories
 from .errors import DataError, DesignWarning, FastLQGError, FileFormatError, InputError, LimitError
+from .fitting.plant import FittedPlant
 from .io.load import load, read_variables, summarize
 from .model.experiment import Experiment
 from .model.plant import Plant
@@ -21,6 +22,7 @@ from .studies.reduction import simulate_summary
 from .studies.result import StudyResult, load_study
 from .studies.study import study
 from .synthesis.design import design
+from .synthesis.identify import identify
 
 __all__ = [
     "Controller",
@@ -29,6 +31,7 @@ __all__ = [
     "Experiment",
     "FastLQGError",
     "FileFormatError",
+    "FittedPlant",
     "HistoryController",
     "InputError",
     "KalmanFilter",
@@ -41,6 +44,7 @@ __all__ = [
     "Trajectories",
     "__version__",
     "design",
+    "identify",
     "kalman_filter",
     "load",
     "load_controller",

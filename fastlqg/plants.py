@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from . import _checks
+from .lti.weights import checked_weights
 from .model.plant import Plant
 
 __all__ = [
@@ -33,7 +33,7 @@ class PublishedPlant(Plant):
     ) -> None:
         fields = {"Qw": 0.01, "Rv": 0.01} | fields
         super().__init__(A, B, C, **fields)
-        self.Q, self.R, _ = _checks.weights(Q, R, None, self.n, self.m)
+        self.Q, self.R, _ = checked_weights(Q, R, None, self.n, self.m)
 
 
 def _sampled(A: Any, B: Any, dt: float) -> tuple[Any, Any]:

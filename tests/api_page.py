@@ -11,7 +11,7 @@ import fastlqg as fl
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 TOPICS = {
     "Data": "load Trajectories summarize Summary load_summary read_variables",
-    "Design": "design Controller Report load_controller",
+    "Design": "identify FittedPlant design Controller Report load_controller",
     "The paper's formulas": "lqr_gain lqr_trajectories kalman_filter lqr_and_filter KalmanFilter "
     "HistoryController lqg_gain StaticController response_matrices",
     "Simulation": "Plant Experiment simulate simulate_summary rollout",

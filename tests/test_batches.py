@@ -1,5 +1,6 @@
 """Repeats in batches give what they give one by one, and what they gave when released."""
 
+import tracemalloc
 from pathlib import Path
 
 import numba
@@ -96,14 +97,15 @@ def test_no_bit_depends_on_threads_or_on_the_size_of_batches(example, given, mon
         numba.set_num_threads(threads)
 
 
-@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="reads Linux's peak memory")
-def test_memory_grows_only_with_the_results():
-    def study(repeats):
-        return f"fl.study(P, 1, 1, 20, 6, {repeats}, methods={{'a': 'direct'}}, progress=False)"
-
-    lines = ["import fastlqg as fl; P = fl.plants.example()", study(50_000), PRINT_PEAK_MB]
-    few, many = run_python("\n".join([*lines, study(10**6), PRINT_PEAK_MB])).stdout.split()
-    assert float(many) - float(few) < 2 * 3 * 8  # the results take 3 * 8 MB
+def test_memory_grows_only_with_the_results(example):
+    peaks = []
+    for repeats in (300_000, 30_000, 300_000):  # the first may compile
+        if peaks:
+            tracemalloc.start()
+        fl.study(example, 1, 1, 20, 6, repeats, methods={"a": "direct"}, progress=False)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert 24 < (peaks[2] - peaks[1]) / 270_000 < 48  # bytes; a repeat's results take 24
 
 
 def test_the_wishart_sampler_keeps_to_the_size_limit_with_outputs_alone():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import fastlqg as fl
 from fastlqg._kernels.threads import available_threads
-from fastlqg._tasks import in_order
+from fastlqg._support.tasks import in_order
 from fastlqg.cli.main import main
 
 pytestmark = pytest.mark.xdist_group("cluster")

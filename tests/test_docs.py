@@ -71,6 +71,9 @@ def test_the_example_of_a_log_and_its_command_in_the_readme(run, monkeypatch):
     for command in blocks("README.md", "sh")[1].replace("\\\n", "").splitlines():
         run(command.removeprefix("fastlqg "))
     assert fl.load_controller("oven.json").tracked == ("temperature",)
+    shown = run(blocks("docs/identify.md", "sh")[0].removeprefix("fastlqg ")).out
+    assert shown == blocks("docs/identify.md", "text")[0]
+    exec(blocks("docs/identify.md", "python")[0], {"fl": fl})
 
 
 def test_the_api_page_is_current_and_whole():

@@ -10,7 +10,7 @@ from systems import random_plant
 
 import fastlqg as fl
 from fastlqg.data import trajectories
-from fastlqg.synthesis.evidence import Evidence
+from fastlqg.fitting.evidence import Evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 

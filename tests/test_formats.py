@@ -163,3 +163,20 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         (summary + summary).save(tmp_path / "s")
     assert os.listdir(tmp_path) == ["s"]
     assert fl.load_summary(tmp_path / "s").N == 200
+
+
+def test_a_stored_controller_names_its_kind_and_is_held_to_it(designs, tmp_path):
+    path = tmp_path / "c.json"
+    designs["regulator"].save(path)
+    assert (fields := json.loads(path.read_text()))["kind"] == "regulator"
+    designs["all"].save(path)
+    fields = json.loads(path.read_text())
+    assert fields["kind"].endswith("tracking") and fields["parts"] == ["fitted", "limits"]
+    for changed, message in [
+        (fields | {"kind": "predictive"}, "kind 'predictive'.*Upgrade"),
+        (fields | {"parts": ["feedforward"]}, "Upgrade"),
+        ({key: value for key, value in fields.items() if key != "u_min"}, "u_min"),
+    ]:
+        path.write_text(json.dumps(changed))
+        with pytest.raises(fl.FileFormatError, match=message):
+            fl.load_controller(path)

@@ -16,8 +16,8 @@ from numpy.testing import assert_array_equal
 from systems import run_python
 
 import fastlqg as fl
-from fastlqg import _host
 from fastlqg._kernels import jit
+from fastlqg._support import host
 from fastlqg.studies import cores
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="forks")
@@ -47,10 +47,10 @@ def test_the_start_method_stays_open_and_stderr_may_be_absent():
     code = """
     import multiprocessing, sys
     import fastlqg as fl
-    from fastlqg import _tasks
+    from fastlqg._support import tasks
     from fastlqg.studies import cores
 
-    _tasks._QUIET_SECONDS = cores._WORTH_WORKERS = 0
+    tasks._QUIET_SECONDS = cores._WORTH_WORKERS = 0
     for stream in (sys.stderr, None):
         sys.stderr = stream
         fl.study(fl.plants.example(), 1, 1, 20_000, 20, 6, errors=["lqg_gain"])
@@ -123,7 +123,7 @@ def test_the_memory_limit_is_that_of_the_control_group(tmp_path, groups, files):
     for name, value in (paths | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{value}\n")
-    assert list(_host._cgroup_limits(tmp_path)) == [3000]
+    assert list(host._cgroup_limits(tmp_path)) == [3000]
 
 
 def test_a_group_s_limit_and_windows_s_memory_are_used(example, monkeypatch):
@@ -134,11 +134,11 @@ def test_a_group_s_limit_and_windows_s_memory_are_used(example, monkeypatch):
 
     kernel32 = type("", (), {"GlobalMemoryStatusEx": staticmethod(status)})
     with monkeypatch.context() as patch:
-        patch.setattr(_host.ctypes, "windll", type("", (), {"kernel32": kernel32}), raising=False)
+        patch.setattr(host.ctypes, "windll", type("", (), {"kernel32": kernel32}), raising=False)
         patch.setattr(sys, "platform", "win32")
-        assert _host._physical_memory() == 3 << 30
-    monkeypatch.setattr(_host, "_cgroup_limits", lambda _: [10**6])
-    monkeypatch.setattr("fastlqg._limits.usable_memory", _host.usable_memory.__wrapped__)
+        assert host._physical_memory() == 3 << 30
+    monkeypatch.setattr(host, "_cgroup_limits", lambda _: [10**6])
+    monkeypatch.setattr("fastlqg._support.limits.usable_memory", host.usable_memory.__wrapped__)
     with pytest.raises(fl.LimitError):
         fl.simulate(example, 1000, 50)
 

@@ -18,12 +18,12 @@ from fastlqg._kernels.gram import BLOCK_PANELS, TILE
 from fastlqg._kernels.lagged import WINDOWS
 from fastlqg._kernels.random import BATCH_DRAWS, LANES
 from fastlqg._kernels.simd import WIDTH
-from fastlqg._limits import MAX_ORDER, MAX_WIDTH
-from fastlqg.controllers.fitted import FittedPlant
+from fastlqg._support.limits import MAX_ORDER, MAX_WIDTH
 from fastlqg.data.gram import all_blocks
 from fastlqg.data.records import records_of
+from fastlqg.fitting.learning.likelihood import Likelihood
+from fastlqg.fitting.plant import FittedPlant
 from fastlqg.model.draws import Draws
-from fastlqg.synthesis.fitting.learning.likelihood import Likelihood
 
 channels = around(2, 4, WIDTH, BATCH_DRAWS)
 rows = around(2, LANES, TILE, 2 * TILE, 4 * TILE)

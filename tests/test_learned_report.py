@@ -6,8 +6,11 @@ from numpy.testing import assert_allclose
 from systems import output_excess_cost, random_plant, without_state
 
 import fastlqg as fl
-from fastlqg.synthesis.design import run_stages
-from fastlqg.synthesis.recipe import Options
+from fastlqg.fitting.structure import FitOptions
+from fastlqg.laws.specification import LawOptions
+from fastlqg.lti.feedback import ClosedLoop
+from fastlqg.synthesis.design import run_design
+from fastlqg.verdict.checks import examine
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
@@ -39,9 +42,11 @@ def test_error_bars_match_the_spread_over_seeds(mimo):
 
 @pytest.mark.parametrize(("samples", "R"), [(120, 0.01), (70, 0.01), (200, 1)])
 def test_the_stable_share_is_that_of_the_eigenvalues(mimo, samples, R):
-    design = run_stages(log(mimo, samples), Options(1, R), report=True)
-    fit, rng = design.case.scene.rich, np.random.default_rng(0)
-    stable = [fit.drawn(rng).cost(design.law) < np.inf for _ in range(600)]
+    design = run_design(log(mimo, samples), FitOptions(), LawOptions(1, R), report=True)
+    rich = examine(design.problem.fit).repaired.rich
+    plants = rich.wiring.seen(rich.draws(600, np.random.default_rng(0)))
+    loops = ClosedLoop.of(plants, design.built.law.system()).dynamics
+    stable = np.abs(np.linalg.eigvals(loops)).max(axis=1) < 1
     assert design.controller.report.stable_share == pytest.approx(np.mean(stable), abs=0.08)
 
 

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 from systems import around
 
-from fastlqg._checks import Weights
 from fastlqg._kernels.simd import WIDTH
 from fastlqg.lti import linalg as stacked
-from fastlqg.lti.lyapunov import stationary_costs, stein
-from fastlqg.lti.riccati import LARGEST_IN_LANES, by_doubling, riccati
+from fastlqg.lti.lyapunov import stationary_cost, stein
+from fastlqg.lti.riccati import LARGEST_STACKED, by_doubling, riccati
+from fastlqg.lti.weights import Weights
 from fastlqg.lti.winding import half_turns
 
 counts, sizes = around(2, WIDTH, 2 * WIDTH, 5 * WIDTH), around(2, 4, 9)
@@ -75,14 +75,14 @@ def test_spectral_norms(count, rows, columns, scale, layout):
 
 
 @given(around(2, 4, 8, 22, 24, 32), st.integers(0, 1000))
-@example(2 * LARGEST_IN_LANES, 0)
+@example(2 * LARGEST_STACKED, 0)
 def test_costs_and_stability_match_scipy(n, seed):
     rng = np.random.default_rng(seed)
     radii = np.array([0.01, 0.5, 0.99, 0.99999, 1.00001, 1.2, 50, 0.3, 0.7])
     A, noise, weight = with_radii(rng, n, radii), positive(rng, 9, n), positive(rng, 9, n)
     X = np.array(list(map(linalg.solve_discrete_lyapunov, A, noise)))
     expected = np.where(radii < 1, np.sum(weight * X, axis=(1, 2)), np.inf)
-    assert_allclose(stationary_costs(A, noise, weight), expected, rtol=1e-6)
+    assert_allclose(stationary_cost(A, noise, weight), expected, rtol=1e-6)
     assert_allclose(stein(A, noise)[:3], X[:3], rtol=1e-6, atol=1e-8)
     assert_array_equal(np.isnan(stein(A, noise)[:, 0, 0]), radii > 1)
 
@@ -90,13 +90,13 @@ def test_costs_and_stability_match_scipy(n, seed):
 def test_stability_does_not_depend_on_units_or_on_the_trace():
     turn = np.array([[0.6, -0.8], [0.8, 0.6]]) * [[1, 1e12], [1e-12, 1]]
     stack = [0.999 * turn, 1.001 * turn, np.eye(2), np.eye(2, k=1), np.full((2, 2), np.nan)]
-    costs = stationary_costs(np.array(stack), np.eye(2), np.eye(2))
+    costs = stationary_cost(np.array(stack), np.eye(2), np.eye(2))
     assert np.isfinite(costs).tolist() == [True, False, False, True, False]
 
 
 @given(counts, around(2, 4, 12), around(2, 7), st.integers(0, 1000))
-@example(2, LARGEST_IN_LANES, 5, 0)
-@example(2, 1, LARGEST_IN_LANES, 0)
+@example(2, LARGEST_STACKED, 5, 0)
+@example(2, 1, LARGEST_STACKED, 0)
 def test_gains_match_scipy_without_the_fallback(count, n, m, seed):
     rng = np.random.default_rng(seed)
     A, B = with_radii(rng, n, rng.uniform(0.5, 1.1, count)), rng.standard_normal((count, n, m))
@@ -115,10 +115,10 @@ def test_no_bit_depends_on_the_rest_of_the_stack():
     A, B = with_radii(rng, 4, np.geomspace(0.1, 3, count)), rng.standard_normal((count, 4, 2))
     weights = np.eye(4), np.eye(2), np.zeros((4, 2))
     K = riccati(A, B, *weights)[0]
-    costs = stationary_costs(A - B @ K, weights[0], weights[0])
+    costs = stationary_cost(A - B @ K, weights[0], weights[0])
     for k in (slice(k, k + 1) for k in range(count)):
         assert_array_equal(riccati(A[k], B[k], *weights)[0], K[k])
-        assert stationary_costs((A - B @ K)[k], weights[0], weights[0]) == costs[k]
+        assert stationary_cost((A - B @ K)[k], weights[0], weights[0]) == costs[k]
 
 
 def test_an_unweighted_unstable_mode_is_stabilised_and_an_unreachable_one_is_nan():

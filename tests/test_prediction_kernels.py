@@ -14,8 +14,8 @@ import fastlqg as fl
 from fastlqg._kernels.predictor import Channels
 from fastlqg.data.moments import reduce_windows
 from fastlqg.data.records import records_like, records_of
-from fastlqg.synthesis.fitting.learning.likelihood import Likelihood
-from fastlqg.synthesis.fitting.learning.predictor import Predictor
+from fastlqg.fitting.learning.likelihood import Likelihood
+from fastlqg.fitting.predictor import Predictor
 
 
 def random_problem(n, m, q, lengths, seed=0):

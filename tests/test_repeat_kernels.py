@@ -11,7 +11,7 @@ import fastlqg as fl
 from fastlqg._kernels.gram import TILE
 from fastlqg._kernels.random import REPEAT_LANES
 from fastlqg._kernels.simd import WIDTH
-from fastlqg._limits import stacked_width
+from fastlqg._support.limits import stacked_width
 from fastlqg.data.gram import all_blocks, products_in
 from fastlqg.model import repeats
 from fastlqg.model.experiment import Setup

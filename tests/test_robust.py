@@ -6,8 +6,9 @@ from scipy.signal import lfilter
 from systems import pendulum, random_plant, without_state
 
 import fastlqg as fl
-from fastlqg.synthesis.design import Options, run_stages
-from fastlqg.synthesis.loop import transfer
+from fastlqg.fitting.evidence import Evidence
+from fastlqg.fitting.fit import Fit
+from fastlqg.fitting.structure import FitOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
@@ -71,28 +72,19 @@ def test_it_does_not_depend_on_units():
 def test_draws_spread_as_fits_to_fresh_data_do(kind):
     plant, points = random_plant(2, 1, 1, 0.9, Qw=0.1, Rv=0.1), np.exp([0.1j, 1j])
 
-    def response(coefficients):
-        n = len(coefficients) - 1
-        rows = coefficients[n:]
-        return (
-            transfer(coefficients[:n, :n], coefficients[:n, n:], rows[:, :n], points) + rows[:, n:]
-        ).ravel()
-
     def fit(seed):
         run = fl.simulate(plant, 1, 1500, seed=seed)
         noise = 0.3 * np.random.default_rng(seed).standard_normal(run.x.shape)
         data = fl.Trajectories(
             run.u, None if kind == "learned" else run.x + noise * (kind == "noisy"), run.y
         )
-        order = 2 if kind == "learned" else None
-        return run_stages(
-            data, Options(1, 1, noisy_state=kind == "noisy", order=order, robust=False), False
-        ).fit
+        options = FitOptions(noisy_state=kind == "noisy", order=2 if kind == "learned" else None)
+        return Fit.of(Evidence(data), options, drawn=True, checked=False)
 
     fits = [fit(seed) for seed in range(40)]
-    drawn = [one.draws(40, np.random.default_rng(k)).coefficients for k, one in enumerate(fits[:9])]
-    fresh = np.std([response(one.model.coefficients) for one in fits], axis=0)
-    spreads = np.std([[response(one) for one in stack] for stack in drawn], axis=1)
+    fresh = np.std([one.estimates[0].system.frequency_response(points) for one in fits], axis=0)
+    drawn = [one.draws(40, k).frequency_response(points) for k, one in enumerate(fits[:9])]
+    spreads = np.std(drawn, axis=1)
     ratios = np.median(spreads, axis=0) / fresh
     assert np.all((ratios > 0.7) & (ratios < (1.6 if kind == "noisy" else 1.3)))  # it errs wide
 

@@ -1,6 +1,7 @@
 import ast
 import inspect
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -10,19 +11,20 @@ import pytest
 import fastlqg as fl
 
 ROOT = Path(fl.__file__).parent
-# A layer imports only from itself, from layers before it, and from the top-level helpers.
-LAYERS = [
-    "_kernels",
-    "lti",
-    "data",
-    "direct",
-    "controllers",
-    "synthesis",
-    "model",
-    "io",
-    "studies",
-    "cli",
-]
+# Each imports only from those before it. A package that is listed inside another is split further.
+LAYERS = {
+    "": "_version errors _support _kernels lti data direct fitting controllers laws verdict "
+    "synthesis model plants io studies cli",
+    "lti": "stacks linalg weights lyapunov riccati system feedback margins winding interop",
+    "fitting": "evidence methods structure refusals predictor channels arx residuals outliers rich "
+    "responses forecast panels plant_text plant estimate equilibrium recorded learning learned "
+    "reads fit stacked",
+    "fitting.learning": "equilibrium starts likelihood refine subspace order spread",
+    "laws": "specification problem family lqg robust targets integral margin governor build",
+    "verdict": "concern dataset data_checks uncertainty loop loop_checks checks figures advice "
+    "assess",
+    "synthesis": "identify design stacked plot",
+}
 
 
 def module_name(path):
@@ -43,15 +45,37 @@ def imports():
     return graph
 
 
-def test_imports_point_one_way():
-    graph = imports()
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_one_way(package):
+    graph, prefix = imports(), f"fastlqg.{package}".rstrip(".") + "."
     assert "fastlqg.data.summary" in graph["fastlqg.direct.lqr"]
     TopologicalSorter(graph).prepare()
-    rank = {layer: k for k, layer in enumerate(LAYERS)} | {"plants": LAYERS.index("model")}
-    for name, targets in graph.items():
-        if (layer := name.split(".")[1]) not in ("__init__", "__main__"):
-            for target in targets:
-                assert rank.get(target.split(".")[1], -1) <= rank.get(layer, -1), (name, target)
+    parts = {n: n.removeprefix(prefix).split(".")[0] for n in graph if n.startswith(prefix)}
+    parts = {name: part for name, part in parts.items() if not part.startswith("__")}
+    order = LAYERS[package].split()
+    assert sorted(set(parts.values())) == sorted(order)
+    for name, part in parts.items():
+        for target in graph[name] & parts.keys():
+            assert order.index(parts[target]) <= order.index(part), (name, target)
+
+
+def test_a_fit_sees_no_weights_and_a_check_of_the_data_no_law():
+    for name, targets in imports().items():
+        if name.startswith(("fastlqg.fitting", "fastlqg.verdict.data")):
+            assert "fastlqg.lti.weights" not in targets, name
+            assert not any(one.startswith(("fastlqg.laws", "fastlqg.contr")) for one in targets), (
+                name
+            )
+
+
+def test_each_class_has_a_name_of_its_own():
+    trees = (ast.parse(path.read_text()) for path in ROOT.rglob("*.py"))
+    nodes = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert not [
+        name
+        for name, count in Counter(node.name.lstrip("_") for node in nodes).items()
+        if count > 1
+    ]
 
 
 def test_no_package_reaches_into_the_private_members_of_another():

@@ -11,7 +11,7 @@ from scipy import stats
 from systems import changed, gram
 
 import fastlqg as fl
-from fastlqg import _tasks
+from fastlqg._support import tasks
 from fastlqg.studies import reduction, sweep
 
 
@@ -185,7 +185,7 @@ def test_a_killed_study_resumes_to_the_same_result(example, tmp_path, stop):
 
 
 def test_long_work_shows_the_time_left(example, capsys, monkeypatch):
-    monkeypatch.setattr(_tasks, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(tasks, "_QUIET_SECONDS", 0)
     fl.study(example, 5, 1, 100, 5, 3, progress=False)
     assert "left" not in capsys.readouterr().err
     fl.study(example, 5, 1, 100, 5, 3)

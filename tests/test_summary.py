@@ -9,7 +9,7 @@ from systems import PRINT_PEAK_MB, gram, random_plant, run_python
 
 import fastlqg as fl
 from fastlqg.data import moments, trajectories
-from fastlqg.synthesis.evidence import Evidence
+from fastlqg.fitting.evidence import Evidence
 
 sizes = st.integers(1, 5)
 

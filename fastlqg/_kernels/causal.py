@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .jit import inlined, kernel
 from .simd import WIDTH, fma, get, load, splat, store
 

@@ -1,6 +1,6 @@
 """State feedback through an input that is limited in size and in rate."""
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .jit import kernel
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .gram import PANEL, TILE, Layout, add_block, add_paired_block, clear, set_ones, set_panels
 from .jit import inlined, kernel
 from .random import BATCH_DRAWS, LANES, SCRATCH, fill_normals, fill_single_normals

@@ -1,6 +1,6 @@
 """Products, factorisations and norms of stacks of small matrices, as `lanes` lays them out."""
 
-from .._types import Array
+from .._support.types import Array
 from .jit import inlined, kernel
 from .lanes import (
     Matrix,

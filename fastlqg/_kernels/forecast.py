@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .jit import inlined, kernel
 from .predictor import Channels, Records, read_sample
 

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .jit import inlined, kernel
 from .simd import (
     WIDTH,

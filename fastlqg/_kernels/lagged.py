@@ -3,7 +3,7 @@
 Single samples [u | x | y] are packed into panels, and a lag is an offset of rows within them.
 """
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .gram import BLOCK, BLOCK_PANELS, Layout, Runs, clear, find_run, multiply
 from .jit import inlined, kernel
 from .simd import WIDTH, get, load, put, splat, store

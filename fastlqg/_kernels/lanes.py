@@ -9,7 +9,7 @@ which only keeps Numba to one array type. A stack goes out as (rows, columns, pa
 
 from typing import Any, NamedTuple
 
-from .._types import Array
+from .._support.types import Array
 from .jit import inlined, kernel
 from .simd import (
     WIDTH,

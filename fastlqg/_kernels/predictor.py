@@ -12,7 +12,7 @@ Work is cut at any sample. A part that starts within a run first rebuilds s and 
 
 from typing import NamedTuple
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .gram import PANEL, STARTS, TILE, Layout, add_block, clear, find_run
 from .jit import inlined, kernel
 from .simd import WIDTH, fma, get, load, put, splat, store

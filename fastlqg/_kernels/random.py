@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .jit import inlined, kernel
 from .simd import (
     WIDTH,

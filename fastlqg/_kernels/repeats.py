@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .gram import TILE, add_block, clear, set_ones, set_panels
 from .jit import inlined, kernel
 from .random import REPEAT_LANES, fill_chosen_normals, reshape_normals, set_lane_keys
@@ -26,7 +26,7 @@ class Repeats(NamedTuple):
     edges: Indices  # of the pieces into which the trajectories are cut
 
 
-class Windows(NamedTuple):
+class Wanted(NamedTuple):
     """What is wanted of the samples."""
 
     steps: int
@@ -137,9 +137,7 @@ def _add_up(sums: Array, padded: int, share: int, first: int, grams: Array) -> N
 
 
 @inlined
-def _record(
-    windows: Windows, slots: Array, frame: int, sample: int, count: int, out: Array
-) -> None:
+def _record(windows: Wanted, slots: Array, frame: int, sample: int, count: int, out: Array) -> None:
     """Of one lane's `count` frames, which begin with this sample, those that are wanted."""
     row, channels = 0, windows.channels
     for k in range(len(windows.recorded)):
@@ -156,7 +154,7 @@ def windows_part(
     part: int,
     program: Program,
     repeats: Repeats,
-    windows: Windows,
+    windows: Wanted,
     grams: Array,
     samples: Array,
     room: Room,

@@ -8,7 +8,7 @@ Noise is drawn straight into the slots of the signals that it disturbs.
 
 from typing import Any, NamedTuple
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .jit import inlined, kernel
 from .random import LANES, fill_normals, reshape_normals
 from .simd import fma, get, load, load_like, prefetch, put, splat, store, transpose4

@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba import _dispatcher, prange, types
 from numba.core import cgutils
 
-from .._host import forked_from_openmp, start_method_left_open
+from .._support.host import forked_from_openmp, start_method_left_open
 from .jit import CHECKED, kernel, parallel_kernel
 from .simd import intrinsic
 

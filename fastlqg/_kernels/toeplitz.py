@@ -1,6 +1,6 @@
 """Block-Toeplitz response matrices."""
 
-from .._types import Array
+from .._support.types import Array
 from .jit import kernel
 
 

@@ -5,7 +5,7 @@ The lanes run along the rows of one matrix, which is padded with zeros to a mult
 
 from typing import Any
 
-from .._types import Array
+from .._support.types import Array
 from .doubling import BLOWN_UP, FORGOTTEN, MOST_DOUBLINGS
 from .jit import inlined, kernel
 from .simd import WIDTH, fma, get, load, splat, store

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Indices
+from .._support.types import Indices
 from .jit import inlined, kernel
 
 

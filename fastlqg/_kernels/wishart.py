@@ -14,7 +14,7 @@ from numba.extending import overload
 from numba.np.random.distributions import random_standard_gamma, random_standard_normal
 from numba.np.random.generator_core import next_double, next_uint64
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from .gram import BLOCK, PANEL, TILE, add_block, clear, multiply
 from .jit import inlined, kernel
 from .simd import WIDTH, emit_check, emit_data, intrinsic, put

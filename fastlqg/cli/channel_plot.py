@@ -4,15 +4,15 @@ import contextlib
 
 import numpy as np
 
-from .._figures import COLOURS, literal, new_figure, save_figure
-from .._text import printable
-from .._types import FilePath, Mask
+from .._support.figures import COLOURS, literal, new_figure, save_figure
+from .._support.text import printable
+from .._support.types import FilePath, Mask
 from ..data.trajectories import Trajectories
 from ..errors import FastLQGError, InputError
+from ..fitting.evidence import Evidence
+from ..fitting.outliers import without_wild_samples
+from ..fitting.structure import FitOptions, Structure
 from ..io.suggest import Suggestion
-from ..synthesis.evidence import Evidence
-from ..synthesis.outliers import without_wild_samples
-from ..synthesis.recipe import Options, make_recipe
 
 _MOST_PANELS, _MOST_MARKS = 16, 500
 _STYLES = {"input": COLOURS[2], "output": COLOURS[0], "left out": "0.55"}
@@ -60,7 +60,7 @@ def _wild(found: Suggestion, length: int) -> Mask:
             )
             u[[row - 1 for row in found.gaps if row < length]] = np.nan
             evidence = Evidence(Trajectories.from_logs([(u, None, y)]))
-            wild = without_wild_samples(evidence, make_recipe(evidence, Options(1, 1))).wild
+            wild = without_wild_samples(evidence, Structure.of(FitOptions(), evidence)).wild
             if wild is not None:
                 return wild
     return np.zeros((length, 0), bool)

@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 
 from .. import model, plants
-from .._text import table
-from .._types import Array
+from .._support.text import table
+from .._support.types import Array
 from ..controllers.history import HistoryController
 from ..controllers.static import StaticController
 from ..direct.lqg import lqg_gain, lqr_and_filter

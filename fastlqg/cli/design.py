@@ -4,77 +4,26 @@ import argparse
 import sys
 from typing import Any
 
-from .._figures import check_figure_path
-from .._files import write_text
-from .._text import table
+from .._support.figures import check_figure_path
+from .._support.files import write_text
+from .._support.text import table
 from ..controllers.controller import Controller
-from ..data.summary import Summary
-from ..data.trajectories import Trajectories
-from ..errors import InputError
-from ..io.load import is_stored_object, load, summarize
-from ..io.source import Source
-from ..synthesis.design import run_stages
-from ..synthesis.fitting.methods import METHODS
+from ..laws.specification import LawOptions
+from ..synthesis.design import run_design
 from ..synthesis.plot import plot_design
-from ..synthesis.recipe import Options
-from .options import MATRIX_HELP, add_hints, count, matrix, or_auto, periods
+from .fit_flags import add_fit_arguments, fit_options, read_data
+from .options import MATRIX_HELP, matrix, or_auto
 from .outputs import check_outputs
 
 EXAMPLE = (
     'fastlqg design log.csv --u "Heater 1,Heater 2" --y "T1,T2" \\\n'
     "      --Q auto --R auto --decimate auto --out controller.json"
 )
-_READING = (
-    "u",
-    "x",
-    "y",
-    "T",
-    "decimate",
-    "shift",
-    "unwrap",
-    "missing",
-    "dt",
-    "time",
-    "run",
-    "axes",
-    "stacked",
-    "decimal",
-    "encoding",
-    "sheet",
-)
 _NOT_TRUSTED = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="logs, arrays or saved summaries; - is the standard input",
-    )
-
-    add = (data := parser.add_argument_group("data")).add_argument
-    add("--u", metavar="CHANNELS", help="inputs: names, indices from 0, or name[0:2]")
-    add(
-        "--x", metavar="CHANNELS", help="states, if they were recorded; without them one is learned"
-    )
-    add("--no-x", dest="x", action="store_const", const=False, help="ignore channels named x")
-    add("--y", metavar="CHANNELS", help="outputs; without them the result is state feedback")
-    add("--T", type=count, help="steps in a window of a log, or in stacked matrices")
-    add(
-        "--decimate", type=or_auto(count), metavar="K", help="average K samples into one, or 'auto'"
-    )
-    add("--shift", type=count, metavar="ROWS", help="take each input from so many rows later")
-    add("--unwrap", type=periods, metavar="CHANNELS", help="angles that wrap: NAME or NAME=PERIOD")
-    add("--missing", type=matrix, metavar="VALUES", help="marks for a missing sample, such as -999")
-    add("--dt", type=float, help="sample time, before decimation")
-    for column in ("time", "run"):
-        add(f"--{column}", metavar="COLUMN", help=f"the {column} column (default: found by name)")
-        add(f"--no-{column}", dest=column, action="store_const", const=False, help="use none")
-    add("--axes", help="axis order of arrays, such as time,channel,run")
-    add("--stacked", action="store_const", const=True, help="arrays are the paper's matrices")
-    add_hints(data)
-
+    add_fit_arguments(parser)
     add = parser.add_argument_group("design").add_argument
     weight = or_auto(matrix)
     add(
@@ -85,11 +34,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--R", type=weight, default=1.0, help="input weight, likewise (default: 1)")
     add("--S", type=matrix, help="cross weight, n x m")
-    add("--order", type=or_auto(count), help="learn a state of this size, or 'auto', even with --x")
-    add("--method", choices=METHODS, default="direct", help="(default: direct)")
-    add("--noisy-state", action="store_true", help="the recorded state has sensor noise")
-    add("--window", type=count, help="steps in the direct method's regression (default: 1)")
-    add("--lags", type=count, help="earlier samples that --noisy-state uses")
     for signal in "uxy":
         add(f"--{signal}0", type=matrix, metavar="VALUES", help=f"{signal} at the operating point")
 
@@ -137,8 +81,8 @@ def run(arguments: argparse.Namespace) -> int:
         check_figure_path(arguments.plot)
     point = {s: value for s in "uxy" if (value := getattr(arguments, f"{s}0")) is not None}
     given: dict[str, Any] = vars(arguments) | {"operating_point": point}
-    options = Options(**{key: given[key] for key in Options._fields})
-    result = run_stages(_read(arguments), options, report=True)
+    wanted = LawOptions(**{key: given[key] for key in LawOptions._fields})
+    result = run_design(read_data(arguments), fit_options(arguments), wanted, report=True)
     controller, warnings = result.controller, result.warnings
     assert controller.report is not None
 
@@ -157,26 +101,16 @@ def run(arguments: argparse.Namespace) -> int:
     return _NOT_TRUSTED if arguments.strict and warnings else 0
 
 
-def _read(arguments: argparse.Namespace) -> Trajectories | Summary:
-    options = {key: value for key in _READING if (value := getattr(arguments, key)) is not None}
-    sources = list(map(Source, arguments.files))
-    if not all(map(is_stored_object, sources)):
-        return load(sources, **options)
-    if options:
-        raise InputError(f"--{next(iter(options))} does not apply to a saved summary.")
-    return summarize(sources)
-
-
 def _filter_table(controller: Controller) -> list[str]:
     if controller.measures_state:
         return ["", "No outputs were given, so this is state feedback, without a filter."]
     if controller.report and controller.report.learned:
         return []
     names = controller.names
-    labelled = zip(
+    named = zip(
         [*names.x, "operating point"],
         [*controller.filter_gain, controller.operating_point.y],
         strict=True,
     )
-    rows = [[name, *(f"{value:.5g}" for value in values)] for name, values in labelled]
+    rows = [[name, *(f"{value:.5g}" for value in values)] for name, values in named]
     return ["", *table([["filter gain", *names.y], *rows])]

@@ -7,8 +7,8 @@ import shlex
 
 import numpy as np
 
-from .._figures import check_figure_path
-from .._text import printable, table
+from .._support.figures import check_figure_path
+from .._support.text import printable, table
 from ..io.formats.table import open_source
 from ..io.formats.workbook import SeveralSheets
 from ..io.load import is_stored_object

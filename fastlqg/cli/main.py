@@ -6,14 +6,15 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .._text import printable
+from .._support.text import printable
 from .._version import __version__
 from ..errors import FastLQGError
-from . import demo, design, export, inspect, reproduce, simulate, study
+from . import demo, design, export, identify, inspect, reproduce, simulate, study
 
 _COMMANDS = {
     "demo": demo,
     "inspect": inspect,
+    "identify": identify,
     "design": design,
     "export": export,
     "simulate": simulate,

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, plants
-from .._extras import require
+from .. import plants
 from .._kernels.random import SHAPES
-from .._text import printable
+from .._support import checks
+from .._support.extras import require
+from .._support.text import printable
 from ..controllers.controller import load_controller
 from ..errors import InputError
 from ..io.plant_file import read_plant_fields
@@ -117,7 +118,7 @@ def chosen_experiment(
     if (feedback := given.get("feedback")) == "optimal":
         design = lqr_gain if given.get("record") == "states" else optimal_design
         on_y = given.get("record") == "outputs" and np.shape(Q)[:1] != (plant.n,)
-        on_x = plant.C.T @ _checks.semidefinite("Q", Q, plant.p) @ plant.C if on_y else Q
+        on_x = plant.C.T @ checks.semidefinite("Q", Q, plant.p) @ plant.C if on_y else Q
         given["feedback"] = design(plant, on_x, R)
     elif feedback is not None:
         try:

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from .._files import is_stream, stored_kind
+from .._support.files import is_stream, stored_kind
 from ..errors import FastLQGError, InputError
 from ..io.formats.table import open_source
 

@@ -5,11 +5,11 @@ import functools
 from pathlib import Path
 
 from .. import plants
-from .._figures import check_figure_path
+from .._support.figures import check_figure_path
+from ..fitting.methods import METHODS
 from ..studies.plots import plot_gains
 from ..studies.reduction import SAMPLERS
 from ..studies.study import study
-from ..synthesis.fitting.methods import METHODS
 from .options import add_long_work, count, counts, dask_client
 from .outputs import check_outputs
 

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .._figures import check_figure_path
+from .._support.figures import check_figure_path
 from ..errors import InputError
 from ..model.draws import PRECISIONS
 from ..studies.methods import BUILT_IN

@@ -5,8 +5,8 @@ from string import Template
 
 import numpy as np
 
-from .. import _checks
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from .._version import __version__
 from ..errors import InputError
 from . import c_text
@@ -15,7 +15,7 @@ from .record import Record
 from .stepper import PIVOTS_PER_INPUT
 from .takeover import takeover
 
-_TOLERATED_ERROR = 0.01
+_TOLERATED_ERROR = 0.01  # of the input, about an actuator's own
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 
@@ -23,7 +23,7 @@ def c_header(
     record: Record, name: str | None, file_stem: str, precision: str
 ) -> tuple[str, str | None]:
     """The text, and a warning if the precision does not serve."""
-    _checks.choice("precision", precision, ("double", "float"))
+    checks.choice("precision", precision, ("double", "float"))
     if name is None:
         name = re.sub(r"[^A-Za-z0-9]+", "_", file_stem)
         name = name if _IDENTIFIER.fullmatch(name) else f"lqg_{name}"

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._files import write_text
-from .._types import Array, FilePath
-from ..direct.predictors import OneStep, filter_recursion
+from .._support import checks
+from .._support.files import write_text
+from .._support.types import Array, FilePath
 from ..errors import DesignWarning, InputError
+from ..lti.interop import control_system
 from ..lti.linalg import frozen
 from .c_header import c_header
-from .interop import control_system
-from .law import ControlLaw
 from .record import Record, read_record, write_record
 from .stepper import Stepper
 
@@ -37,8 +35,8 @@ class Controller:
         True for state feedback: `step` then takes x, and p equals n.
     operating_point : (u, x, y)
     fitted : FittedPlant or None
-        The plant that it was designed on: `A`, `B`, `C`, `predict` and `to_control`. None for
-        `model.design`, and from a file of format version 1.
+        The plant that it was designed on. None for `model.design`, and from a file of format
+        version 1.
     decimation : int
         If over 1, each y given to `step` must be the mean of this many samples.
     tracked : tuple of str
@@ -124,7 +122,7 @@ class Controller:
         measured = np.full(self.p, np.nan) if y is None else y
         with np.errstate(over="ignore", invalid="ignore"):
             u = self._stepper.step(
-                _checks.vector("y", measured, self.p, allow_nan=True),
+                checks.vector("y", measured, self.p, allow_nan=True),
                 _optional("u_applied", u_applied, self.m),
                 _optional("reference", reference, len(self.tracked)),
             )
@@ -173,7 +171,7 @@ class Controller:
 
 
 def _optional(name: str, value: ArrayLike | None, size: int) -> Array | None:
-    return None if value is None else _checks.vector(name, value, size)
+    return None if value is None else checks.vector(name, value, size)
 
 
 def load_controller(path: FilePath) -> Controller:
@@ -184,13 +182,3 @@ def load_controller(path: FilePath) -> Controller:
     path : path
     """
     return Controller(read_record(path))
-
-
-def control_law(K: Array, model: OneStep, subject: str, *, measures_state: bool) -> ControlLaw:
-    n = model.n
-    if measures_state:
-        gain, innovations = np.eye(n), model.covariance[..., n:, n:]
-    else:
-        gain, innovations = filter_recursion(model, subject)
-    of_state, of_output = np.split(model.coefficients, [n], axis=-2)
-    return ControlLaw(K, gain, of_state, of_output, innovations)

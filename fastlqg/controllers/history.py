@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from ..direct.kalman import KalmanFilter, padded_gains
 from ..errors import InputError
 from ..lti.linalg import frozen
@@ -21,8 +21,8 @@ class HistoryController:
     """
 
     def __init__(self, K: ArrayLike, kf: KalmanFilter) -> None:
-        _checks.instance("kf", kf, KalmanFilter)
-        self.K = frozen(_checks.matrix("K", K, kf.m, kf.n))
+        checks.instance("kf", kf, KalmanFilter)
+        self.K = frozen(checks.matrix("K", K, kf.m, kf.n))
         self.kf = kf
         self._laws = -self.K @ padded_gains(kf)
         self.reset()
@@ -48,9 +48,9 @@ class HistoryController:
                 f"The history controller ends at its horizon T = {self.kf.T}. Call reset(), or "
                 "use StaticController or design() to run for longer."
             )
-        self._y[t] = _checks.vector("y", y, self.kf.p)
+        self._y[t] = checks.vector("y", y, self.kf.p)
         if u_applied is not None and t > 0:
-            self._u[t - 1] = _checks.vector("u_applied", u_applied, self.kf.m)
+            self._u[t - 1] = checks.vector("u_applied", u_applied, self.kf.m)
         self._u[t] = self._laws[t] @ np.concatenate([self._u[:-1].ravel(), self._y.ravel()])
         self._t += 1
         return self._u[t].copy()

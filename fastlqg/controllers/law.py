@@ -1,12 +1,14 @@
 """The numbers that define an observer-based controller."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from ..lti.linalg import times
 from ..lti.lyapunov import stein
+from ..lti.stacks import chosen
+from ..lti.system import StateSpace, optimal_filter
 
 
 class ControlLaw(NamedTuple):
@@ -23,6 +25,26 @@ class ControlLaw(NamedTuple):
     state_prediction: Array
     output_prediction: Array
     innovation_covariance: Array
+
+    @classmethod
+    def of(
+        cls, K: Array, plant: StateSpace, subject: str, *, measures_state: bool, **more: Any
+    ) -> "ControlLaw":
+        """With the plant's Kalman filter. `subject` names the plant in a refusal."""
+        n = plant.n
+        if measures_state:
+            gain, innovations = np.eye(n), plant.covariance[..., n:, n:]
+        else:
+            gain, innovations = optimal_filter(plant, subject, **more)
+        coefficients = plant.coefficients
+        return cls(K, gain, coefficients[..., :n, :], coefficients[..., n:, :], innovations)
+
+    def chosen(self, index: Any) -> "ControlLaw":
+        return ControlLaw(*(chosen(one, index) for one in self))
+
+    def system(self) -> StateSpace:
+        """From y(t+1) to u(t). Costs, margins and the verdict see a law only as this."""
+        return StateSpace.of(self.own_dynamics(), self.filter_gain, -self.K)
 
     def recursion(self) -> tuple[Array, Array]:
         """The maps from xhat(t-1) and from u(t-1) to xhat(t), when y(t) is zero."""

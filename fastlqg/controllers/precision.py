@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..fitting.estimate import OperatingPoint
 from ..lti.linalg import nonzero, square_root
 from .record import Record
-from .report import OperatingPoint
 from .stepper import Stepper
 
-_STEPS = 300
+_STEPS = 300  # of the trial, over which round-off builds up
 _LEAST_MOTION = 1e-3  # of the state's spread in the data, for plants with hardly any noise
 
 

@@ -8,18 +8,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._files import atomic_write, check_format, open_archive, reading, save_archive, write_text
-from .._types import Array, FilePath
+from .._support import checks
+from .._support.files import (
+    atomic_write,
+    check_format,
+    open_archive,
+    reading,
+    save_archive,
+    write_text,
+)
+from .._support.types import Array, FilePath
 from ..data.names import Names
-from ..errors import InputError
-from .fitted import FittedPlant
+from ..errors import FileFormatError, InputError
+from ..fitting.estimate import OperatingPoint
+from ..fitting.plant import FittedPlant
 from .law import ControlLaw, Governor, Limits, Tracking
-from .report import OperatingPoint, Report, plain, report_from_dict
+from .report import Report, plain, report_from_dict
 
-_KIND = "controller"
+_FORMAT = "controller"
 _FORMAT_VERSION = 3
 _PLANT_ARRAYS = [field.name for field in fields(FittedPlant) if field.type is Array]
+
+KINDS = {"regulator": (), "tracking": ("tracking",), "ramped tracking": ("tracking", "governor")}
+"""Of law, with the parts that each needs beside its gains."""
+
+_OPTIONAL_PARTS = ("fitted", "limits")
 
 
 class Record(NamedTuple):
@@ -38,6 +51,14 @@ class Record(NamedTuple):
     governor: Governor | None = None
 
     @property
+    def kind(self) -> str:
+        return next(
+            kind
+            for kind, parts in reversed(KINDS.items())
+            if all(getattr(self, part) for part in parts)
+        )
+
+    @property
     def learned(self) -> bool:
         return self.method == "learned"
 
@@ -45,8 +66,9 @@ class Record(NamedTuple):
 def write_record(record: Record, path: FilePath) -> None:
     header = {
         key: plain(getattr(record, key))
-        for key in ("method", "measures_state", "dt", "names", "decimation", "options")
+        for key in ("kind", "method", "measures_state", "dt", "names", "decimation", "options")
     }
+    header["parts"] = [part for part in _OPTIONAL_PARTS if getattr(record, part)]
     header["report"] = record.report and record.report.to_dict()
     arrays: dict[str, Any] = record.law._asdict()
     arrays |= {f"{key}0": value for key, value in record.operating_point._asdict().items()}
@@ -57,7 +79,7 @@ def write_record(record: Record, path: FilePath) -> None:
     # For programs in other languages; fastlqg derives these again.
     matrices = record.law.state_space(record.measures_state)
     arrays |= dict(zip(("Ac", "Bc", "Cc", "Dc"), matrices, strict=True))
-    tagged = {"format": f"fastlqg.{_KIND}", "version": _FORMAT_VERSION, **header}
+    tagged = {"format": f"fastlqg.{_FORMAT}", "version": _FORMAT_VERSION, **header}
 
     suffix = Path(path).suffix.lower()
     if suffix == ".json":
@@ -73,14 +95,14 @@ def write_record(record: Record, path: FilePath) -> None:
     elif suffix in (".h", ".c"):
         raise InputError(f"save() does not write C; use export_c() for {path}.")
     else:
-        save_archive(path, _KIND, _FORMAT_VERSION, header, arrays)
+        save_archive(path, _FORMAT, _FORMAT_VERSION, header, arrays)
 
 
 def read_record(path: FilePath) -> Record:
     with open(path, "rb") as file:
         start = file.read(6)
     if start.startswith(b"PK"):
-        with open_archive(path, _KIND, _FORMAT_VERSION) as (header, arrays):
+        with open_archive(path, _FORMAT, _FORMAT_VERSION) as (header, arrays):
             return _from_fields(header, arrays)
     with reading(path, "a fastlqg controller"):
         if start == b"MATLAB":
@@ -90,24 +112,25 @@ def read_record(path: FilePath) -> Record:
             header = json.loads(arrays["header"].item())
         else:
             arrays = header = json.loads(Path(path).read_bytes())
-        check_format(path, header, _KIND, _FORMAT_VERSION)
+        check_format(path, header, _FORMAT, _FORMAT_VERSION)
         return _from_fields(header, arrays)
 
 
 def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record:
     names = Names(*(tuple(map(str, header["names"][signal])) for signal in Names._fields))
     m, n, p = sizes = tuple(map(len, names))
-    size = n + p * ("reference_gain" in arrays)
+    parts = _parts(header, arrays)
+    size = n + p * ("tracking" in parts)
     shapes = [(m, size), (size, p), (size, size + m), (p, size + m), (p, p)]
     law = (
-        _checks.matrix(key, arrays[key], *shape)
+        checks.matrix(key, arrays[key], *shape)
         for key, shape in zip(ControlLaw._fields, shapes, strict=True)
     )
     point = (
-        _checks.vector(f"{key}0", arrays[f"{key}0"], size)
+        checks.vector(f"{key}0", arrays[f"{key}0"], size)
         for key, size in zip("uxy", sizes, strict=True)
     )
-    dt = _checks.sample_time(header["dt"])
+    dt = checks.sample_time(header["dt"])
     return Record(
         ControlLaw(*law),
         bool(header["measures_state"]),
@@ -116,19 +139,36 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
         dt,
         names,
         header["report"] and report_from_dict(header["report"]),
-        _fitted_plant(arrays, dt, names) if "fitted_A" in arrays else None,
-        _checks.whole_number("decimation", header.get("decimation", 1)),
+        _fitted_plant(arrays, dt, names) if "fitted" in parts else None,
+        checks.whole_number("decimation", header.get("decimation", 1)),
         header.get("options"),
-        _tracking(arrays, m, size, p) if size > n else None,
-        Limits(*_bounds(arrays, m, u_min=-1, u_max=1, u_rate=1)) if "u_min" in arrays else None,
-        _governor(arrays, size + 2 * m) if "preview" in arrays else None,
+        _tracking(arrays, m, size, p) if "tracking" in parts else None,
+        Limits(*_bounds(arrays, m, u_min=-1, u_max=1, u_rate=1)) if "limits" in parts else None,
+        _governor(arrays, size + 2 * m) if "governor" in parts else None,
     )
+
+
+def _parts(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> set[str]:
+    if "kind" not in header:  # releases up to 0.2.0 did not name it
+        marks = {
+            "fitted": "fitted_A",
+            "tracking": "reference_gain",
+            "limits": "u_min",
+            "governor": "preview",
+        }
+        return {part for part, key in marks.items() if key in arrays}
+    if header["kind"] not in KINDS or not set(header["parts"]) <= set(_OPTIONAL_PARTS):
+        raise FileFormatError(
+            f"This controller is of the kind {header['kind']!r} with {header['parts']}, which this "
+            "fastlqg cannot run. Upgrade fastlqg."
+        )
+    return {*KINDS[header["kind"]], *header["parts"]}
 
 
 def _governor(arrays: Mapping[str, Any], width: int) -> Governor:
     rows = np.size(arrays["room"])
-    preview = _checks.matrix("preview", arrays["preview"], rows, width)
-    return Governor(preview, *(_checks.vector(k, arrays[k], rows) for k in Governor._fields[1:]))
+    preview = checks.matrix("preview", arrays["preview"], rows, width)
+    return Governor(preview, *(checks.vector(k, arrays[k], rows) for k in Governor._fields[1:]))
 
 
 def _bounds(arrays: Mapping[str, Any], m: int, **signs: int) -> list[Array]:
@@ -141,10 +181,10 @@ def _bounds(arrays: Mapping[str, Any], m: int, **signs: int) -> list[Array]:
 
 def _tracking(arrays: Mapping[str, Any], m: int, size: int, p: int) -> Tracking:
     listed = np.ravel(arrays["channels"]).tolist()
-    channels = np.array([_checks.whole_number("channels", k, 0, p - 1) for k in listed])
+    channels = np.array([checks.whole_number("channels", k, 0, p - 1) for k in listed])
     widths = {"reference_gain": len(channels), "steady_input": size + len(channels)}
     gain, steady, leverage, retarget = (
-        _checks.matrix(key, arrays[key], m, widths.get(key, m)) for key in Tracking._fields[1:5]
+        checks.matrix(key, arrays[key], m, widths.get(key, m)) for key in Tracking._fields[1:5]
     )
     low, high = _bounds(arrays, m, steady_min=-1, steady_max=1)
     return Tracking(channels, gain, steady, leverage, retarget, low, high)
@@ -155,9 +195,9 @@ def _fitted_plant(arrays: Mapping[str, Any], dt: float | None, names: Names) -> 
     matrices = {"A": (n, n), "B": (n, m), "C": (p, n), "L": (n, p), "innovation_covariance": (p, p)}
     vectors = {"drift": n, "u_mean": m, "y_mean": p, "state_spread": n}
     found = {
-        key: _checks.matrix(key, arrays[f"fitted_{key}"], *size) for key, size in matrices.items()
+        key: checks.matrix(key, arrays[f"fitted_{key}"], *size) for key, size in matrices.items()
     }
     found |= {
-        key: _checks.vector(key, arrays[f"fitted_{key}"], size) for key, size in vectors.items()
+        key: checks.vector(key, arrays[f"fitted_{key}"], size) for key, size in vectors.items()
     }
     return FittedPlant(**found, dt=dt, inputs=names.u, outputs=names.y)

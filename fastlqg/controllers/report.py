@@ -7,26 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from ..data.names import Names
+from ..fitting.estimate import OperatingPoint
+from ..fitting.responses import FrequencyResponse, HeldOutFit
 from .law import Limits
 from .report_text import report_text
-
-
-class OperatingPoint(NamedTuple):
-    """The equilibrium that a controller regulates to, in the user's units."""
-
-    u: Array
-    x: Array
-    y: Array
-
-
-class HeldOutFit(NamedTuple):
-    """Root-mean-square errors on data left out of a refit, indexed [steps ahead - 1, channel]."""
-
-    error: Array
-    hold_error: Array  # of holding the last value instead
 
 
 class Finding(NamedTuple):
@@ -37,15 +24,6 @@ class Finding(NamedTuple):
     remedy: str
     harmful: bool
     flags: tuple[str, ...] = ()  # for `fastlqg design`, if they were tried and cleared it
-
-
-class FrequencyResponse(NamedTuple):
-    """Of the fitted plant from u to y. All but the first are indexed [frequency, output, input]."""
-
-    frequencies: Array  # in hertz, or cycles per sample if dt is unknown
-    gain: Array
-    phase: Array  # in radians
-    stderr: Array  # of the complex response
 
 
 class LearnedState(NamedTuple):
@@ -177,7 +155,7 @@ class Report:
         accuracy : float
             For example 0.01. For a log, the result counts windows: scale its length likewise.
         """
-        needed = self.N * (self.relative_error / _checks.positive_number("accuracy", accuracy)) ** 2
+        needed = self.N * (self.relative_error / checks.positive_number("accuracy", accuracy)) ** 2
         return max(1, math.ceil(needed)) if math.isfinite(needed) else math.inf
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,14 +1,12 @@
 """A report as text."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
 
-from .._text import printable, table
-from .._types import Array
-
-_WIDTH = 100
+from .._support.text import labelled, paragraph, printable, table
+from .._support.types import Array
+from ..fitting.plant_text import delay_text, held_out_table, order_text, pole_text
 
 
 def report_text(report: Any) -> str:
@@ -16,9 +14,15 @@ def report_text(report: Any) -> str:
         f"{report.method} design: {'ok' if report.ok else 'NOT TO BE TRUSTED'}",
         *_opening(report),
     ]
-    notes = [line for text in report.notes for line in _paragraph("note: " + text)]
+    notes = [line for text in report.notes for line in paragraph("note: " + text)]
     first = _channel_table(report) if report.learned else _gain_table(report)
-    for section in (first, _figures(report), _step_table(report), _fit_table(report), notes):
+    for section in (
+        first,
+        _figures(report),
+        _step_table(report),
+        held_out_table(report.fit_names, report.fit, report.dt),
+        notes,
+    ):
         lines += ["", *section] if section else []
     return "\n".join(lines)
 
@@ -45,7 +49,7 @@ def _opening(report: Any) -> list[str]:
             seen.add(finding.remedy)
     else:
         texts = [f"warning: {text}" for text in report.warnings]
-    return [line for text in texts for line in _paragraph(text)]
+    return [line for text in texts for line in paragraph(text)]
 
 
 def _gain_table(report: Any) -> list[str]:
@@ -64,21 +68,14 @@ def _channel_table(report: Any) -> list[str]:
     for name, at, delay in zip(
         report.names.u, report.operating_point.u, learned.delays, strict=True
     ):
-        rows.append(
-            [name, f"{at:.5g}", "no clear effect" if delay is None else _span(report, delay)]
-        )
+        rows.append([name, f"{at:.5g}", delay_text(report.dt, delay)])
     points = dict(zip(learned.channels, learned.channels_point, strict=True))
     return table(rows + [[name, f"{at:.5g}", ""] for name, at in points.items()])
 
 
-def _span(report: Any, steps: int) -> str:
-    seconds = f" ({steps * report.dt:.4g} s)" if report.dt and steps else ""
-    return f"{steps} step{'s' * (steps != 1)}{seconds}"
-
-
 def _figures(report: Any) -> list[str]:
     slowest = sorted((p for p in report.poles if p.imag >= 0), key=abs, reverse=True)
-    poles = [f"{p.real:.4g}" + (f"+/-{p.imag:.3g}j" if p.imag else "") for p in slowest[:4]]
+    poles = map(pole_text, slowest[:4])
     data = f"N = {report.N:,}, T = {report.T}, {report.transitions:,} transitions"
     error = f"{report.relative_error:.2%}; 1% takes N = {report.trajectories_for(0.01):,}"
     learned, cost = report.learned, f"{report.predicted_cost:.6g}"
@@ -88,7 +85,7 @@ def _figures(report: Any) -> list[str]:
         "decimation": report.decimation > 1
         and f"give the controller the mean of every {report.decimation} samples of the log",
         "weights": report.Q is not None and f"Q = {_matrix(report.Q)}; R = {_matrix(report.R)}",
-        "order": learned and _order(learned),
+        "order": learned and order_text([(learned.order, learned.support), *learned.runners_up]),
         "excitation": ", ".join(f"{share:.2g}" for share in report.excitation),
         "condition number": f"{report.condition_number:.3g}",
         "response error" if learned else "gain error": error,
@@ -104,12 +101,7 @@ def _figures(report: Any) -> list[str]:
         "robust": report.robust_price and _robustness(report),
         "input limits": report.limits and _limits(report),
     }
-    return [
-        line
-        for label, value in figures.items()
-        if value
-        for line in textwrap.wrap(f"{label:18}{value}", _WIDTH, subsequent_indent=" " * 18)
-    ]
+    return labelled(figures)
 
 
 def _robustness(report: Any) -> str:
@@ -142,26 +134,3 @@ def _matrix(weight: Array) -> str:
     diagonal = weight.diagonal()
     rows = [diagonal] if np.array_equal(weight, np.diag(diagonal)) else weight
     return ";".join(",".join(f"{value:.4g}" for value in row) for row in rows)
-
-
-def _order(learned: Any) -> str:
-    if learned.support is None:
-        return f"{learned.order}, as given"
-    others = ", ".join(f"{order} ({share:.0%})" for order, share in learned.runners_up[:4])
-    return f"{learned.order} (support {learned.support:.0%}); runners-up: {others or 'none'}"
-
-
-def _fit_table(report: Any) -> list[str]:
-    if report.fit is None:
-        return []
-    ahead = _span(report, len(report.fit.error))
-    rows = [[f"held-out error, {ahead} ahead", "prediction", "holding the last value"]]
-    for name, *errors in zip(report.fit_names, *(part[-1] for part in report.fit), strict=True):
-        rows.append([name, *(f"{error:.3g}" for error in errors)])
-    return table(rows)
-
-
-def _paragraph(text: str) -> list[str]:
-    return textwrap.wrap(
-        text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
-    )

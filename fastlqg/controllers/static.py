@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from ..errors import InputError
 from ..lti.linalg import frozen
 
@@ -20,9 +20,9 @@ class StaticController:
     """
 
     def __init__(self, K_lqg: ArrayLike, m: int, p: int) -> None:
-        self.m, self.p = _checks.whole_number("m", m), _checks.whole_number("p", p)
-        gain = np.atleast_2d(_checks.finite_array("K_lqg", K_lqg))
-        self.K_lqg = frozen(_checks.matrix("K_lqg", gain, self.m))
+        self.m, self.p = checks.whole_number("m", m), checks.whole_number("p", p)
+        gain = np.atleast_2d(checks.finite_array("K_lqg", K_lqg))
+        self.K_lqg = frozen(checks.matrix("K_lqg", gain, self.m))
         self.n, rest = divmod(self.K_lqg.shape[1], self.m + self.p)
         if rest:
             raise InputError(
@@ -45,9 +45,9 @@ class StaticController:
         u_applied : (m,) array, optional
             The input that really reached the plant in the step before, if not the one returned.
         """
-        measured = _checks.vector("y", y, self.p)
+        measured = checks.vector("y", y, self.p)
         if u_applied is not None:
-            self._u[-1] = _checks.vector("u_applied", u_applied, self.m)
+            self._u[-1] = checks.vector("u_applied", u_applied, self.m)
         self._y = np.vstack([self._y[1:], measured])
         u = -self.K_lqg @ np.concatenate([self._u.ravel(), self._y.ravel()])
         self._u = np.vstack([self._u[1:], u])

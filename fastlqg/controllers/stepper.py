@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from .law import ControlLaw, Limits, Tracking
 from .record import Record
 from .takeover import Takeover, takeover
 
-PIVOTS_PER_INPUT = 8
+PIVOTS_PER_INPUT = 8  # bounds the time of a step; each limit is seldom swapped twice
 
 
 class Stepper:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Indices
+from .._support.types import Indices
 
 
 class Columns(NamedTuple):
@@ -17,11 +17,9 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, T: int, m: int, n: int, p: int) -> "Columns":
         u_end, x_end, y_end = signal_ends(T, m, n, p)
-        return cls(
-            np.arange(u_end).reshape(T, m),
-            np.arange(u_end, x_end).reshape(T + 1, n),
-            np.arange(x_end, y_end).reshape(T + 1, p),
-        )
+        each = np.arange(y_end)
+        u, x, y = each[:u_end], each[u_end:x_end], each[x_end:]
+        return cls(u.reshape(T, m), x.reshape(T + 1, n), y.reshape(T + 1, p))
 
     @property
     def ends(self) -> tuple[int, int, int]:

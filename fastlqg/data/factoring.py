@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from ..lti.linalg import column_norms, safe_cholesky, triangular
 
 _ROUND_OFF = 16 * np.finfo(float).eps

@@ -9,11 +9,13 @@ import numpy as np
 from .._kernels.gram import BLOCK, BLOCK_PANELS, PANEL, STARTS, TILE, Layout, unpack_blocks
 from .._kernels.simd import WIDTH
 from .._kernels.threads import available_threads, run_parts
-from .._memory import aligned_rows
-from .._types import Array, Indices, Mask
+from .._support.limits import SLICE_WORK
+from .._support.memory import aligned_rows
+from .._support.types import Array, Indices, Mask
 
-_PARTS = 32
-_SLICE_WORK = 4 * 10**9  # multiply-adds for one thread between chances to see Ctrl-C
+PARTS = 32
+"""Of a sum. It is not the number of threads, so that no bit depends on that."""
+
 _SMALLEST_PART_WORK = 10**6
 _BUFFER_DOUBLES = 1 << 21
 
@@ -74,10 +76,10 @@ def add_in_parts(
     the size of a part's tile.
     """
     work = len(layout.blocks) * BLOCK + 200
-    size = min((stop - start) // _PARTS, _SLICE_WORK // work)
+    size = min((stop - start) // PARTS, SLICE_WORK // work)
     size = -(-max(size, least, 4 * TILE, _SMALLEST_PART_WORK // work) // unit) * unit
     edges = np.append(np.arange(start, stop, size), stop)
-    each = max(1, min(_SLICE_WORK // (size * work), _BUFFER_DOUBLES // len(total), 4))
+    each = max(1, min(SLICE_WORK // (size * work), _BUFFER_DOUBLES // len(total), 4))
     at_once = min(available_threads() * each, len(edges) - 1)
     tiles = aligned_rows(at_once, room or STARTS + len(layout.shift) // WIDTH * PANEL)
     sums = aligned_rows(at_once, len(total))

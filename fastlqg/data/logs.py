@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._blas import serial_blas
-from .._limits import check_memory
-from .._types import Array, Indices, Mask
+from .._support import checks
+from .._support.blas import serial_blas
+from .._support.limits import check_memory
+from .._support.types import Array, Indices, Mask
 from ..errors import DataError, InputError
 from .windows import RecordedWindows, make_runs
 
@@ -58,7 +58,7 @@ class Logs(NamedTuple):
                 len(self.lengths) >= 10 and longest <= 201 and np.median(self.lengths) == longest
             )
             T = max(1, longest - 1 if whole else min(DEFAULT_HORIZON, longest - 1))
-        T = _checks.whole_number("T", T)
+        T = checks.whole_number("T", T)
         if longest <= T:
             cause = f", because of {self.blanks:,} missing value(s)" if self.blanks else ""
             raise DataError(
@@ -177,7 +177,7 @@ def _count_blanks(signals: list[Array], gaps: list[Mask], record_lengths: Indice
         if (infinite := np.isinf(values).any(axis=1)).any():
             k = int(np.searchsorted(starts, rows[infinite.argmax()], side="right"))
             record = signal[starts[k] - record_lengths[k] : starts[k]]
-            _checks.check_finite(f"{name} of logs[{k}]", np.where(np.isnan(record), 0.0, record))
+            checks.check_finite(f"{name} of logs[{k}]", np.where(np.isnan(record), 0.0, record))
     return blanks
 
 
@@ -225,7 +225,7 @@ def _index_gaps(signal: Any) -> Indices:
 
 
 def _samples(label: str, value: Any) -> Array:
-    array = _checks.real_array(label, value)
+    array = checks.real_array(label, value)
     if array.ndim not in (1, 2) or array.size == 0:
         raise InputError(f"{label} must have shape (samples, channels); found {array.shape}.")
     return array.reshape(len(array), -1)

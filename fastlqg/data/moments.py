@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._blas import serial_blas
-from .._types import Array
+from .._support.blas import serial_blas
+from .._support.types import Array
 from ..lti.linalg import triangular
 from .factoring import centred_factor
 
 _QR_BLOCK_DOUBLES = 1 << 18
+
+SAMPLES_PER_COEFFICIENT = 5
+"""The least for a regression on noisy data. Its own error then adds a quarter to the noise."""
 
 
 class Moments(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._types import Array, Indices, Mask
+from .._support.types import Array, Indices, Mask
 from ..lti.linalg import column_norms, triangular
 from .columns import Columns
 from .moments import Moments, merge

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from .._blas import serial_blas
-from .._types import Array
+from .._support.blas import serial_blas
+from .._support.types import Array
 from ..lti.linalg import column_norms, nonzero, orthonormal_basis, remove_span
 from .columns import Columns
 from .logs import Logs, decimated
-from .moments import reduce_windows
+from .moments import SAMPLES_PER_COEFFICIENT, reduce_windows
 
 _LAGS = 10
 _HORIZON = 60
-_SAMPLES_PER_COEFFICIENT = 5
 _LARGEST_STEP = 0.125
 _KEPT = 0.8
 _GROWTH = 1.5
@@ -49,7 +48,7 @@ def choose_decimation(whole: Logs) -> tuple[int, str]:
 
 
 def _is_enough(logs: Logs) -> bool:
-    return logs.window_count(_LAGS) >= _SAMPLES_PER_COEFFICIENT * _LAGS * sum(logs.channels)
+    return logs.window_count(_LAGS) >= SAMPLES_PER_COEFFICIENT * _LAGS * sum(logs.channels)
 
 
 def _columns(logs: Logs) -> tuple[Array, Array, Array]:

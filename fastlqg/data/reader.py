@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.predictor import Records
-from .._limits import fits_memory
-from .._types import Array
+from .._support.limits import fits_memory
+from .._support.types import Array
 from .columns import Columns
 from .logs import Logs, logs_of_runs
 from .moments import Moments, merge, reduce_windows

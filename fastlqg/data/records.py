@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._kernels.predictor import Records
-from .._limits import check_memory
-from .._types import Array, Indices
+from .._support.limits import check_memory
+from .._support.types import Array, Indices
 from .columns import signal_ends
 from .summary import Summary
 from .trajectories import LogWindows, Trajectories

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from ..errors import InputError
 from .logs import Logs
 from .names import Names, matching
@@ -22,7 +22,7 @@ def repaired(
     """With the user's options applied, and notes on what they did."""
     notes = []
     if missing is not None:
-        logs = blanked(logs, _checks.finite_array("missing", missing).ravel())
+        logs = blanked(logs, checks.finite_array("missing", missing).ravel())
     for name, period in _periods(unwrap).items():
         columns = matching(name, sum(names, ()))
         if not columns:
@@ -35,7 +35,7 @@ def repaired(
             )
         logs = unwrapped(logs, columns, period)
         notes.append(f"{name!r} was unwrapped, by {period:.6g}. Unwrap it for the controller too.")
-    if shift := _checks.whole_number("shift", shift, -math.inf):
+    if shift := checks.whole_number("shift", shift, -math.inf):
         logs = shifted(logs, shift)
         notes.append(
             f"Each input was taken from {abs(shift)} row(s) {'later' if shift > 0 else 'earlier'}."
@@ -47,7 +47,7 @@ def _periods(unwrap: Any) -> dict[str, float | None]:
     if unwrap is None or isinstance(unwrap, str):
         unwrap = [] if unwrap is None else [unwrap]
     if isinstance(unwrap, Mapping):
-        return {str(k): v and _checks.positive_number("A period", v) for k, v in unwrap.items()}
+        return {str(k): v and checks.positive_number("A period", v) for k, v in unwrap.items()}
     if not isinstance(unwrap, Iterable):
         raise InputError(f"unwrap must be names of channels; found {unwrap!r}.")
     return dict.fromkeys(name.strip() for item in unwrap for name in str(item).split(","))

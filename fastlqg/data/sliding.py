@@ -5,7 +5,7 @@ import numpy as np
 from .._kernels.gram import BLOCK, BLOCK_PANELS, Runs
 from .._kernels.lagged import WINDOWS, lagged_part
 from .._kernels.simd import WIDTH
-from .._types import Array
+from .._support.types import Array
 from .columns import Columns
 from .gram import add_in_parts, make_layout
 

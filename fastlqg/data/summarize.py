@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._blas import serial_blas
-from .._limits import check_width, stacked_width
-from .._tasks import check_client, computed_in_order, in_order, progress_bar
+from .._support import checks
+from .._support.blas import serial_blas
+from .._support.limits import check_width, stacked_width
+from .._support.tasks import check_client, computed_in_order, in_order, progress_bar
 from ..errors import FastLQGError, InputError
 from .names import Names
 from .summary import Summary, as_summary
@@ -71,7 +71,7 @@ def _summarize_chunk(label: str, chunk: Any, options: dict[str, Any], read: Any 
             label, chunk = str(chunk), read(chunk, **options)
         elif isinstance(chunk, tuple) and len(chunk) in (2, 3):
             chunk = Trajectories(*chunk, **options)
-        _checks.instance("Each chunk", chunk, Trajectories, Summary)
+        checks.instance("Each chunk", chunk, Trajectories, Summary)
         return as_summary(chunk)
     except FastLQGError as error:
         raise type(error)(f"In {label}: {error}") from None

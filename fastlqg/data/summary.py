@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .. import _checks
-from .._files import open_archive, save_archive
-from .._limits import check_width, stacked_width
-from .._types import Array, FilePath
+from .._support import checks
+from .._support.files import open_archive, save_archive
+from .._support.limits import check_width, stacked_width
+from .._support.types import Array, FilePath
 from ..errors import InputError
 from ..lti.linalg import frozen
 from .moments import Moments, merge, reduce_windows
@@ -114,9 +114,9 @@ def summary_from_fields(header: dict[str, Any], arrays: Any) -> Summary:
     names = Names(*(tuple(header["names"][signal]) for signal in Names._fields))
     width = stacked_width(header["T"], *map(len, names))
     moments = Moments(
-        _checks.whole_number("N", header["N"]),
-        _checks.vector("mean", arrays["mean"], width),
-        _checks.matrix("factor", arrays["factor"], width, width),
+        checks.whole_number("N", header["N"]),
+        checks.vector("mean", arrays["mean"], width),
+        checks.matrix("factor", arrays["factor"], width, width),
     )
     return Summary(
         moments,
@@ -154,7 +154,7 @@ def moments_of(summary: Summary) -> Moments:
 
 
 def check_data(data: Any, purpose: str, *, needs_y: bool = False) -> None:
-    _checks.instance("data", data, Trajectories, Summary)
+    checks.instance("data", data, Trajectories, Summary)
     if not data.n:
         raise InputError(
             f"{purpose} needs the states x, but the data has none. design() works from inputs and "

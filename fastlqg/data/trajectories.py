@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._limits import stacked_width
-from .._types import Array
+from .._support import checks
+from .._support.limits import stacked_width
+from .._support.types import Array
 from ..errors import InputError
 from .columns import Columns
 from .deferred import some_rows
@@ -74,7 +74,7 @@ class Trajectories:
         self.N, self.T, self.m = map(int, self._signals["u"].shape)
         self.n = self._add_sampled("x", x, "(N, T+1, n)")
         self.p = self._add_sampled("y", y, "(N, T+1, p)")
-        self.dt = _checks.sample_time(dt)
+        self.dt = checks.sample_time(dt)
         self.names = channel_names(names, self.m, self.n, self.p)
         self.notes: tuple[str, ...] = ()
         self.decimation = 1
@@ -118,7 +118,7 @@ class Trajectories:
         dt, names
             As in `Trajectories`.
         """
-        T = _checks.whole_number("T", T)
+        T = checks.whole_number("T", T)
         x = None if X is None else _unstack("X", X, T + 1)
         y = None if Y is None else _unstack("Y", Y, T + 1)
         return Trajectories(_unstack("U", U, T), x, y, dt=dt, names=names)
@@ -155,13 +155,13 @@ class Trajectories:
         names
             As in `Trajectories`.
         """
-        dt, joined = _checks.sample_time(dt), join_records(checked_records(logs))
+        dt, joined = checks.sample_time(dt), join_records(checked_records(logs))
         names = channel_names(names, *joined.channels)
         joined, notes = repaired(joined, names, missing, unwrap, shift)
         if isinstance(decimate, str) and decimate == "auto":
             decimate, note = choose_decimation(joined)
             notes.append(note)
-        factor = _checks.whole_number("decimate", decimate)
+        factor = checks.whole_number("decimate", decimate)
         data = LogWindows(decimated(joined, factor), T, dt and dt * factor, names)
         data.notes += tuple(notes)
         return data
@@ -190,7 +190,7 @@ class Trajectories:
         return self.N
 
     def __getitem__(self, which: slice) -> "Trajectories":
-        _checks.instance("An index into Trajectories", which, slice)
+        checks.instance("An index into Trajectories", which, slice)
         parts = {name: some_rows(signal, which) for name, signal in self._signals.items()}
         return Trajectories(
             parts["u"], parts.get("x"), parts.get("y"), dt=self.dt, names=self.names
@@ -215,7 +215,7 @@ class Trajectories:
         step = max(1, _BATCH_DOUBLES // self._width())
         for name, signal in self._signals.items():
             for first in range(0, self.N, step):
-                _checks.check_finite(name, np.asarray(signal[first : first + step]), first)
+                checks.check_finite(name, np.asarray(signal[first : first + step]), first)
 
     def _windows(self, steps: int) -> RecordedWindows:
         """Every window of `steps` steps, in order of run and then of time."""
@@ -308,7 +308,7 @@ def _signal(name: str, value: Any, axes: str) -> Any:
         hasattr(value, "chunks") and not hasattr(value, "dims")
     )
     if not (read_in_pieces and value.dtype.kind in "biuf"):
-        value = _checks.real_array(name, value)
+        value = checks.real_array(name, value)
     if len(value.shape) != 3 or 0 in value.shape:
         raise InputError(
             f"{name} must be a non-empty array of shape {axes}; found shape {value.shape}. Add a "
@@ -318,7 +318,7 @@ def _signal(name: str, value: Any, axes: str) -> Any:
 
 
 def _unstack(name: str, value: ArrayLike, samples: int) -> Array:
-    stacked = _checks.real_array(name, value)
+    stacked = checks.real_array(name, value)
     if stacked.ndim != 2 or stacked.size == 0 or len(stacked) % samples:
         raise InputError(
             f"{name} must have one trajectory to a column, and {samples} rows for each channel; "

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import blas
 
-from .._blas import serial_blas
 from .._kernels.gram import Runs, gram_part
-from .._types import Array, Indices
+from .._support.blas import serial_blas
+from .._support.types import Array, Indices
 from ..errors import DataError
 from ..lti.linalg import frozen
 from .columns import Columns

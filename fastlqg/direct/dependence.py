@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from ..lti.linalg import column_norms, nonzero, orthonormal_basis, remove_span, times
 
 

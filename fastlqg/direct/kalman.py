@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
 from .._kernels.causal import COLUMNS, Panels, causal_part
 from .._kernels.threads import available_threads, run_parts
-from .._memory import aligned_empty
-from .._types import Array, Indices
+from .._support import checks
+from .._support.limits import SLICE_WORK
+from .._support.memory import aligned_empty
+from .._support.types import Array, Indices
 from ..data.columns import Columns
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
@@ -15,8 +16,6 @@ from ..data.windows import flat
 from ..errors import InputError
 from ..lti.linalg import frozen
 from .regression import Regression, Request, Sized, check_enough, regress
-
-_SLICE_WORK = 4 * 10**9  # multiply-adds for one thread between chances to see Ctrl-C
 
 
 class KalmanFilter:
@@ -40,7 +39,7 @@ class KalmanFilter:
         return f"KalmanFilter(T={self.T}, m={self.m}, n={self.n}, p={self.p})"
 
     def _time(self, t: int) -> int:
-        t = _checks.whole_number("t", t, 0)
+        t = checks.whole_number("t", t, 0)
         if t > self.T:
             raise InputError(f"t = {t} is past the filter's horizon T = {self.T}.")
         return t
@@ -80,7 +79,7 @@ class KalmanFilter:
         y : (N, t+1, p) or (t+1, p) array
             For any t <= T.
         """
-        inputs, outputs = _checks.real_array("u", u), _checks.real_array("y", y)
+        inputs, outputs = checks.real_array("u", u), checks.real_array("y", y)
         if outputs.ndim not in (2, 3) or outputs.shape[-1] != self.p or outputs.size == 0:
             raise InputError(
                 f"y must have shape (N, t+1, {self.p}) or (t+1, {self.p}); found {outputs.shape}."
@@ -95,14 +94,14 @@ class KalmanFilter:
         signals = (flat(s).reshape(runs, s.size // runs) for s in (inputs, outputs))
         out, panels = aligned_empty(runs, max(width, COLUMNS)), self._panels(t)
         threads = available_threads() if runs * panels.gains.size > 10**6 else 1
-        size = min(runs // threads, _SLICE_WORK // panels.gains.size) + 1
+        size = min(runs // threads, SLICE_WORK // panels.gains.size) + 1
         edges, arguments = np.append(np.arange(0, runs, size), runs), (*signals, out)
         for first in range(0, len(edges) - 1, threads):
             parts = min(threads, len(edges) - 1 - first)
             run_parts(causal_part, parts, panels, edges[first:], *arguments)
         if not np.isfinite(out[:, width - 1]).all():  # the last estimate reads everything
-            _checks.check_finite("u", inputs)
-            _checks.check_finite("y", outputs)
+            checks.check_finite("u", inputs)
+            checks.check_finite("y", outputs)
         return out[:, :width].reshape(*batch, samples, self.n)
 
     def _panels(self, t: int) -> Panels:

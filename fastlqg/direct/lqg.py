@@ -5,18 +5,19 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._blas import serial_blas
-from .._types import Array
+from .._support import checks
+from .._support.blas import serial_blas
+from .._support.types import Array
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import DataError, DesignWarning, InputError
 from ..lti.linalg import column_norms, nonzero
+from ..lti.weights import checked_weights
 from .kalman import KalmanFilter, filter_request, fitted_filter
 from .lqr import gain_along, optimal_responses, response_request, with_initial_state
 from .regression import regress
 
-_COMFORTABLE_MULTIPLE = 10
+_COMFORTABLE_MULTIPLE = 10  # of the fewest runs that determine the gain
 
 
 def lqr_and_filter(
@@ -32,8 +33,8 @@ def lqr_and_filter(
         As in `lqr_gain`.
     """
     check_data(data, "The Kalman filter", needs_y=True)
-    weights = _checks.weights(Q, R, None, data.n, data.m)
-    start = None if x0 is None else _checks.vector("x0", x0, data.n)
+    weights = checked_weights(Q, R, None, data.n, data.m)
+    start = None if x0 is None else checks.vector("x0", x0, data.n)
     request = filter_request(data)
     responses, filters = regress(data, response_request(data), request)
     K = gain_along(*optimal_responses(with_initial_state(responses.coefficients), weights), start)
@@ -61,13 +62,13 @@ def lqg_gain(
     -------
     (m, n(m+p)) array
     """
-    _checks.instance("kf", kf, KalmanFilter)
+    checks.instance("kf", kf, KalmanFilter)
     if isinstance(runs, tuple) and len(runs) == 2:
         runs = Trajectories(runs[0], None, runs[1])
-    _checks.instance("runs", runs, Trajectories)
+    checks.instance("runs", runs, Trajectories)
     assert isinstance(runs, Trajectories)
     T, m, n, p = kf.T, kf.m, kf.n, kf.p
-    gain = _checks.matrix("K", K, m, n)
+    gain = checks.matrix("K", K, m, n)
     if (runs.T, runs.m, runs.p) != (T, m, p):
         raise InputError(
             f"runs must have the filter's (T, m, p) = {(T, m, p)}; found "
@@ -77,7 +78,7 @@ def lqg_gain(
         raise DataError(f"The static gain looks back n = {n} steps, more than the horizon T = {T}.")
     _check_run_count(runs.N, n + n * m + n * p)
 
-    u, y = _checks.finite_array("u", runs.u), _checks.finite_array("y", runs.y)
+    u, y = checks.finite_array("u", runs.u), checks.finite_array("y", runs.y)
     u, y = u.reshape(runs.N, -1), y.reshape(runs.N, -1)
     recent = recent_samples(runs, n)
     scale = nonzero(column_norms(recent))

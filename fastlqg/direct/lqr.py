@@ -3,15 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._blas import serial_blas
-from .._checks import Weights
-from .._types import Array
+from .._support import checks
+from .._support.blas import serial_blas
+from .._support.types import Array
 from ..data.columns import Columns
 from ..data.summary import Summary, check_data
 from ..data.trajectories import Trajectories
 from ..errors import DataError
 from ..lti.linalg import above, column_norms, least_squares, nonzero, square_root, times
+from ..lti.weights import Weights, checked_weights
 from .regression import Request, Sized, check_enough, regress
 
 
@@ -36,8 +36,8 @@ def lqr_trajectories(
     x : (T+1, n) array
     """
     check_data(data, "Theorem 3.1")
-    weights = _checks.weights(Q, R, None, data.n, data.m)
-    start = _checks.vector("x0", x0, data.n)
+    weights = checked_weights(Q, R, None, data.n, data.m)
+    start = checks.vector("x0", x0, data.n)
     u, x = optimal_responses(response_map(data), weights)
     return u @ start, x @ start
 
@@ -64,8 +64,8 @@ def lqr_gain(
     (m, n) array
     """
     check_data(data, "Theorem 3.1")
-    weights = _checks.weights(Q, R, None, data.n, data.m)
-    start = None if x0 is None else _checks.vector("x0", x0, data.n)
+    weights = checked_weights(Q, R, None, data.n, data.m)
+    start = None if x0 is None else checks.vector("x0", x0, data.n)
     return gain_along(*optimal_responses(response_map(data), weights), start)
 
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Weights
-from .._types import Array
+from .._support.types import Array
 from ..data.pooling import Pooled
 from ..errors import DataError
 from ..lti.linalg import (
@@ -19,63 +18,19 @@ from ..lti.linalg import (
     least_squares,
     nonzero,
     orthonormal_basis,
+    projected,
     remove_span,
     solve_upper,
     times,
     triangular,
 )
-from ..lti.riccati import NO_FILTER, NO_REGULATOR, riccati
+from ..lti.riccati import NO_REGULATOR, riccati
+from ..lti.system import StateSpace
+from ..lti.weights import Weights
 from .dependence import dependence
 from .lqr import cost_root, with_initial_state
 
 FITTED = "the fit to this data"
-
-
-class OneStep(NamedTuple):
-    """[x(t+1); y(t+1)] = coefficients [x(t); u(t)] + white noise of the given covariance."""
-
-    coefficients: Array
-    covariance: Array
-    n: int
-
-    @property
-    def A(self) -> Array:
-        return self.coefficients[..., : self.n, : self.n]
-
-    @property
-    def B(self) -> Array:
-        return self.coefficients[..., : self.n, self.n :]
-
-    @classmethod
-    def of_plant(cls, A: Array, B: Array, C: Array, Qw: Array, Rv: Array) -> "OneStep":
-        n = A.shape[-1]
-        sensed = above(np.eye(n), C)
-        covariance = times(sensed, Qw, sensed.mT)
-        covariance[..., n:, n:] += Rv
-        return cls(times(sensed, beside(A, B)), covariance, n)
-
-    def measuring_state(self) -> "OneStep":
-        twice = np.tile(np.arange(self.n), 2)
-        return OneStep(
-            self.coefficients[..., twice, :], self.covariance[..., twice[:, None], twice], self.n
-        )
-
-
-def filter_recursion(model: OneStep, subject: str = FITTED) -> tuple[Array, Array]:
-    """Gain on y(t+1), and innovation covariance, when x(t+1) is regressed on [xhat, u, y(t+1)].
-
-    The filter's horizon is closed too: xhat(t) is given the error covariance that this very
-    regression leaves on x(t+1). So the filter need not have settled within the data.
-    """
-    n, noise = model.n, model.covariance
-    seen, noises = model.coefficients[..., n:, :n], Weights.of(noise, n)
-    gain, P = riccati(model.A.mT, seen.mT, *noises, NO_FILTER.format(subject))
-    return gain.mT, times(seen, P, seen.mT) + noises.R
-
-
-def one_step_gain(model: OneStep, weights: Weights) -> Array:
-    """Closing the horizon of a one-step window is solving the Riccati equation."""
-    return riccati(model.A, model.B, *weights, NO_REGULATOR.format(FITTED))[0]
 
 
 def closed_horizon_gain(M: Array, weights: Weights) -> Array:
@@ -94,36 +49,34 @@ def multi_step(pooled: Pooled, start: int, noisy: bool, intercept: bool = True) 
     if noisy:
         instruments = orthonormal_basis(beside(pooled.past(start), inputs))
         state = state - remove_span(state, instruments)
-    R, k = (
-        triangular(beside(state, inputs, pooled.take(x[start + 1 :]))),
-        x[0].size + u[start:].size,
-    )
-    if pooled.samples <= k - (not intercept) or not _independent(R[..., :k, :k]):
+    R, explained = projected(beside(state, inputs), pooled.take(x[start + 1 :]))
+    if pooled.samples <= (k := R.shape[-1]) - (not intercept) or not _independent(R):
         raise DataError(
             f"The data does not determine a regression over {len(u) - start} steps: that needs "
             f"more than n + mT = {k} windows (found {pooled.samples:,.0f}), with "
             "varied states and inputs that excite the plant at every step. Use method='direct' "
             "with window=1."
         )
-    later = solve_upper(R[..., :k, :k], R[..., :k, k:]).mT
+    later = solve_upper(R, explained).mT
     return with_initial_state(later.reshape(*R.shape[:-2], -1, x.shape[1], k))
 
 
 def _independent(R: Array) -> bool:
-    return not np.any(diagonal(R) <= 1e-11 * column_norms(R))
+    return not np.any(np.abs(diagonal(R)) <= 1e-11 * column_norms(R))
 
 
-def one_step(pooled: Pooled) -> OneStep:
+def one_step(pooled: Pooled) -> StateSpace:
     """By least squares on windows of one step."""
     u, x, y = pooled.columns
     R, k = pooled.triangular(u[0], x[0], x[1], y[1]), x.shape[1] + u.shape[1]
     covariance = times(R[..., k:, k:].mT, R[..., k:, k:]) / max(pooled.samples - k - 1, 1)
     by_input_first = solve_upper(R[..., :k, :k], R[..., :k, k:]).mT
-    return OneStep(np.roll(by_input_first, -u.shape[1], axis=-1), covariance, x.shape[1])
+    state_first = np.arange(-x.shape[1], u.shape[1])
+    return StateSpace(by_input_first[..., state_first], covariance, x.shape[1])
 
 
 class Instrumented(NamedTuple):
-    model: OneStep  # of the best estimate of the state, from everything recorded
+    model: StateSpace  # of the best estimate of the state, from everything recorded
     predicted_state: Array  # columns of the pooled factor
     hidden_covariance: Array  # of the state about that estimate
 
@@ -163,5 +116,5 @@ def instrumented_one_step(pooled: Pooled) -> Instrumented:
     rank = np.count_nonzero(column_norms(instruments), axis=-1)
     degrees = np.maximum(pooled.samples - rank - 1, 1)[..., None, None]
     root, hidden = above(share, seen[..., n:, :]), times(share, (of_state - share).mT) / degrees
-    model = OneStep(solution[..., :k], times(root, root.mT) / degrees, n)
+    model = StateSpace(solution[..., :k], times(root, root.mT) / degrees, n)
     return Instrumented(model, predicted, 0.5 * (hidden + hidden.mT))

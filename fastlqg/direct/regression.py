@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._blas import serial_blas
 from .._kernels.simd import WIDTH
-from .._limits import check_width, stacked_width
-from .._types import Array, Indices, Mask
+from .._support.blas import serial_blas
+from .._support.limits import check_width, stacked_width
+from .._support.types import Array, Indices, Mask
 from ..data.columns import Columns
 from ..data.gram import blocks_for, panel_count
 from ..data.reader import whole_windows
@@ -23,7 +23,7 @@ RANK_TOLERANCE = 1e-12
 EXCITATION_TOLERANCE = 1e-5
 """The same for inputs: wide enough to see through values rounded to single precision."""
 
-_CANCELLATION_LIMIT = 1e-7
+_CANCELLATION_LIMIT = 1e-7  # a smaller residual has lost half its digits
 
 
 Products = Callable[[Indices, Indices], Array]

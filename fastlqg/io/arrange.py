@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from ..data.deferred import Deferred
 from ..errors import InputError
 from .channels import Pick

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from ..data.names import fold, without_unit
 from ..errors import InputError
 from .channels import siblings

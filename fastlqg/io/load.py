@@ -3,17 +3,17 @@
 import re
 from typing import Any
 
-from .. import _checks
-from .._files import stored_kind
-from .._types import Array
+from .._support import checks
+from .._support.files import stored_kind
+from .._support.types import Array
+from ..data.names import fold
 from ..data.summarize import summarize_chunks
 from ..data.summary import Summary, load_summary
 from ..data.trajectories import Trajectories
 from ..errors import FileFormatError, InputError
 from .arrange import parse_axes
-from .channels import fold
 from .formats.table import open_source
-from .recording import Options, Recording, read_recording, records_of
+from .recording import ReadOptions, Recording, read_recording, records_of
 from .source import Hints, Source, as_source
 from .timing import DT_OVERRIDES
 from .variables import Contents
@@ -84,8 +84,8 @@ def load(
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("source is an empty list.")
-    T = None if T is None else _checks.whole_number("T", T)
-    options = Options({"u": u, "x": x, "y": y}, T, time, run, parse_axes(axes), stacked)
+    T = None if T is None else checks.whole_number("T", T)
+    options = ReadOptions({"u": u, "x": x, "y": y}, T, time, run, parse_axes(axes), stacked)
     hints, recordings = Hints(encoding, decimal, sheet), []
     for one in sources:
         contents = _open_data(as_source(one), hints)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._files import reading
-from .._types import FilePath
+from .._support import checks
+from .._support.files import reading
+from .._support.types import FilePath
 from ..errors import FileFormatError
 from ..model.plant import PLANT_FIELDS
 from .formats.dialect import decoded_start, encodings_to_try
@@ -37,7 +37,7 @@ def read_plant_fields(path: FilePath) -> tuple[dict[str, Any], list[str]]:
             fields[key] = value if is_json or key in "ABC" else value.squeeze()[()]
     if missing := [key for key in "ABC" if key not in fields]:
         raise FileFormatError(f"{source} is not a plant: it lacks {', '.join(missing)}.")
-    if np.any(_checks.real_array("D", fields.pop("D", 0))):
+    if np.any(checks.real_array("D", fields.pop("D", 0))):
         raise FileFormatError(f"The plant in {source} has direct feedthrough (D is not zero).")
     if unknown:
         notes.append(

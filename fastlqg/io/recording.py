@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
+from .._support import checks
 from ..data.trajectories import Trajectories
 from ..errors import FileFormatError, InputError
 from .arrange import blocks_of, join
@@ -14,7 +14,7 @@ from .timing import rows_of_each_run, split_at_gaps, stamps_of
 from .variables import Contents, Variable
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     selectors: dict[str, Any]
     T: int | None
     time: Any
@@ -62,7 +62,7 @@ def _picks(contents: Contents, selectors: dict[str, Any]) -> dict[str, list[Pick
     return {signal: found for signal, found in picks.items() if found}
 
 
-def read_recording(contents: Contents, options: Options) -> Recording:
+def read_recording(contents: Contents, options: ReadOptions) -> Recording:
     picks = _picks(contents, options.selectors)
     every = [pick for found in picks.values() for pick in found]
     used = [variable for pick in every for variable in pick.runs]
@@ -135,7 +135,7 @@ def _scalar(contents: Contents, name: str) -> float | None:
 
 
 def _stacked(
-    contents: Contents, picks: dict[str, list[Pick]], options: Options
+    contents: Contents, picks: dict[str, list[Pick]], options: ReadOptions
 ) -> Trajectories | None:
     variables = {signal: found[0].runs[0] for signal, found in picks.items()}
     if options.stacked is None:
@@ -155,7 +155,7 @@ def _stacked(
         )
     U, X, Y = (variables[signal].read() if signal in variables else None for signal in "uxy")
     assert U is not None
-    return Trajectories.from_stacked(U, X, Y, T=_checks.whole_number("T", T))
+    return Trajectories.from_stacked(U, X, Y, T=checks.whole_number("T", T))
 
 
 def _column(

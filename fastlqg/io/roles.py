@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from ..data.names import without_unit
 from ..lti.linalg import column_norms, solve_upper, triangular
 
@@ -21,7 +21,7 @@ _ASIDE = re.compile(
     r"ref|reference|setpoint|sp|target|desired|error|err|integral|feedforward|saturation|saturated"
     r"|status|flag|mode|filtered|filt|smoothed|controller|control"
 )
-_LAGS, _SAMPLES_PER_COEFFICIENT, _MOST_ROWS = 6, 8, 20_000
+_LAGS, _ROWS_PER_TESTED_LAG, _MOST_ROWS = 6, 8, 20_000
 _NAME_WEIGHT, _SURE = 1.0, 0.5
 
 
@@ -85,7 +85,7 @@ def _lead(table: Array) -> Array:
     channels, flows = table.shape[1], np.zeros((table.shape[1],) * 2)
     for stride in (1, 4, 16):
         rows = table[::stride][:_MOST_ROWS]
-        if (lags := min(_LAGS, len(rows) // (_SAMPLES_PER_COEFFICIENT * channels))) >= (
+        if (lags := min(_LAGS, len(rows) // (_ROWS_PER_TESTED_LAG * channels))) >= (
             1 if stride == 1 else _LAGS
         ):
             flows += _flows(rows, lags) / stride**0.5

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from ..errors import FastLQGError
 from .channels import by_convention, choose, siblings
 from .clocks import find_clocks, find_run, is_period, is_ramp, stated_dt

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from ..data.names import fold, without_unit
 from ..errors import FileFormatError
 from .variables import Variable

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import check_memory
-from .._types import Array, Indices
+from .._support.limits import check_memory
+from .._support.types import Array, Indices
 from ..errors import FileFormatError
 
 

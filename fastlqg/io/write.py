@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import atomic_write
-from .._types import FilePath
+from .._support.files import atomic_write
+from .._support.types import FilePath
 from ..data.trajectories import Trajectories
 from ..errors import InputError
 

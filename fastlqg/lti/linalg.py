@@ -10,13 +10,14 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._kernels import factors
-from .._types import Array
+from .._support.types import Array
 from .stacks import in_lanes, is_stack, joined, one_by_one
 
 GRAM_CONDITION_LIMIT = 1e8
 """Past this condition number a Gram matrix has lost digits that QR would keep."""
 
-_SAFE_SQUARES = (1e-280, 1e280)
+_SAFE_SQUARES = (1e-280, 1e280)  # clear of underflow and overflow
+_UNBLOCKED = 2000  # entries, under which QR in blocks only adds overhead
 _LANE_PRODUCT, _LANE_FACTOR = 10, 128  # the largest sizes at which lanes beat BLAS and LAPACK
 
 
@@ -65,8 +66,12 @@ def triangular(rows: Array) -> Array:
     count, width = rows.shape
     R = np.zeros((width, width))
     if rank := min(count, width):
-        R[:rank] = np.triu(lapack.dgeqrt(min(32, rank), rows)[0][:rank])
-    R *= np.where(np.diag(R) < 0, -1.0, 1.0)[:, None]
+        factor = (
+            lapack.dgeqrf(rows) if rows.size < _UNBLOCKED else lapack.dgeqrt(min(32, rank), rows)
+        )
+        packed, each = factor[0][:rank], np.arange(width)
+        signs = np.copysign(1.0, packed.diagonal())[:, None]
+        np.multiply(packed, signs, out=R[:rank], where=each[:rank, None] <= each)
     return R
 
 
@@ -112,11 +117,19 @@ def solve_upper(R: Array, right: Array, *, transposed: bool = False) -> Array:
     return in_lanes(factors.solve_part, (R, right), [(n, columns)], n * (n + columns + 2))[0]
 
 
+def projected(regressors: Array, targets: Array) -> tuple[Array, Array]:
+    """R and Q' targets, where QR is the regressors."""
+    count, k = regressors.shape[-2:]
+    if not is_stack(regressors, targets) and k <= min(count, targets.shape[1] - 1):
+        basis, R = np.linalg.qr(regressors)  # spares a factor of the many targets
+        return R, basis.T @ targets
+    R = triangular(beside(regressors, targets))
+    return R[..., :k, :k], R[..., :k, k:]
+
+
 def least_squares(regressors: Array, targets: Array) -> Array:
     """Coefficients, one row per target, by QR. The regressors must be independent."""
-    k = regressors.shape[-1]
-    R = triangular(beside(regressors, targets))
-    return solve_upper(R[..., :k, :k], R[..., :k, k:]).mT
+    return solve_upper(*projected(regressors, targets)).mT
 
 
 def beside(*blocks: Array) -> Array:
@@ -135,7 +148,9 @@ def spectral_norm(matrix: Array) -> Any:
         return np.linalg.norm(matrix, 2) if np.isfinite(matrix).all() else np.abs(matrix).max()
     if n > 2 * _LANE_PRODUCT:
         return one_by_one(spectral_norm, matrix)
-    return in_lanes(factors.norm_part, [matrix], [(1, 1)], n * (3 * n + columns + 4))[0][..., 0, 0]
+    return in_lanes(factors.norm_part, [matrix], [(1, 1)], n * (3 * n + columns + 4), products=8)[
+        0
+    ][..., 0, 0]
 
 
 def orthonormal_basis(rows: Array, scale: Array | None = None, tolerance: float = 1e-11) -> Array:
@@ -189,7 +204,7 @@ def bartlett(size: int, degrees: int, rng: np.random.Generator) -> Array:
     """Upper triangular W such that W'W is a Wishart matrix; of lower rank if degrees < size."""
     W = np.zeros((size, size))
     rank = min(size, degrees)
-    above = np.arange(size) > np.arange(rank)[:, None]
-    W[:rank][above] = rng.standard_normal(int(above.sum()))
-    W[range(rank), range(rank)] = np.sqrt(rng.chisquare(float(degrees) - np.arange(rank)))
+    each = np.arange(size)
+    W[:rank][each > each[:rank, None]] = rng.standard_normal(rank * size - rank * (rank + 1) // 2)
+    W.flat[: rank * (size + 1) : size + 1] = np.sqrt(rng.chisquare(float(degrees) - each[:rank]))
     return W

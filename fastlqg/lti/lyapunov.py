@@ -1,16 +1,17 @@
 """The Lyapunov equation X = A X A' + noise, and the steady cost that follows from it."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from .._blas import serial_blas
 from .._kernels import doubling, wide_doubling
 from .._kernels.threads import available_threads, run_parts
-from .._memory import aligned_empty
-from .._types import Array
+from .._support.blas import serial_blas
+from .._support.memory import aligned_empty
+from .._support.types import Array
 from .linalg import spectral_radius
 from .stacks import broadcast, in_lanes, is_stack
 
@@ -18,16 +19,14 @@ _LARGEST_IN_LANES = 22  # states; past it the lanes' matrices crowd the cache
 _HARMLESS_GROWTH = 1e6  # of round-off, by powers of A that grow before they fade
 
 
-def stationary_cost(A: Array, noise: Array, weight: Array) -> float:
-    """The steady-state mean of z' weight z for z+ = A z + noise; inf if A is unstable."""
-    with serial_blas(len(A)):
-        if not spectral_radius(A) < 1:
-            return math.inf
-        return float(np.sum(weight * stein(A, noise)))
+def stationary_cost(A: Array, noise: Array, weight: Array, exact: bool = False) -> Any:
+    """The steady-state mean of z' weight z for z+ = A z + noise; inf if A is unstable.
 
-
-def stationary_costs(A: Array, noise: Array, weight: Array, *, exact: bool = False) -> Array:
-    """The same for a stack, by doubling. If `exact`, not where that could have lost digits."""
+    A stack goes by doubling. If `exact`, not where that could have lost digits.
+    """
+    if not is_stack(A, noise, weight):
+        with serial_blas(len(A)):
+            return float(np.sum(weight * stein(A, noise))) if spectral_radius(A) < 1 else math.inf
     stacks = broadcast(A, noise, weight)
     if A.shape[-1] > _LARGEST_IN_LANES:
         X, growths = _wide(stacks[0], noise)
@@ -42,7 +41,7 @@ def stationary_costs(A: Array, noise: Array, weight: Array, *, exact: bool = Fal
 
 def _in_lanes(A: Array, noise: Array, weight: Array, shape: tuple[int, int]) -> list[Array]:
     n, kernel = A.shape[-1], doubling.lyapunov_part
-    return in_lanes(kernel, (A, noise, weight), [shape, (1, 2)], 3 * n * (n + 1))
+    return in_lanes(kernel, (A, noise, weight), [shape, (1, 2)], 3 * n * (n + 1), products=20)
 
 
 def _wide(A: Array, noise: Array) -> tuple[Array, Array]:

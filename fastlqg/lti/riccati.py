@@ -8,24 +8,24 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from .._blas import serial_blas
 from .._kernels import doubling
-from .._types import Array
+from .._support.blas import serial_blas
+from .._support.types import Array
 from ..errors import DataError
 from .linalg import nonzero, spectral_radius
 from .lyapunov import stein
 from .stacks import broadcast, in_lanes, is_stack
+from .weights import Weights
 
 ROUGH_RESIDUAL = 1e-8
 """Enough for plants that are themselves only draws."""
 
-LARGEST_IN_LANES = 64
+LARGEST_STACKED = 64
 """States or inputs, past which each equation is solved faster on its own."""
 
-_LARGEST_IN_ONE_LANE = 16
-_DOUBLINGS = 60
-_CLEAN_RESIDUAL = 1e-11
-_USABLE_RESIDUAL = 1e-6
+_LARGEST_IN_ONE_LANE = 16  # past which the idle lanes cost more than NumPy's calls do
+_CLEAN_RESIDUAL = 1e-11  # as small as round-off allows, so no other solver is tried
+_USABLE_RESIDUAL = 1e-6  # the gain is then still good to about as many digits
 
 NO_REGULATOR = (
     "No stabilising LQR gain exists for {}: an unstable mode cannot be reached by the inputs, or "
@@ -45,6 +45,7 @@ def riccati(
     S: Array,
     failure: str = "",
     clean: float = _CLEAN_RESIDUAL,
+    one_of_many: bool = False,
 ) -> tuple[Array, Array]:
     """K and P of the stabilising solution of P = A'PA + Q - (A'PB + S) K.
 
@@ -53,10 +54,11 @@ def riccati(
     residual, and Newton's method polishes the best if it falls short of `clean`.
 
     A single equation without a solution raises `failure`. In a stack, its K and P are NaN.
+    For a small one the kernel is quicker too, but only `one_of_many` repays compiling it.
     """
     if is_stack(A, B, Q, R, S):
         return _solve_stack(broadcast(A, B, Q, R, S), clean)
-    if B.size and max(B.shape) <= _LARGEST_IN_ONE_LANE:
+    if one_of_many and max(B.shape) <= _LARGEST_IN_ONE_LANE:
         K, P, residual = by_doubling(A[None], B, Q, R, S)
         if residual[0] < clean:
             return K[0].copy(), P[0].copy()
@@ -67,12 +69,12 @@ def _solve_single(
     A: Array, B: Array, Q: Array, R: Array, S: Array, failure: str, clean: float
 ) -> tuple[Array, Array]:
     equation = (A, B, Q, R, S)
-    best: _Candidate | None = None
+    best: _Solution | None = None
 
     def newton(*_: Array) -> Array:
         if best is None:
             raise ValueError
-        return stein((A - B @ best.K).T, stage_cost(best.K, Q, R, S))
+        return stein((A - B @ best.K).T, Weights(Q, R, S).under(best.K))
 
     with serial_blas(len(A)), np.errstate(all="ignore"):
         for solver in (_doubling, _generalised_schur, newton, newton):
@@ -104,34 +106,32 @@ def _solve_stack(equations: list[Array], clean: float) -> tuple[Array, Array]:
 def by_doubling(*equations: Array) -> tuple[Array, Array, Array]:
     """K, P and the residual for stacks of A, B, Q, R and S, in lanes; NaN if they are too large."""
     n, m = equations[1].shape[-2:]
-    if max(n, m) > LARGEST_IN_LANES:
+    if max(n, m) > LARGEST_STACKED:
         leading = broadcast(*equations)[0].shape[:-2]
         K, P, residuals = (np.full(leading + shape, np.nan) for shape in ((m, n), (n, n), ()))
         return K, P, residuals
     room = (2 * n + m) * (n + m + 1) + 4 * n * (n + 1) + max(n, m) * (3 * n + m + 1)
-    K, P, residuals = in_lanes(doubling.riccati_part, equations, [(m, n), (n, n), (1, 1)], room)
+    K, P, residuals = in_lanes(
+        doubling.riccati_part, equations, [(m, n), (n, n), (1, 1)], room, products=50
+    )
     return K, P, residuals[..., 0, 0]
 
 
-class _Candidate(NamedTuple):
+class _Solution(NamedTuple):
     K: Array
     P: Array
     residual: float  # inf if K does not stabilise
 
 
-def _judge(P: Array, A: Array, B: Array, Q: Array, R: Array, S: Array) -> _Candidate:
+def _judge(P: Array, A: Array, B: Array, Q: Array, R: Array, S: Array) -> _Solution:
     K: Any = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
     closed = A - B @ K
     if not spectral_radius(closed) < 1 - 1e-13:
-        return _Candidate(K, P, math.inf)
-    defect = closed.T @ P @ closed + stage_cost(K, Q, R, S) - P
+        return _Solution(K, P, math.inf)
+    defect = closed.T @ P @ closed + Weights(Q, R, S).under(K) - P
     scale = np.sqrt(np.abs(P.diagonal()) + np.abs(Q.diagonal()))
     scale = nonzero(np.maximum(scale, doubling.LEAST_SCALE * scale.max()))
-    return _Candidate(K, P, float(np.abs(defect / scale / scale[:, None]).max()))
-
-
-def stage_cost(K: Array, Q: Array, R: Array, S: Array) -> Array:
-    return Q + K.T @ R @ K - S @ K - K.T @ S.T
+    return _Solution(K, P, float(np.abs(defect / scale / scale[:, None]).max()))
 
 
 def _doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
@@ -139,11 +139,12 @@ def _doubling(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
     solved = np.linalg.solve(R, np.hstack([B.T, S.T]))
     G, A, P = B @ solved[:, :n], A - B @ solved[:, n:], Q - S @ solved[:, n:]
     identity = np.eye(n)
-    for _ in range(_DOUBLINGS):
+    for _ in range(doubling.MOST_DOUBLINGS):
         step = lapack.dgesv(identity + G.dot(P), np.concatenate([A, G], axis=1))[2]
         moved, increment = A.dot(step), A.T.dot(P).dot(step[:, :n])
         G, P, A = G + moved[:, n:].dot(A.T), P + increment, moved[:, :n]
-        if not (np.abs(increment.diagonal()) > 1e-16 * np.abs(P.diagonal())).any():
+        gains = zip(increment.diagonal().tolist(), P.diagonal().tolist(), strict=True)
+        if not any(abs(gain) > 1e-16 * abs(total) for gain, total in gains):
             break
     return 0.5 * (P + P.T)
 

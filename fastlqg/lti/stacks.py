@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._blas import serial_blas
 from .._kernels.simd import WIDTH
 from .._kernels.threads import available_threads, run_parts
-from .._memory import aligned_empty, aligned_rows
-from .._types import Array
+from .._support.blas import serial_blas
+from .._support.memory import aligned_empty, aligned_rows
+from .._support.types import Array
 
-WORTH_THREADS = 20_000  # matrices times their size cubed
+WORTH_THREADS = 100_000  # multiply-adds, which take about as long as waking a thread
 
 Shape = tuple[int, int]
 
@@ -25,17 +25,22 @@ def is_stack(*matrices: Array) -> bool:
     return max([matrix.ndim for matrix in matrices]) > 2
 
 
-def _leading(stacks: Sequence[Array]) -> tuple[int, ...]:
+def leading_shape(stacks: Sequence[Array]) -> tuple[int, ...]:
     shapes = {stack.shape[:-2] for stack in stacks} - {()}
     return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 def broadcast(*stacks: Array) -> list[Array]:
-    leading = _leading(stacks)
+    leading = leading_shape(stacks)
     return [
         stack if stack.shape[:-2] == leading else np.broadcast_to(stack, leading + stack.shape[-2:])
         for stack in stacks
     ]
+
+
+def chosen(matrices: Array, index: Any) -> Array:
+    """Some of a stack. A single matrix stands for them all."""
+    return matrices[index] if matrices.ndim > 2 else matrices
 
 
 def joined(stacks: Sequence[Array], axis: int) -> Array:
@@ -53,10 +58,13 @@ def one_by_one(function: Callable[..., Any], *stacks: Array) -> Array:
 
 
 def in_lanes(
-    kernel: Any, stacks: Sequence[Array], results: Sequence[Shape], room: int
+    kernel: Any, stacks: Sequence[Array], results: Sequence[Shape], room: int, products: int = 1
 ) -> list[Array]:
-    """Run a kernel that needs `room` entries for each lane. No matrix may be empty."""
-    leading = _leading(stacks)
+    """Run a kernel that needs `room` entries for each lane. No matrix may be empty.
+
+    It works about as long as for so many `products` of the first stack.
+    """
+    leading = leading_shape(stacks)
     count = math.prod(leading)
     axes = (math.prod(leading[:-1]), leading[-1])
     operands = []
@@ -68,7 +76,9 @@ def in_lanes(
     groups = -(-count // WIDTH)
     outs = [aligned_empty(*shape, (groups | 1) * WIDTH) for shape in results]
     rows, columns = stacks[0].shape[-2:]
-    is_long = count * (rows + 1) * (columns + 1) * (min(rows, columns) + 1) > WORTH_THREADS
+    is_long = (
+        count * (rows + 1) * (columns + 1) * (min(rows, columns) + 1) * products > WORTH_THREADS
+    )
     parts = min(groups, available_threads() if is_long else 1)
     run_parts(kernel, parts, tuple(operands), *outs, aligned_rows(parts, room * WIDTH))
     return [out[..., :count].transpose(2, 0, 1).reshape(leading + out.shape[:2]) for out in outs]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._kernels import winding
 from .._kernels.threads import available_threads, run_parts
-from .._types import Indices
+from .._support.types import Indices
 from .stacks import WORTH_THREADS
 
 

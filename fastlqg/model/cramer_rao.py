@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._blas import serial_blas
-from .._checks import Weights
-from .._types import Array
+from .._support import checks
+from .._support.blas import serial_blas
+from .._support.types import Array
 from ..errors import DataError, InputError
 from ..lti.lyapunov import stein
 from ..lti.riccati import NO_REGULATOR, riccati
+from ..lti.weights import Weights, checked_weights
 from .experiment import Experiment, Setup
 from .growth import overflow_error
 from .linear import step_of
@@ -33,7 +33,7 @@ def cramer_rao(
     Sigma_u : scalar, diagonal or matrix, optional
     """
     N, T = check_experiment(plant, N, T)
-    weights = _checks.weights(Q, R, None, plant.n, plant.m)
+    weights = checked_weights(Q, R, None, plant.n, plant.m)
     return _limits(plant, weights, Setup.of(plant, None, Sigma_u), T)[0] / N
 
 
@@ -63,7 +63,7 @@ def excess_cost_limit(
         noise on the state, or outputs only, no method need come near it.
     """
     N, T = check_experiment(plant, N, T)
-    weights = _checks.weights(Q, R, None, plant.n, plant.m)
+    weights = checked_weights(Q, R, None, plant.n, plant.m)
     return cost_limit(plant, weights, Setup.of(plant, experiment, Sigma_u), T) / N
 
 
@@ -105,7 +105,7 @@ def _information(plant: Plant, setup: Setup, T: int) -> Array:
                 total, states = total + z @ known @ z.T, step.following @ known @ step.following.T
     if not np.isfinite(total).all():
         raise overflow_error(None if setup.feedback else plant.A, T)
-    if not _checks.is_definite(total):
+    if not checks.is_definite(total):
         raise DataError("The experiment does not excite every state and input, so K has no limit.")
     return total
 

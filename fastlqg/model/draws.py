@@ -6,12 +6,12 @@ Those are well conditioned for any plant, and no state has to be computed.
 import numpy as np
 from scipy.linalg import blas
 
-from .._blas import serial_blas
 from .._kernels import draws
 from .._kernels.gram import TILE
 from .._kernels.random import BATCH_DRAWS, LANES, SERIES, round_keys
-from .._memory import aligned_rows
-from .._types import Array
+from .._support.blas import serial_blas
+from .._support.memory import aligned_rows
+from .._support.types import Array
 from ..data.columns import Columns
 from ..data.gram import add_in_parts, all_blocks, empty_total, make_layout, unpack
 from ..data.moments import Moments, Windows

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
 from .._kernels.random import SHAPES
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from ..data.names import Names
 from ..errors import InputError
 from .loop import Feedback, as_feedback
@@ -51,11 +51,11 @@ class Experiment:
     degrees: float | None = None
 
     def __post_init__(self) -> None:
-        _checks.whole_number("hold", self.hold)
-        _checks.choice("record", self.record, RECORDS)
-        if _checks.choice("noise", self.noise, SHAPES) != "student-t" and self.degrees is not None:
+        checks.whole_number("hold", self.hold)
+        checks.choice("record", self.record, RECORDS)
+        if checks.choice("noise", self.noise, SHAPES) != "student-t" and self.degrees is not None:
             raise InputError(f"degrees is for noise='student-t'; found noise={self.noise!r}.")
-        if self.degrees is not None and _checks.positive_number("degrees", self.degrees) <= 2:
+        if self.degrees is not None and checks.positive_number("degrees", self.degrees) <= 2:
             raise InputError(
                 f"degrees must be over 2, for a finite variance; found {self.degrees}."
             )
@@ -75,16 +75,16 @@ class Setup(NamedTuple):
     @classmethod
     def of(cls, plant: Plant, experiment: Experiment | None, Sigma_u: ArrayLike | None) -> "Setup":
         given = Experiment() if experiment is None else experiment
-        _checks.instance("experiment", given, Experiment)
+        checks.instance("experiment", given, Experiment)
         if Sigma_u is not None and given.Sigma_u is not None:
             raise InputError("Sigma_u is given twice: by itself, and in the experiment.")
         inputs = next((one for one in (Sigma_u, given.Sigma_u) if one is not None), 1.0)
         noisy = given.state_noise
         return cls(
-            _checks.semidefinite("Sigma_u", inputs, plant.m),
+            checks.semidefinite("Sigma_u", inputs, plant.m),
             None if given.feedback is None else as_feedback(plant, given.feedback),
             int(given.hold),
-            None if noisy is None else _checks.semidefinite("state_noise", noisy, plant.n),
+            None if noisy is None else checks.semidefinite("state_noise", noisy, plant.n),
             given.record,
             given.noise,
             float(given.degrees or _USUAL_DEGREES),

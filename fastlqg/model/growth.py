@@ -2,7 +2,7 @@
 
 import math
 
-from .._types import Array
+from .._support.types import Array
 from ..errors import DataError
 from ..lti.linalg import spectral_radius
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._support.types import Array
 from ..lti.linalg import square_root
 from .experiment import Setup
 from .plant import Plant

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Weights
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from ..controllers.history import HistoryController
 from ..errors import InputError
-from ..lti.linalg import above, beside, times
-from ..lti.lyapunov import stationary_cost, stationary_costs
+from ..lti.feedback import ClosedLoop, loop_cost, state_feedback_cost
+from ..lti.system import StateSpace
+from ..lti.weights import Weights, checked_weights
 from .plant import Plant
 
 
@@ -46,11 +46,11 @@ def as_feedback(plant: Plant, controller: Any, on_state: bool = False) -> Feedba
     ):
         matrices = controller
     else:
-        K = _checks.matrix("A controller given as a gain K", controller, plant.m, plant.n)
+        K = checks.matrix("A controller given as a gain K", controller, plant.m, plant.n)
         return Feedback(np.zeros((0, 0)), np.zeros((0, plant.n)), np.zeros((plant.m, 0)), -K, True)
     order, inputs = len(matrices[0]), plant.n if on_state else plant.p
     shapes = [(order, order), (order, inputs), (plant.m, order), (plant.m, inputs)]
-    Ac, Bc, Cc, Dc = (_checks.finite_array("controller", matrix) for matrix in matrices)
+    Ac, Bc, Cc, Dc = (checks.finite_array("controller", matrix) for matrix in matrices)
     found = [Ac.shape, Bc.shape, Cc.shape, Dc.shape]
     if found != shapes:
         raise InputError(
@@ -60,37 +60,23 @@ def as_feedback(plant: Plant, controller: Any, on_state: bool = False) -> Feedba
     return Feedback(Ac, Bc, Cc, Dc, on_state)
 
 
-def _closed_loop(plant: Plant, feedback: Feedback) -> tuple[Array, Array]:
-    """The dynamics of [x; z], and the map from it to u."""
-    Ac, Bc, Cc, Dc, on_state = feedback
-    if not on_state:
-        Bc, Dc = times(Bc, plant.C), times(Dc, plant.C)
-    if not Ac.shape[-1]:
-        return plant.A + times(plant.B, Dc), Dc
-    moved = beside(plant.A + times(plant.B, Dc), times(plant.B, Cc))
-    return above(moved, beside(Bc, Ac)), beside(Dc, Cc)
+def _as_systems(plant: Plant, feedback: Feedback) -> tuple[StateSpace, StateSpace]:
+    C, Rv = (np.eye(plant.n), 0 * plant.Qw) if feedback.on_state else (plant.C, plant.Rv)
+    system = StateSpace.of(plant.A, plant.B, C)
+    system.covariance[: plant.n, : plant.n], system.covariance[plant.n :, plant.n :] = plant.Qw, Rv
+    return system, StateSpace.of(*feedback[:4])
 
 
 def closed_loop_matrix(plant: Plant, feedback: Feedback) -> Array:
-    return _closed_loop(plant, feedback)[0]
+    return ClosedLoop.of(*_as_systems(plant, feedback)).dynamics
 
 
-def loop_cost(plant: Plant, feedback: Feedback, weights: Weights) -> Any:
+def true_cost(plant: Plant, feedback: Feedback, weights: Weights) -> Any:
     """As `cost`, for one controller or for a stack of them."""
-    loop, inputs = _closed_loop(plant, feedback)
-    noise, weight = np.zeros((2, *loop.shape[-2:]))
-    noise[: plant.n, : plant.n], weight[: plant.n, : plant.n] = plant.Qw, weights.Q
-    weight, passed_through = weight + times(inputs.mT, weights.R, inputs), 0.0
-    if weights.S.any():
-        crossed = times(np.eye(loop.shape[-1], plant.n) @ weights.S, inputs)
-        weight = weight + crossed + crossed.mT
-    if not feedback.on_state:
-        entering = above(times(plant.B, feedback.Dc), feedback.Bc)
-        noise = noise + times(entering, plant.Rv, entering.mT)
-        passed_through = times(weights.R, feedback.Dc, plant.Rv, feedback.Dc.mT).trace(0, -2, -1)
-    if loop.ndim == 2:
-        return stationary_cost(loop, noise, weight) + float(passed_through)
-    return stationary_costs(loop, noise, weight, exact=True) + passed_through
+    if feedback.on_state and not feedback.Ac.shape[-1]:
+        system = StateSpace(np.hstack([plant.A, plant.B]), plant.Qw, plant.n)
+        return state_feedback_cost(system, -feedback.Dc, weights, exact=True)
+    return loop_cost(*_as_systems(plant, feedback), weights, exact=True)
 
 
 def cost(
@@ -107,6 +93,6 @@ def cost(
     Q, R : scalar, diagonal or matrix
     S : (n, m) array, optional
     """
-    _checks.instance("plant", plant, Plant)
-    weights = _checks.weights(Q, R, S, plant.n, plant.m)
-    return loop_cost(plant, as_feedback(plant, controller), weights)
+    checks.instance("plant", plant, Plant)
+    weights = checked_weights(Q, R, S, plant.n, plant.m)
+    return float(true_cost(plant, as_feedback(plant, controller), weights))

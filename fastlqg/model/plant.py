@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .._support import checks
 from ..data.names import NamesLike, channel_names
 from ..errors import InputError
 from ..lti.linalg import frozen
@@ -44,16 +44,16 @@ class Plant:
         *,
         names: NamesLike = None,
     ) -> None:
-        square = _checks.matrix("A", A)
+        square = checks.matrix("A", A)
         n = self.n = len(square)
-        self.A = frozen(_checks.matrix("A", square, n, n))
-        self.B = frozen(_checks.matrix("B", B, rows=n))
-        self.C = frozen(_checks.matrix("C", C, columns=n))
+        self.A = frozen(checks.matrix("A", square, n, n))
+        self.B = frozen(checks.matrix("B", B, rows=n))
+        self.C = frozen(checks.matrix("C", C, columns=n))
         self.m, self.p = self.B.shape[1], len(self.C)
-        self.Qw = frozen(_checks.semidefinite("Qw", Qw, n))
-        self.Rv = frozen(_checks.semidefinite("Rv", Rv, self.p))
-        self.Sigma0 = frozen(_checks.semidefinite("Sigma0", 1.0 if Sigma0 is None else Sigma0, n))
-        self.dt = _checks.sample_time(dt)
+        self.Qw = frozen(checks.semidefinite("Qw", Qw, n))
+        self.Rv = frozen(checks.semidefinite("Rv", Rv, self.p))
+        self.Sigma0 = frozen(checks.semidefinite("Sigma0", 1.0 if Sigma0 is None else Sigma0, n))
+        self.dt = checks.sample_time(dt)
         self.names = channel_names(names, self.m, n, self.p)
 
     @classmethod

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._kernels.random import LANES, SERIES, SHAPES, round_keys
 from .._kernels.simulate import Program
-from .._types import Array, Indices
+from .._support.types import Array, Indices
 from ..controllers.history import HistoryController
 from ..direct.kalman import padded_gains
 from ..lti.linalg import square_root

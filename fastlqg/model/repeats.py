@@ -10,8 +10,8 @@ from .._kernels.gram import BLOCK, PANEL, TILE
 from .._kernels.random import REPEAT_LANES, SCRATCH
 from .._kernels.simulate import Program
 from .._kernels.threads import available_threads, run_parts
-from .._memory import aligned_empty, aligned_rows
-from .._types import Array, Indices
+from .._support.memory import aligned_empty, aligned_rows
+from .._support.types import Array, Indices
 from ..data.gram import panel_count
 from .experiment import Setup
 from .plant import Plant
@@ -96,7 +96,7 @@ class RepeatSimulator:
         least = runs * (T + 1) if is_short else steps + _CHUNK + _FEWEST_WINDOWS
         frames = max(least, _TILE_DOUBLES // program.frame)
         channels = self._columns(program, 1, 1)
-        wanted = repeats.Windows(steps, columns, frames, channels, recorded)
+        wanted = repeats.Wanted(steps, columns, frames, channels, recorded)
         samples = np.empty((len(seeds), int(np.sum(np.diff(recorded))), len(channels)))
         groups = -(-len(seeds) * share // REPEAT_LANES)
         work = self.work((T + 1 - steps) * width**2 // 2) * (REPEAT_LANES // share)

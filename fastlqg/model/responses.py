@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _checks
 from .._kernels.threads import run_parts
 from .._kernels.toeplitz import toeplitz_part
-from .._limits import check_memory
-from .._types import Array
+from .._support import checks
+from .._support.limits import check_memory
+from .._support.types import Array
 from .growth import overflow_error
 from .plant import Plant
 
@@ -33,8 +33,8 @@ def response_matrices(plant: Plant, T: int) -> ResponseMatrices:
     T : int
         Horizon.
     """
-    _checks.instance("plant", plant, Plant)
-    T, n, m = _checks.whole_number("T", T), plant.n, plant.m
+    checks.instance("plant", plant, Plant)
+    T, n, m = checks.whole_number("T", T), plant.n, plant.m
     rows = n * (T + 1)
     check_memory(f"Response matrices for T = {T}", rows * (rows + m * T), "Use a shorter T.")
     powers = np.empty((T + 1, n, n))

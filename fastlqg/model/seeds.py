@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Indices
+from .._support.types import Indices
 
 _WORD = 0xFFFFFFFF
 _POOL = 4

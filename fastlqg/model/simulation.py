@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
 from .._kernels.random import LANES, SCRATCH
 from .._kernels.simulate import simulate_part
 from .._kernels.threads import available_threads, run_parts
-from .._limits import MAX_HORIZON, MAX_TRAJECTORIES, check_memory
-from .._memory import aligned_empty, aligned_rows
-from .._types import Array
+from .._support import checks
+from .._support.limits import MAX_HORIZON, MAX_TRAJECTORIES, check_memory
+from .._support.memory import aligned_empty, aligned_rows
+from .._support.types import Array
 from ..controllers.history import HistoryController
 from ..data.columns import signal_ends
 from ..data.trajectories import Trajectories
@@ -22,7 +22,7 @@ from .loop import as_feedback, closed_loop_matrix
 from .plant import Plant
 from .program import RECORDING_STREAM, TRIAL_STREAM, build_program
 
-_SLICE_WORK = 1 << 29  # multiply-adds for one thread between chances to see Ctrl-C
+_SPARSE_SLICE_WORK = 1 << 29  # as `SLICE_WORK`, of a program's slower multiply-adds
 _PARALLEL_WORK = 1 << 20
 _DRAW_WORK = 20
 
@@ -57,7 +57,7 @@ class Simulator:
         u = aligned_empty(N, T, plant.m)
         x, y = aligned_empty(N, T + 1, plant.n), aligned_empty(N, T + 1, plant.p)
         threads = available_threads() if N * self._work() > _PARALLEL_WORK else 1
-        slices = -(-N * self._work() // (_SLICE_WORK * threads))
+        slices = -(-N * self._work() // (_SPARSE_SLICE_WORK * threads))
         size = -(-N // (threads * slices * LANES)) * LANES
         edges = np.append(np.arange(0, N, size), N)
         slots, bounded = self._slots(threads), np.ones(threads, np.int64)
@@ -85,15 +85,15 @@ class Simulator:
 
 
 def check_experiment(plant: Plant, N: Any, T: Any, name: str = "N") -> tuple[int, int]:
-    _checks.instance("plant", plant, Plant)
+    checks.instance("plant", plant, Plant)
     return (
-        _checks.whole_number(name, N, 1, MAX_TRAJECTORIES),
-        _checks.whole_number("T", T, 1, MAX_HORIZON),
+        checks.whole_number(name, N, 1, MAX_TRAJECTORIES),
+        checks.whole_number("T", T, 1, MAX_HORIZON),
     )
 
 
 def input_covariance(plant: Plant, Sigma_u: ArrayLike | None) -> Array:
-    return _checks.semidefinite("Sigma_u", 1.0 if Sigma_u is None else Sigma_u, plant.m)
+    return checks.semidefinite("Sigma_u", 1.0 if Sigma_u is None else Sigma_u, plant.m)
 
 
 def check_storage(plant: Plant, N: int, T: int, advice: str) -> None:
@@ -128,10 +128,10 @@ def simulate(
     experiment : Experiment, optional
     """
     N, T = check_experiment(plant, N, T)
-    start = _checks.whole_number("start", start, 0, MAX_TRAJECTORIES)
+    start = checks.whole_number("start", start, 0, MAX_TRAJECTORIES)
     check_storage(plant, N, T, "simulate_summary() needs no memory for them.")
     setup = Setup.of(plant, experiment, Sigma_u)
-    return Simulator(plant, setup, T, _checks.random_seed(seed)).trajectories(start, N)
+    return Simulator(plant, setup, T, checks.random_seed(seed)).trajectories(start, N)
 
 
 def rollout(
@@ -167,7 +167,7 @@ def rollout(
         _check_history(plant, history, T)
     covariance = None if Sigma_u is None else input_covariance(plant, Sigma_u)
     setup = Setup(covariance, None if history else as_feedback(plant, controller))
-    seed = _checks.random_seed(seed)
+    seed = checks.random_seed(seed)
     return Simulator(plant, setup, T, seed, TRIAL_STREAM, history).trajectories(0, M)
 
 

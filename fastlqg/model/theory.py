@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .. import _checks
-from .._blas import serial_blas
-from .._checks import Weights
-from .._limits import check_width
-from .._types import Array
+from .._support import checks
+from .._support.blas import serial_blas
+from .._support.limits import check_width
+from .._support.types import Array
 from ..controllers.history import HistoryController
 from ..data.columns import Columns
 from ..data.summary import Summary, check_data
@@ -21,6 +20,7 @@ from ..direct.lqr import optimal_responses, response_map
 from ..errors import InputError
 from ..lti.linalg import spectral_radius
 from ..lti.riccati import NO_REGULATOR, riccati
+from ..lti.weights import Weights, checked_weights
 from .experiment import Setup
 from .plant import Plant
 from .responses import response_matrices
@@ -106,12 +106,12 @@ def bounds(
     N, T = check_experiment(plant, N, T)
     n, m, p = plant.n, plant.m, plant.p
     check_width(T, m, n, p)
-    if _checks.positive_number("delta", delta) > 1 / 8 or n > T:
+    if checks.positive_number("delta", delta) > 1 / 8 or n > T:
         raise InputError(f"The theory needs delta <= 1/8 and T >= n; found {delta} and T = {T}.")
-    weights, inputs = _checks.weights(Q, R, None, n, m), input_covariance(plant, Sigma_u)
-    if not all(map(_checks.is_definite, (plant.Sigma0, plant.Rv, inputs))):
+    weights, inputs = checked_weights(Q, R, None, n, m), input_covariance(plant, Sigma_u)
+    if not all(map(checks.is_definite, (plant.Sigma0, plant.Rv, inputs))):
         raise InputError("The theory needs positive definite Sigma0, Rv and Sigma_u.")
-    starts = np.eye(n) if x0 is None else _checks.vector("x0", x0, n)[:, None]
+    starts = np.eye(n) if x0 is None else checks.vector("x0", x0, n)[:, None]
     K, kf, maps = lqr_gain(plant, Q, R), kalman_filter(plant, T), response_matrices(plant, T)
 
     size, log1, log9 = (n + m) * T + n, math.log(1 / delta), math.log(9 / delta)
@@ -138,7 +138,7 @@ def bounds(
         elif kappa is None:
             kappa = d4 * rate / spread
         elif kappa != 0:
-            kappa = _checks.positive_number("kappa", kappa)
+            kappa = checks.positive_number("kappa", kappa)
         d5 = 1 / (spread * (1 - kappa)) if kappa < 1 else math.inf
         rho, r = spectral_radius(plant.A - plant.B @ K), _truncation(plant, weights, starts, T)
         d6 = r / max(rho**T, 1e-300)

@@ -3,19 +3,21 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._blas import serial_blas
-from .._limits import check_width
-from .._types import Array
-from ..controllers.controller import Controller, control_law
+from .._support import checks
+from .._support.blas import serial_blas
+from .._support.limits import check_width
+from .._support.types import Array
+from ..controllers.controller import Controller
+from ..controllers.law import ControlLaw
 from ..controllers.record import Record
-from ..controllers.report import OperatingPoint
 from ..controllers.static import StaticController
 from ..data.columns import Columns
 from ..direct.kalman import KalmanFilter
-from ..direct.predictors import OneStep
 from ..errors import DataError
+from ..fitting.estimate import OperatingPoint
 from ..lti.riccati import NO_REGULATOR, riccati
+from ..lti.system import StateSpace
+from ..lti.weights import checked_weights
 from .growth import overflow_error
 from .loop import cost
 from .plant import Plant
@@ -31,8 +33,8 @@ def lqr_gain(plant: Plant, Q: ArrayLike, R: ArrayLike, *, S: ArrayLike | None = 
     S : (n, m) array, optional
         Cross weight, in the cost x'Qx + u'Ru + 2x'Su.
     """
-    _checks.instance("plant", plant, Plant)
-    weights = _checks.weights(Q, R, S, plant.n, plant.m)
+    checks.instance("plant", plant, Plant)
+    weights = checked_weights(Q, R, S, plant.n, plant.m)
     return riccati(plant.A, plant.B, *weights, NO_REGULATOR.format("this plant"))[0]
 
 
@@ -48,9 +50,9 @@ def lqr_trajectories(
     x0 : (n,) array
     T : int
     """
-    _checks.instance("plant", plant, Plant)
-    weights = _checks.weights(Q, R, None, plant.n, plant.m)
-    start, T = _checks.vector("x0", x0, plant.n), _checks.whole_number("T", T)
+    checks.instance("plant", plant, Plant)
+    weights = checked_weights(Q, R, None, plant.n, plant.m)
+    start, T = checks.vector("x0", x0, plant.n), checks.whole_number("T", T)
     check_width(T, plant.m, plant.n, 0)
     A, B, P, gains = plant.A, plant.B, weights.Q, []
     for _ in range(T):
@@ -72,8 +74,8 @@ def kalman_filter(plant: Plant, T: int) -> KalmanFilter:
     plant : Plant
     T : int
     """
-    _checks.instance("plant", plant, Plant)
-    T, m, n, p = _checks.whole_number("T", T), plant.m, plant.n, plant.p
+    checks.instance("plant", plant, Plant)
+    T, m, n, p = checks.whole_number("T", T), plant.m, plant.n, plant.p
     check_width(T, m, n, p)
     u, _, y = Columns.of(T, m, 0, p)
     A, C, P = plant.A, plant.C, plant.Sigma0
@@ -84,7 +86,7 @@ def kalman_filter(plant: Plant, T: int) -> KalmanFilter:
             innovations = C @ P @ C.T + plant.Rv
             if not np.isfinite(innovations).all():
                 raise overflow_error(A, T)
-            if not _checks.is_definite(innovations):
+            if not checks.is_definite(innovations):
                 raise DataError(
                     f"The Kalman filter is not determined at t = {t}: some combination of outputs "
                     "has no noise and no uncertainty. Make Rv positive definite."
@@ -109,8 +111,8 @@ def design(plant: Plant, Q: ArrayLike, R: ArrayLike, *, S: ArrayLike | None = No
     S : (n, m) array, optional
     """
     K = lqr_gain(plant, Q, R, S=S)
-    model = OneStep.of_plant(plant.A, plant.B, plant.C, plant.Qw, plant.Rv)
-    law = control_law(K, model, "this plant", measures_state=False)
+    model = StateSpace.one_step_ahead(plant.A, plant.B, plant.C, plant.Qw, plant.Rv)
+    law = ControlLaw.of(K, model, "this plant", measures_state=False)
     origin = OperatingPoint(np.zeros(plant.m), np.zeros(plant.n), np.zeros(plant.p))
     return Controller(Record(law, False, origin, "model", plant.dt, plant.names, None))
 

@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.linalg import blas, block_diag
 
-from .._blas import serial_blas
 from .._kernels.gram import BLOCK, PANEL
 from .._kernels.simd import WIDTH
 from .._kernels.simulate import OVERFLOW
 from .._kernels.threads import available_threads, run_parts
 from .._kernels.wishart import wishart_part
-from .._limits import MAX_MAP, stacked_width
-from .._memory import aligned_empty
-from .._types import Array, Indices
+from .._support.blas import serial_blas
+from .._support.limits import MAX_MAP, stacked_width
+from .._support.memory import aligned_empty
+from .._support.types import Array, Indices
 from ..data.columns import Columns
 from ..data.gram import panel_count
 from ..data.moments import Moments

@@ -4,28 +4,29 @@ import contextlib
 
 import numpy as np
 
-from .._blas import serial_blas
-from .._checks import Weights
 from .._kernels.random import REPEAT_LANES
-from .._limits import stacked_width
-from .._memory import keep_freed_pages
-from .._types import Array, Mask
+from .._support.blas import serial_blas
+from .._support.limits import SLICE_WORK, stacked_width
+from .._support.memory import keep_freed_pages
+from .._support.types import Array, Mask
 from ..direct.kalman import last_filter_request
 from ..direct.lqr import gain_along, optimal_responses, response_request, with_initial_state
 from ..direct.regression import EXCITATION_TOLERANCE, Request, by_cholesky
-from ..errors import DataError, LimitError
+from ..errors import DataError
+from ..fitting.refusals import feedback_lags
+from ..fitting.stacked import StackedEvidence, stacked_structure
+from ..fitting.structure import Structure
+from ..laws.specification import Specification
+from ..lti.weights import Weights
 from ..model.loop import Feedback
 from ..model.repeats import lanes_for
-from ..synthesis.fitting.refusals import feedback_lags
-from ..synthesis.recipe import Options, Recipe
-from ..synthesis.stacked import StackedEvidence, stacked_laws, stacked_recipe
+from ..synthesis.stacked import stacked_laws
 from .batch_data import BATCH_DOUBLES, BatchData
-from .methods import BUILT_IN, BuiltIn
+from .measures import FAILURES
+from .methods import BuiltIn
 from .problem import CLOSED_LOOP_ERRORS, METHOD_MEASURES, PAPER_ERRORS, Truth
 
-_FAILURES = (DataError, LimitError, np.linalg.LinAlgError)
 _MOST_REPEATS = 8192
-_BATCH_WORK = 4 * 10**9  # multiply-adds for one thread, between chances to save or to stop
 _SEARCH_WORK, _SEARCH_DOUBLES = 200_000, 1500  # of a robust design, for n^3 and for n^2
 _SCREENED_DOUBLES = 1 << 15  # for each channel
 
@@ -36,30 +37,34 @@ class Plan:
     def __init__(self, exact: Truth, N: int) -> None:
         self.exact, self.N, problem = exact, N, exact.problem
         data = BatchData(exact.source, N, np.empty(0, np.uint64))
-        self.recipes: dict[str, Recipe] = {}
+        evidence = data.evidence()
+        self.methods: dict[str, tuple[Structure, Specification]] = {}
         for name, method in problem.methods.items():
             if isinstance(method, BuiltIn):
-                options = Options(problem.Q, problem.R, **BUILT_IN[method.description])
-                recipe = stacked_recipe(data.evidence(), options)
-                if recipe and not (recipe.method.whole_runs and exact.source.is_long(N)):
-                    self.recipes[name] = recipe
-        self.whole = any(recipe.method.whole_runs for recipe in self.recipes.values())
+                fitting, wanted = method.options(problem.Q, problem.R)
+                structure = stacked_structure(evidence, fitting)
+                if structure and not (structure.method.whole_runs and exact.source.is_long(N)):
+                    self.methods[name] = (
+                        structure,
+                        Specification.of(wanted, evidence, learned=False),
+                    )
+        self.whole = any(structure.method.whole_runs for structure, _ in self.methods.values())
         self.requests: dict[str, Request] = {}
         if not set(problem.errors) & set(CLOSED_LOOP_ERRORS):
             for name in set(problem.errors) & set(PAPER_ERRORS):
                 with contextlib.suppress(DataError):
                     kind = response_request if name == "lqr_gain" else last_filter_request
                     self.requests["K" if name == "lqr_gain" else "L"] = kind(data)
-        self.searches = any(recipe.demands.robust for recipe in self.recipes.values())
+        self.searches = any(specification.robust for _, specification in self.methods.values())
         self.is_much_python = self.searches or problem.precision != "double"
 
     def __bool__(self) -> bool:
-        return bool(self.recipes or self.requests)
+        return bool(self.methods or self.requests)
 
     def batch_size(self, threads: int) -> int:
         source, N, T = self.exact.source, self.N, self.exact.T
         m, n, p = source.setup.sizes(source.plant)
-        lags = max((recipe.lags for recipe in self.recipes.values()), default=0)
+        lags = max((structure.lags for structure, _ in self.methods.values()), default=0)
         is_whole = self.whole or self.requests or not source.rolls_in_batches
         width = source.width if is_whole else stacked_width(lags + 1, m, n, p)
         rolled = N * source.simulator.work(width**2 // 2 * (1 if is_whole else T))
@@ -69,28 +74,34 @@ class Plan:
         doubles = 4 * width**2 + self.searches * _SEARCH_DOUBLES * loop**2
         doubles += source.is_long(N) * min(N * T, _SCREENED_DOUBLES) * (m + n + p)
         side_by_side = threads * REPEAT_LANES // (REPEAT_LANES if is_whole else lanes_for(N))
-        size = max(threads * _BATCH_WORK // work // side_by_side, 1) * side_by_side
+        size = max(threads * SLICE_WORK // work // side_by_side, 1) * side_by_side
         return max(min(size, _MOST_REPEATS, BATCH_DOUBLES // doubles), 1)
 
     def measure(self, seeds: np.ndarray) -> dict[str, Array]:
         data = BatchData(self.exact.source, self.N, seeds, self.whole)
         evidence, found = data.evidence(), dict[str, Array]()
         with np.errstate(all="ignore"), serial_blas():
-            for name, recipe in self.recipes.items():
-                with contextlib.suppress(*_FAILURES):
-                    verdicts = self._verdicts(data, evidence, recipe)
+            for name, method in self.methods.items():
+                with contextlib.suppress(*FAILURES):
+                    verdicts = self._verdicts(data, evidence, *method)
                     found |= dict(
                         zip((f"{name}_{kind}" for kind in METHOD_MEASURES), verdicts, strict=True)
                     )
-        with np.errstate(all="ignore"), contextlib.suppress(*_FAILURES):
+        with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
             found |= self._theorems(data) if self.requests else {}
         return found
 
-    def _verdicts(self, data: BatchData, evidence: StackedEvidence, recipe: Recipe) -> Array:
+    def _verdicts(
+        self,
+        data: BatchData,
+        evidence: StackedEvidence,
+        structure: Structure,
+        specification: Specification,
+    ) -> Array:
         left = data.may_be_cleaned(evidence) | ~self._is_excited(evidence)
         if left.all():
             return np.full((len(METHOD_MEASURES), len(left)), np.nan)
-        laws, on_state = stacked_laws(evidence, recipe), not evidence.p
+        laws, on_state = stacked_laws(evidence, structure, specification), not evidence.p
         left |= np.isnan(laws.K[:, 0, 0] + laws.filter_gain[..., 0, 0])
         verdicts = self.exact.verdicts(Feedback(*laws.state_space(on_state), on_state), laws.K)
         verdicts[:, left] = np.nan

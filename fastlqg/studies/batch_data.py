@@ -6,17 +6,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._kernels.simulate import OVERFLOW
-from .._types import Array, Indices, Mask
+from .._support.types import Array, Indices, Mask
 from ..data.columns import Columns
 from ..data.gram import all_blocks, blocks_for, products_in
 from ..data.summary import moments_of
 from ..data.trajectories import Trajectories
 from ..direct.regression import Products, Request, needed_panels
+from ..fitting.evidence import screened_stretches
+from ..fitting.outliers import has_wild_signs
+from ..fitting.stacked import StackedEvidence
 from ..lti.linalg import beside
 from ..model.wishart import draw_blocks
-from ..synthesis.evidence import screened_stretches
-from ..synthesis.outliers import has_wild_signs
-from ..synthesis.stacked import StackedEvidence
 from .reduction import Sampler
 
 BATCH_DOUBLES = 1 << 24

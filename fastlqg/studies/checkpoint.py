@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._files import open_archive, save_archive
-from .._types import FilePath
+from .._support.files import open_archive, save_archive
+from .._support.types import FilePath
 from ..controllers.report import plain
 from ..errors import InputError
 

@@ -7,9 +7,9 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from itertools import islice
 from typing import Any
 
-from .._blas import serial_blas
-from .._host import start_method_left_open
 from .._kernels.threads import available_threads, one_thread
+from .._support.blas import serial_blas
+from .._support.host import start_method_left_open
 
 _WORTH_WORKERS = 2.0  # seconds of work ahead; a worker takes over one to start
 _IDLE_SECONDS = 20

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array, FilePath, Indices, Mask
+from .._support.types import Array, FilePath, Indices, Mask
 from ..errors import InputError
 from .checkpoint import Checkpoint
 from .fingerprint import Fingerprint
 from .measures import Outcome
-from .problem import PAPER_ERRORS, Problem, Truth, split_name
+from .problem import PAPER_ERRORS, StudyDefinition, Truth, split_name
 from .result import StudyResult, library_versions
 from .witness import Witness
 
@@ -19,7 +19,9 @@ from .witness import Witness
 class Ledger:
     """An error is known if it is a number or its repeat is `done`."""
 
-    def __init__(self, problem: Problem, settings: dict[str, Any], path: FilePath | None) -> None:
+    def __init__(
+        self, problem: StudyDefinition, settings: dict[str, Any], path: FilePath | None
+    ) -> None:
         self.problem, self.settings = problem, settings
         self.N, self.T, self.seed = settings["N"], settings["T"], settings["seed"]
         self.checkpoint = Checkpoint(path, settings)

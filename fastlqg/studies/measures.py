@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._blas import serial_blas
-from .._checks import Weights
-from .._types import Array, Mask
+from .._support.blas import serial_blas
+from .._support.memory import keep_freed_pages
+from .._support.types import Array, Mask
 from ..controllers.controller import Controller
 from ..controllers.history import HistoryController
 from ..data.summary import Summary
@@ -27,6 +27,7 @@ from ..direct.lqr import (
 from ..direct.regression import Products, Regression, Request, by_cholesky
 from ..errors import DataError, LimitError
 from ..lti.linalg import spectral_norm
+from ..lti.weights import Weights
 from ..model.loop import Feedback, as_feedback
 from ..model.simulation import rollout
 from .batch_data import BatchData
@@ -38,7 +39,7 @@ class MethodError(Exception):
     """Whatever a user's function raised."""
 
 
-_FAILURES = (DataError, LimitError, MethodError, np.linalg.LinAlgError)
+FAILURES = (DataError, LimitError, MethodError, np.linalg.LinAlgError)
 
 
 class Outcome(NamedTuple):
@@ -54,9 +55,9 @@ def _once(method: Callable[["Repeat"], Any]) -> Callable[["Repeat"], Any]:
         if method not in repeat.known:
             try:
                 repeat.known[method] = method(repeat)
-            except _FAILURES as error:
+            except FAILURES as error:
                 repeat.known[method] = error.with_traceback(None)
-        if isinstance(found := repeat.known[method], _FAILURES):
+        if isinstance(found := repeat.known[method], FAILURES):
             raise found
         return found
 
@@ -189,6 +190,7 @@ def measure(
     is_read = source.is_long(N) or exact.problem.own()
     runs = batch.runs() if is_read else [None] * len(seeds)
     answers = defaultdict(list)
+    keep_freed_pages()
     with serial_blas(source.width if source.width <= N else 0):
         for k, (seed, samples) in enumerate(zip(seeds.tolist(), runs, strict=True)):
             repeat = Repeat(exact, batch, seed, samples, summary)
@@ -200,7 +202,7 @@ def measure(
                     feedback, K = repeat.answer(name[:-1])
                     kind = name, feedback.on_state, len(feedback.Ac), K is None
                     answers[kind].append((k, K, *(one.copy() for one in feedback[:4])))
-                except _FAILURES as error:
+                except FAILURES as error:
                     outcome.failures.extend((row, k, str(error)) for row in rows[name])
         for (name, on_state, _, gainless), alike in answers.items():
             columns, K, Ac, Bc, Cc, Dc = map(np.array, zip(*alike, strict=True))

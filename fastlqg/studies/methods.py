@@ -10,31 +10,34 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._types import Array
+from .._support import checks
+from .._support.types import Array
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..errors import InputError
-from ..synthesis.design import run_stages
-from ..synthesis.fitting.methods import METHODS
-from ..synthesis.recipe import Options
+from ..fitting.methods import METHODS
+from ..fitting.structure import FitOptions
+from ..laws.specification import LawOptions
+from ..synthesis.design import run_design
 from .fingerprint import Fingerprint
 
-BUILT_IN: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS} | {
-    "robust": {"robust": True},
-    "noisy_state": {"noisy_state": True},
-    "learned": {"order": "auto"},
+BUILT_IN = {name: FitOptions(method=name) for name in METHODS} | {
+    "robust": FitOptions(),
+    "noisy_state": FitOptions(noisy_state=True),
+    "learned": FitOptions(order="auto"),
 }
 
 
 class BuiltIn:
     def __init__(self, name: str) -> None:
-        self.description = _checks.choice("Each of methods", name, BUILT_IN)
+        self.description = checks.choice("Each of methods", name, BUILT_IN)
+
+    def options(self, Q: Array, R: Array) -> tuple[FitOptions, LawOptions]:
+        robust = True if self.description == "robust" else None
+        return BUILT_IN[self.description], LawOptions(Q, R, robust=robust)
 
     def __call__(self, data: Trajectories | Summary, Q: Array, R: Array) -> Any:
-        return run_stages(
-            data, Options(Q, R, **BUILT_IN[self.description]), report=False
-        ).controller
+        return run_design(data, *self.options(Q, R), report=False).controller
 
 
 class NotTheSameError(Exception):

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._figures import COLOURS, legend, literal, new_figure, save_figure
-from .._types import Array, FilePath
+from .._support.figures import COLOURS, legend, literal, new_figure, save_figure
+from .._support.types import Array, FilePath
 from ..lti.linalg import square_root
 from ..model.cramer_rao import cramer_rao
 from ..model.theory import bounds

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._types import Array
+from .._support.types import Array
 from ..data.columns import Columns
 from ..direct.kalman import KalmanFilter
 from ..lti.linalg import column_norms, spectral_norm, times
+from ..lti.weights import Weights
 from ..model import truth
 from ..model.experiment import Setup
-from ..model.loop import Feedback, as_feedback, cost, loop_cost
+from ..model.loop import Feedback, as_feedback, cost, true_cost
 from ..model.plant import Plant
 from .methods import Method, Own
 from .reduction import Sampler
@@ -23,7 +23,7 @@ CLOSED_LOOP_ERRORS = PAPER_ERRORS[3:]
 METHOD_MEASURES = ("gain", "excess_cost", "stable")
 
 
-class Problem(NamedTuple):
+class StudyDefinition(NamedTuple):
     plant: Plant
     Q: Array  # of x, or of y if only outputs are recorded
     R: Array
@@ -51,7 +51,7 @@ def split_name(error: str) -> tuple[str, str]:
 class Truth:
     """What is the same for every repeat at one horizon. Each part is computed when first read."""
 
-    def __init__(self, problem: Problem, T: int) -> None:
+    def __init__(self, problem: StudyDefinition, T: int) -> None:
         self.problem, self.T = problem, T
         plant, Q, R, setup, sampler, precision = problem[:6]
         self.arguments = (plant, state_weight(plant, setup, Q), R)
@@ -93,7 +93,7 @@ class Truth:
 
     def _costs(self, feedback: Feedback) -> Array:
         plant, Q, R = self.arguments
-        return loop_cost(plant, feedback, _checks.Weights(Q, R, np.zeros(plant.B.shape)))
+        return true_cost(plant, feedback, Weights(Q, R, np.zeros(plant.B.shape)))
 
     @functools.cached_property
     def history_factor(self) -> Array:
@@ -126,7 +126,7 @@ class Truth:
 _latest: dict[uuid.UUID, Truth] = {}
 
 
-def _received(token: uuid.UUID, problem: Problem, T: int) -> Truth:
+def _received(token: uuid.UUID, problem: StudyDefinition, T: int) -> Truth:
     if (exact := _latest.get(token)) is None:
         _latest.clear()
         exact = _latest[token] = Truth(problem, T)

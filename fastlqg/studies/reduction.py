@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._limits import MAX_WIDTH, check_width, stacked_width
-from .._tasks import check_client, in_order, progress_bar
-from .._types import Array, FilePath
+from .._support import checks
+from .._support.limits import MAX_WIDTH, check_width, stacked_width
+from .._support.tasks import check_client, in_order, progress_bar
+from .._support.types import Array, FilePath
 from ..data.moments import Moments, reduce_windows, segment_size
 from ..data.summary import Summary, as_summary, moments_of, summary_fields, summary_from_fields
 from ..data.trajectories import Trajectories
@@ -71,7 +71,7 @@ def simulate_summary(
     """
     N, T = check_experiment(plant, N, T)
     check_client(client)
-    seed, setup = _checks.random_seed(seed), Setup.of(plant, experiment, Sigma_u)
+    seed, setup = checks.random_seed(seed), Setup.of(plant, experiment, Sigma_u)
     check_width(T, *setup.sizes(plant))
     check_sampling(setup, sampler, precision)
     with progress_bar("simulate", N, progress) as advance:
@@ -81,12 +81,12 @@ def simulate_summary(
 
 
 def check_sampling(setup: Setup, sampler: str, precision: str) -> None:
-    if _checks.choice("sampler", sampler, SAMPLERS) == "wishart" and setup.noise != "gaussian":
+    if checks.choice("sampler", sampler, SAMPLERS) == "wishart" and setup.noise != "gaussian":
         raise InputError(
             f"The Wishart sampler is exact only for Gaussian noise; found noise={setup.noise!r}. "
             "Use sampler='rollout'."
         )
-    if _checks.choice("precision", precision, PRECISIONS) == "double":
+    if checks.choice("precision", precision, PRECISIONS) == "double":
         return
     if sampler != "rollout":
         raise InputError(f"precision={precision!r} is for rollouts; sampler={sampler!r} has none.")

@@ -13,13 +13,14 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._extras import require
-from .._files import open_archive, save_archive, write_text
-from .._text import printable
-from .._types import Array, FilePath
+from .._support import checks
+from .._support.extras import require
+from .._support.files import open_archive, save_archive, write_text
+from .._support.text import printable
+from .._support.types import Array, FilePath
 from .._version import __version__
 from ..errors import FastLQGError, InputError
+from ..lti.weights import checked_weights
 from ..model.cramer_rao import cost_limit
 from ..model.experiment import stored_experiment
 from ..model.plant import PLANT_FIELDS, Plant
@@ -103,10 +104,10 @@ class StudyResult:
         error : str
         q : float or sequence of float
         """
-        levels = _checks.finite_array("q", q)
+        levels = checks.finite_array("q", q)
         if levels.min() < 0 or levels.max() > 1:
             raise InputError(f"q must lie between 0 and 1; found {q!r}.")
-        name = _checks.choice("error", error, self.errors)
+        name = checks.choice("error", error, self.errors)
         values = self.errors[name]
         return quantile(np.nan_to_num(values) if name.endswith("_stable") else values, levels)
 
@@ -155,7 +156,7 @@ class StudyResult:
         Q = state_weight(plant, setup, np.array(settings["Q"]))
         for j, T in enumerate(self.T.tolist()):
             with contextlib.suppress(FastLQGError):
-                weights = _checks.weights(Q, settings["R"], None, plant.n, plant.m)
+                weights = checked_weights(Q, settings["R"], None, plant.n, plant.m)
                 limits[j] = cost_limit(plant, weights, setup, T)
         return limits / self.N[:, None]
 
@@ -169,10 +170,8 @@ class StudyResult:
         method, other : str
         measure : {"excess_cost", "gain"}
         """
-        _checks.choice("measure", measure, ("excess_cost", "gain"))
-        names = (
-            _checks.choice("error", f"{one}_{measure}", self.errors) for one in (method, other)
-        )
+        checks.choice("measure", measure, ("excess_cost", "gain"))
+        names = (checks.choice("error", f"{one}_{measure}", self.errors) for one in (method, other))
         return paired(*(self.errors[name] for name in names))
 
     def samples_for(
@@ -190,19 +189,19 @@ class StudyResult:
             The most that its median may be.
         stable_share : float, optional
         """
-        _checks.choice("method", method, self.methods)
+        checks.choice("method", method, self.methods)
         if excess_cost is None and stable_share is None:
             raise InputError("Give excess_cost, stable_share or both.")
         order, needed = np.argsort(self.N), np.zeros(len(self.T))
         N, costs = self.N[order].astype(float), self.errors[f"{method}_excess_cost"][order]
         if stable_share is not None:
-            if _checks.positive_number("stable_share", stable_share) > 1:
+            if checks.positive_number("stable_share", stable_share) > 1:
                 raise InputError(f"stable_share must be at most 1; found {stable_share!r}.")
             needed[:] = [
                 crossing(N, stable_share - one) for one in np.isfinite(costs).mean(axis=2).T
             ]
         if excess_cost is not None:
-            ratios = np.maximum(quantile(costs, 0.5), 1e-300) / _checks.positive_number(
+            ratios = np.maximum(quantile(costs, 0.5), 1e-300) / checks.positive_number(
                 "excess_cost", excess_cost
             )
             falls = log_slopes(N[-2:], ratios[-2:]) < -0.7

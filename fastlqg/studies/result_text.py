@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._text import printable, table
+from .._support.text import printable, table
 
 
 def result_text(result: Any) -> str:

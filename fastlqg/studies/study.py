@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._limits import MAX_WIDTH, check_memory, check_width, stacked_width
-from .._tasks import check_client
-from .._types import Array, FilePath
+from .._support import checks
+from .._support.limits import MAX_WIDTH, check_memory, check_width, stacked_width
+from .._support.tasks import check_client
+from .._support.types import Array, FilePath
 from ..controllers.report import plain
 from ..errors import InputError
+from ..lti.weights import checked_weights
 from ..model.experiment import Experiment, Setup
 from ..model.plant import Plant, plant_fields
 from ..model.simulation import check_experiment, check_storage
 from ..model.wishart import check_map_size
 from .methods import BUILT_IN, BuiltIn, Method, chosen_methods
-from .problem import METHOD_MEASURES, PAPER_ERRORS, Problem, split_name
+from .problem import METHOD_MEASURES, PAPER_ERRORS, StudyDefinition, split_name
 from .reduction import check_sampling
 from .result import StudyResult
 from .sweep import Sweep
@@ -94,9 +95,9 @@ def study(
         is_comparison = chosen and (isinstance(methods, Mapping) or experiment or is_wide)
         errors = () if is_comparison else PAPER_ERRORS if setup.keeps("y") else PAPER_ERRORS[:1]
     names = _chosen_errors(errors, chosen)
-    repeats, seed = _checks.whole_number("repeats", repeats), _checks.random_seed(seed)
-    runs = _checks.whole_number("closed_loop_runs", closed_loop_runs)
-    problem = Problem(
+    repeats, seed = checks.whole_number("repeats", repeats), checks.random_seed(seed)
+    runs = checks.whole_number("closed_loop_runs", closed_loop_runs)
+    problem = StudyDefinition(
         plant, *_weights(plant, setup, Q, R), setup, sampler, precision, names, chosen, runs
     )
     _check_feasible(problem, max(sizes), max(horizons))
@@ -117,17 +118,17 @@ def study(
 def _weights(plant: Plant, setup: Setup, Q: Any, R: Any) -> tuple[Array, Array]:
     """With outputs only, a weight on x will also do if it is one on y in disguise."""
     if not setup.keeps("x") and plant.n != plant.p and np.shape(Q)[:1] == (plant.n,) != (1,):
-        on_x, inverse = _checks.semidefinite("Q", Q, plant.n), np.linalg.pinv(plant.C)
+        on_x, inverse = checks.semidefinite("Q", Q, plant.n), np.linalg.pinv(plant.C)
         Q = inverse.T @ on_x @ inverse
         if not np.allclose(plant.C.T @ Q @ plant.C, on_x, atol=1e-9 * np.abs(on_x).max()):
             raise InputError(
                 f"With outputs only, Q weighs the {plant.p} output(s), but this one weighs states "
                 "that they do not show. Give Q for y (--Q)."
             )
-    return _checks.weights(Q, R, None, plant.n if setup.keeps("x") else plant.p, plant.m)[:2]
+    return checked_weights(Q, R, None, plant.n if setup.keeps("x") else plant.p, plant.m)[:2]
 
 
-def _check_feasible(problem: Problem, N: int, T: int) -> None:
+def _check_feasible(problem: StudyDefinition, N: int, T: int) -> None:
     plant, setup, rolled = problem.plant, problem.setup, problem.sampler == "rollout"
     theorems = [name for name in problem.errors if name in PAPER_ERRORS]
     for name in theorems:
@@ -170,7 +171,7 @@ def _chosen_errors(errors: Sequence[str], methods: dict[str, Method]) -> tuple[s
         *(f"{m}_{kind}" for m in BUILT_IN for kind in METHOD_MEASURES),
     ]
     names = [
-        _checks.choice("Each of errors", name, dict.fromkeys(known)) for name in _listed(errors)
+        checks.choice("Each of errors", name, dict.fromkeys(known)) for name in _listed(errors)
     ]
     for method, _ in map(split_name, set(names) - set(PAPER_ERRORS)):
         methods[method] = methods.get(method) or BuiltIn(method)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._kernels.threads import available_threads
-from .._tasks import in_order, progress_bar
-from .._types import Array, FilePath, Indices, Mask
+from .._support.tasks import in_order, progress_bar
+from .._support.types import Array, FilePath, Indices, Mask
 from ..data.moments import segment_size
 from ..data.summary import Summary
 from ..model.seeds import repeat_seeds
@@ -21,7 +21,7 @@ from .cores import on_all_cores
 from .ledger import Ledger
 from .measures import Outcome, measure
 from .methods import NotTheSameError
-from .problem import Problem, Truth
+from .problem import StudyDefinition, Truth
 from .result import StudyResult
 from .witness import Witness, admit
 
@@ -33,7 +33,7 @@ _TASK_SECONDS, _GROWTH, _LARGEST_TASK = 0.1, 16, 1024  # of repeats that go one 
 
 class Sweep:
     def __init__(
-        self, problem: Problem, settings: dict[str, Any], client: Any, path: FilePath | None
+        self, problem: StudyDefinition, settings: dict[str, Any], client: Any, path: FilePath | None
     ) -> None:
         self.problem, self.client = problem, client
         self.ledger = Ledger(problem, settings, path)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Mask
+from .._support.types import Array, Mask
 from ..model.seeds import repeat_seeds
 from .measures import measure
 from .methods import NotTheSameError

@@ -1,1 +1,1 @@
-"""From data to a controller and its report."""
+"""The public calls that join a fit, a law and a report."""

@@ -1,5 +1,6 @@
 """One call from data to a controller."""
 
+import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,37 +8,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._blas import serial_blas
+from .._support import checks
+from .._support.blas import serial_blas
 from ..controllers.controller import Controller
-from ..controllers.law import ControlLaw
 from ..controllers.record import Record
-from ..controllers.report import OperatingPoint, Report
+from ..controllers.report import Report
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..errors import DesignWarning
-from .evidence import Evidence, Need
-from .fitting.fit import Fit
-from .fitting.learned import LearnedFit
-from .fitting.recorded import RecordedFit
-from .fitting.rich import rich_needs
-from .outliers import Cleaned, screening_needs, without_wild_samples
-from .recipe import Options, make_recipe
-from .shaping.shape import shape
-from .verdict.assess import assess, report_needs, warnings_without_report
-from .verdict.case import Case
+from ..fitting.estimate import OperatingPoint
+from ..fitting.evidence import Evidence
+from ..fitting.fit import Fit
+from ..fitting.plant import FittedPlant
+from ..fitting.structure import FitOptions, Structure
+from ..laws.build import BuiltLaw, build_law
+from ..laws.problem import DesignProblem
+from ..laws.specification import LawOptions, Specification
+from ..verdict.assess import assess, warnings_without_report
+from .identify import fit_behind
 
 
 class Design(NamedTuple):
-    fit: Fit
-    law: ControlLaw
-    case: Case | None  # what the report was made from
+    problem: DesignProblem
+    built: BuiltLaw
     controller: Controller
     warnings: tuple[str, ...]
 
 
 def design(
-    data: Trajectories | Summary,
+    data: Trajectories | Summary | FittedPlant,
     Q: ArrayLike,
     R: ArrayLike,
     method: str = "direct",
@@ -65,9 +64,11 @@ def design(
 
     Parameters
     ----------
-    data : Trajectories or Summary
+    data : Trajectories, Summary or FittedPlant
         May start from rest, lie around any operating point and, unless the regression spans
-        several steps, be recorded under feedback with added excitation.
+        several steps, be recorded under feedback with added excitation. A plant from `identify`
+        gives the same result as its data, without fitting again, and keeps its own `method`,
+        `noisy_state`, `window`, `lags` and `order`.
     Q, R : scalar, diagonal, matrix or "auto"
         Weight of x, or of y if there is no x (positive semidefinite), and of u (positive definite).
         "auto" weighs each channel by one over its variance in the data.
@@ -107,31 +108,97 @@ def design(
         False skips the resampling and every check that rests on it; `report` is then None.
         The controller is the same: wild samples are still left out.
     """
-    options = Options(
-        Q,
-        R,
-        method,
-        noisy_state,
-        S,
-        window,
-        lags,
-        operating_point,
-        order,
-        margin,
-        robust,
-        track,
-        track_speed,
-        u_min,
-        u_max,
-        u_rate,
+    fitting = FitOptions(
+        method=method, noisy_state=noisy_state, window=window, lags=lags, order=order
     )
-    result = run_stages(data, options, report)
+    wanted = LawOptions(
+        Q=Q,
+        R=R,
+        S=S,
+        operating_point=operating_point,
+        margin=margin,
+        robust=robust,
+        track=track,
+        track_speed=track_speed,
+        u_min=u_min,
+        u_max=u_max,
+        u_rate=u_rate,
+    )
+    result = run_design(data, fitting, wanted, report)
     if result.warnings:
         warnings.warn(" ".join(result.warnings), DesignWarning, stacklevel=2)
     return result.controller
 
 
-def _as_stored(options: Options) -> dict[str, Any]:
+def run_design(
+    data: Trajectories | Summary | FittedPlant,
+    fitting: FitOptions,
+    wanted: LawOptions,
+    report: bool,
+) -> Design:
+    """Fit, law, report. It issues no warning."""
+    checks.instance("data", data, Trajectories, Summary, FittedPlant)
+    if isinstance(data, FittedPlant):
+        fit = fit_behind(data, fitting)
+        with serial_blas(fit.evidence.n):
+            return _design_on(fit, wanted, report)
+    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
+        return _design_from(Evidence(data), fitting, wanted, report)
+
+
+def _design_from(
+    evidence: Evidence, fitting: FitOptions, wanted: LawOptions, report: bool, advise: bool = True
+) -> Design:
+    # A bad option is refused before the long work.
+    early = Specification.of(wanted, evidence, learned=Structure.of(fitting, evidence).learned)
+    fit = Fit.of(evidence, fitting, drawn=early.robust or bool(early.tracked), checked=report)
+    return _design_on(fit, wanted, report, advise, early if fit.evidence is evidence else None)
+
+
+def _design_on(
+    fit: Fit,
+    wanted: LawOptions,
+    report: bool,
+    advise: bool = True,
+    specification: Specification | None = None,
+) -> Design:
+    evidence, learned = fit.evidence, fit.structure.learned
+    problem = DesignProblem(
+        fit, specification or Specification.of(wanted, evidence, learned=learned)
+    )
+    built, retry = build_law(problem), functools.partial(_retry, fit, wanted)
+    verdict = assess(problem, built, retry if advise else None) if report else None
+    record = Record(
+        law=built.law,
+        measures_state=problem.measures_state,
+        operating_point=problem.equilibrium.point,
+        method=fit.structure.name,
+        dt=evidence.dt,
+        names=problem.names,
+        report=verdict,
+        fitted=problem.estimate.plant(built.plain.filter_gain, built.plain.innovation_covariance),
+        decimation=evidence.decimation,
+        options=_as_stored(fit.options, wanted),
+        tracking=built.tracking,
+        limits=problem.specification.limits,
+        governor=built.governor,
+    )
+    reasons = verdict.warnings if verdict else warnings_without_report(problem, built.law)
+    return Design(problem, built, Controller(record), reasons)
+
+
+def _retry(fit: Fit, wanted: LawOptions, evidence: Evidence, changes: dict[str, Any]) -> Report:
+    of_fit = {key: value for key, value in changes.items() if key in FitOptions._fields}
+    wanted = wanted._replace(**{key: changes[key] for key in changes.keys() - of_fit.keys()})
+    if of_fit or evidence is not fit.cleaned.recorded:
+        trial = _design_from(evidence, fit.options._replace(**of_fit), wanted, True, advise=False)
+    else:
+        trial = _design_on(fit, wanted, True, advise=False)
+    assert trial.controller.report is not None
+    return trial.controller.report
+
+
+def _as_stored(fitting: FitOptions, wanted: LawOptions) -> dict[str, Any]:
     """Checked by now, so they are words and numbers, in whichever container."""
 
     def stored(value: Any) -> Any:
@@ -145,58 +212,6 @@ def _as_stored(options: Options) -> dict[str, Any]:
             return value
         return [stored(item) for item in value] if isinstance(value, Iterable) else float(value)
 
-    return stored(options._replace(noisy_state=bool(options.noisy_state))._asdict())
-
-
-def run_stages(data: Trajectories | Summary, options: Options, report: bool) -> Design:
-    """Data to evidence, to a fitted plant, to a control law, to a report. It issues no warning."""
-    _checks.instance("data", data, Trajectories, Summary)
-    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
-        return _finish(*_fit(Evidence(data), options, report), options, report, advise=True)
-
-
-def _fit(evidence: Evidence, options: Options, report: bool) -> tuple[Cleaned, Fit]:
-    recipe = make_recipe(evidence, options)
-    estimator = LearnedFit if recipe.learns_state else RecordedFit
-    needs = screening_needs(evidence, recipe) + estimator.needs(evidence, recipe, report)
-    if recipe.demands.robust and not recipe.learns_state:
-        needs += [Need("pooled", min(2, evidence.T)), *rich_needs(evidence, recipe)]
-    evidence.read_ahead(needs + (report_needs(evidence, recipe) if report else []))
-    cleaned = without_wild_samples(evidence, recipe)
-    if cleaned.wild is not None:
-        recipe = make_recipe(cleaned.evidence, options)  # automatic weights follow the data
-    return cleaned, estimator(cleaned.evidence, recipe)
-
-
-def _finish(cleaned: Cleaned, fit: Fit, options: Options, report: bool, advise: bool) -> Design:
-    def retry(evidence: Evidence, changes: dict[str, Any]) -> Report:
-        other = options._replace(**changes)
-        if evidence is cleaned.recorded and set(changes) <= {"R", "robust", "margin"}:
-            fitted = cleaned, fit.reweighed(make_recipe(fit.evidence, other))
-        else:
-            fitted = _fit(evidence, other, True)
-        trial = _finish(*fitted, other, report=True, advise=False).controller.report
-        assert trial is not None
-        return trial
-
-    law = (shaped := shape(fit)).law
-    case, verdict = (
-        assess(fit, shaped, cleaned, retry if advise else None) if report else (None, None)
+    return stored(
+        fitting._replace(noisy_state=bool(fitting.noisy_state))._asdict() | wanted._asdict()
     )
-    reasons = verdict.warnings if verdict else warnings_without_report(fit, law)
-    record = Record(
-        law,
-        fit.measures_state,
-        fit.point,
-        fit.method,
-        fit.evidence.dt,
-        fit.names,
-        verdict,
-        fit.plant(shaped.plain),
-        fit.evidence.decimation,
-        _as_stored(options),
-        shaped.tracking,
-        fit.recipe.demands.limits,
-        shaped.governor,
-    )
-    return Design(fit, law, case, Controller(record), reasons)

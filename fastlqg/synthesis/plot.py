@@ -4,35 +4,45 @@ from typing import Any
 
 import numpy as np
 
-from .._figures import COLOURS, legend, literal, new_figure, save_figure
-from .._types import Array, FilePath
-from ..controllers.report import FrequencyResponse, Report
+from .._support.figures import COLOURS, legend, literal, new_figure, save_figure
+from .._support.types import FilePath
+from ..controllers.report import Report
+from ..fitting.panels import (
+    BAND,
+    TRACE,
+    Labels,
+    plot_frequency_response,
+    plot_held_out_errors,
+    plot_poles,
+    plot_step_response,
+    sample_times,
+    say_no_held_out,
+)
+from ..fitting.responses import Predictions
+from ..lti.feedback import ClosedLoop
 from ..lti.linalg import nonzero
+from ..lti.system import free_response
 from .design import Design
-from .fitting.fit import Predictions
-from .loop import loop_matrix
-from .verdict.learned_case import LearnedCase
 
-_CHANNELS = len(COLOURS)
-_TRACE = 300
-_GAINS = 24
-_BAND = 1.96
+_GAINS = 24  # as many as stay legible in one panel
 
 
 def plot_design(design: Design, path: FilePath) -> None:
-    report, case, predictions = design.controller.report, design.case, design.fit.held_out
+    report, estimate = design.controller.report, design.problem.estimate
     assert report is not None
-    columns = 4 if report.learned else 3
+    columns, (inputs_named, _, outputs_named) = 4 if report.response else 3, report.names
     figure, panels = new_figure(2, columns, (4.6 * columns, 7.6), shown=False)
-    if isinstance(case, LearnedCase):
+    if report.response:
         trace, fit, gain, phase, step, poles, returning, inputs = panels
-        _plot_frequency_response(gain, phase, report, case.response)
-        _plot_step_response(step, report, *case.step_response())
+        labels = Labels(inputs_named, outputs_named, report.dt)
+        plot_frequency_response(gain, phase, labels, report.response)
+        plot_step_response(step, labels, *estimate.responses.step(estimate.wiring.sensed))
     else:
         trace, fit, gains, poles, returning, inputs = panels
         _plot_gains(gains, report)
-    _plot_held_out(trace, fit, report, predictions)
-    _plot_poles(poles, report)
+    _plot_held_out_trace(trace, report, estimate.held_out)
+    plot_held_out_errors(fit, report.dt, estimate.held_out)
+    plot_poles(poles, report.poles, "Closed-loop poles")
     if report.set_points:
         _plot_set_points(returning, inputs, report, design)
     else:
@@ -41,85 +51,28 @@ def plot_design(design: Design, path: FilePath) -> None:
     verdict = "ok" if report.ok else "NOT TO BE TRUSTED: see the report's warnings"
     m, p = len(report.names.u), len(report.names.y)
     most = max(m, len(report.weighed), len(report.fit_names), m * p if report.learned else 0)
-    shown = f" (at most {_CHANNELS} lines to a panel)" * (most > _CHANNELS)
+    shown = f" (at most {len(COLOURS)} lines to a panel)" if most > len(COLOURS) else ""
     figure.suptitle(f"{report.method} design: {verdict}{shown}", color="k" if report.ok else "#b00")
     save_figure(figure, path)
 
 
-def _times(report: Report, count: int) -> tuple[Array, str]:
-    return (report.dt or 1.0) * np.arange(count, dtype=float), "s" if report.dt else "steps"
-
-
-def _plot_held_out(trace: Any, fit: Any, report: Report, predictions: Predictions | None) -> None:
-    if predictions is None or report.fit is None:
-        for panel in (trace, fit):
-            panel.text(0.5, 0.5, "no held-out data", ha="center", transform=panel.transAxes)
-            panel.set_axis_off()
-        return
-    recorded, predicted = predictions.recorded[:_TRACE, -1], predictions.predicted[:_TRACE, -1]
+def _plot_held_out_trace(panel: Any, report: Report, predictions: Predictions | None) -> None:
+    if predictions is None:
+        return say_no_held_out(panel)
+    recorded, predicted = predictions.recorded[:TRACE, -1], predictions.predicted[:TRACE, -1]
     mean, spread = recorded.mean(axis=0), nonzero(recorded.std(axis=0))
-    ahead, unit = _times(report, len(report.fit.error) + 1)
-    ratio = report.fit.error / nonzero(report.fit.hold_error)
-    for k, (name, colour) in enumerate(zip(predictions.names, COLOURS, strict=False)):
+    ahead, unit = sample_times(report.dt, predictions.recorded.shape[1])
+    labels = [literal(name) for name in predictions.names[: len(COLOURS)]]
+    for k, colour in enumerate(COLOURS[: len(labels)]):
         for signal, style in ((recorded, {"alpha": 0.55}), (predicted, {"ls": "--"})):
-            trace.plot((signal[:, k] - mean[k]) / spread[k] - 5 * k, color=colour, lw=1.1, **style)
-        fit.plot(ahead[1:], ratio[:, k], "o-", color=colour, ms=3, label=literal(name))
-    labels = [literal(name) for name in predictions.names[:_CHANNELS]]
-    trace.set_yticks(-5 * np.arange(len(labels)), labels)
-    trace.set(xlabel="held-out window")
-    trace.set_title(f"Recorded, and predicted {ahead[-1]:.3g} {unit} ahead (dashed)")
-    fit.axhline(1, color="0.35", ls="--", lw=1)
-    fit.set(xlabel=f"{unit} ahead", ylabel="error / error of holding the last value")
-    fit.set(title="Held-out prediction error", ylim=(0, None))
-    legend(fit)
-
-
-def _plot_poles(panel: Any, report: Report) -> None:
-    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-    panel.plot(circle.real, circle.imag, color="0.35", lw=1)
-    panel.plot(report.poles.real, report.poles.imag, "x", color=COLOURS[1], ms=7, mew=1.6)
-    panel.set(title="Closed-loop poles", xlabel="real", ylabel="imaginary")
-    panel.set_aspect("equal", adjustable="datalim")
-
-
-def _plot_bands(panel: Any, report: Report, x: Array, line: Array, low: Array, high: Array) -> None:
-    """The last three are indexed [x, output, input]."""
-    names = report.names
-    for (i, j), colour in zip(np.ndindex(line.shape[1:]), COLOURS, strict=False):
-        panel.plot(x, line[:, i, j], color=colour, label=literal(f"{names.u[j]} → {names.y[i]}"))
-    panel.margins(y=0.2)
-    panel.set_ylim(panel.get_ylim())  # a band can be far wider than what it surrounds
-    for (i, j), colour in zip(np.ndindex(line.shape[1:]), COLOURS, strict=False):
-        panel.fill_between(x, low[:, i, j], high[:, i, j], color=colour, alpha=0.2, lw=0)
-
-
-def _plot_frequency_response(
-    gain: Any, phase: Any, report: Report, response: FrequencyResponse
-) -> None:
-    frequencies, size, angle, stderr = response
-    radius, angle = _BAND * stderr, np.degrees(np.unwrap(angle, axis=0))
-    turn = np.where(
-        radius < size, np.degrees(np.arcsin(np.minimum(radius / nonzero(size), 1))), 180
-    )
-    label = "frequency (Hz)" if report.dt else "frequency (cycles a sample)"
-    gain.set(xscale="log", yscale="log", xlabel=label, title="Plant's gain, with 95% bands")
-    phase.set(xscale="log", xlabel=label, title="Plant's phase (degrees)")
-    _plot_bands(
-        gain, report, frequencies, size, np.maximum(size - radius, 1e-9 * size), size + radius
-    )
-    _plot_bands(phase, report, frequencies, angle, angle - turn, angle + turn)
-    legend(gain)
-
-
-def _plot_step_response(panel: Any, report: Report, steps: Array, stderr: Array) -> None:
-    times, unit = _times(report, len(steps))
-    _plot_bands(panel, report, times, steps, steps - _BAND * stderr, steps + _BAND * stderr)
-    panel.set(xlabel=f"time ({unit})", title="Plant's unit step response, with 95% bands")
-    legend(panel)
+            panel.plot((signal[:, k] - mean[k]) / spread[k] - 5 * k, color=colour, lw=1.1, **style)
+    panel.set_yticks(-5 * np.arange(len(labels)), labels)
+    panel.set(xlabel="held-out window")
+    panel.set_title(f"Recorded, and predicted {ahead[-1]:.3g} {unit} ahead (dashed)")
 
 
 def _plot_gains(panel: Any, report: Report) -> None:
-    gains, errors = report.K.ravel(), np.nan_to_num(_BAND * report.K_stderr.ravel(), posinf=0)
+    gains, errors = report.K.ravel(), np.nan_to_num(BAND * report.K_stderr.ravel(), posinf=0)
     chosen = np.sort(np.argsort(-np.abs(gains))[:_GAINS])
     labels = [literal(f"{x} → {u}") for u in report.names.u for x in report.names.x]
     panel.errorbar(gains[chosen], range(len(chosen)), xerr=errors[chosen], fmt="o", ms=4, capsize=3)
@@ -131,9 +84,9 @@ def _plot_gains(panel: Any, report: Report) -> None:
 
 
 def _plot_set_points(outputs: Any, inputs: Any, report: Report, design: Design) -> None:
-    assert design.case is not None and design.case.shaped.targets is not None
-    y, u = design.case.shaped.targets.step_responses()
-    times, unit = _times(report, len(y))
+    assert design.built.targets is not None
+    y, u = design.built.targets.step_responses()
+    times, unit = sample_times(report.dt, len(y))
     shown = times <= 1.5 * max(step.settling_time for step in report.set_points) + 5 * times[1]
     for k, (step, colour) in enumerate(zip(report.set_points, COLOURS, strict=False)):
         label = (
@@ -157,17 +110,16 @@ def _plot_set_points(outputs: Any, inputs: Any, report: Report, design: Design) 
 
 def _plot_return(returning: Any, inputs: Any, report: Report, design: Design) -> None:
     """From a state one spread away, which the estimate does not know of."""
-    law, model, plant = design.law, design.fit.model, design.controller.fitted
+    law, model, plant = design.built.law, design.problem.plant, design.controller.fitted
     assert plant is not None
-    loop, n, radius = loop_matrix(law, model.coefficients), model.n, abs(report.poles[0])
+    loop, n, radius = ClosedLoop.of(model, law.system()), model.n, abs(report.poles[0])
     steps = int(np.clip(-5 / np.log(max(radius, 0.5)), 20, 2000)) if radius < 1 else 30
     start = np.pad(plant.state_spread, (0, n - len(plant.A)))
-    history = [np.append(start, start * design.fit.measures_state)]
-    for _ in range(steps):
-        history.append(loop @ history[-1])
-    x, u = np.array(history)[:, :n], -np.array(history)[:, n:] @ law.K.T
+    start = np.append(start, np.pad(start * design.problem.measures_state, (0, law.K.shape[1] - n)))
+    states = free_response(loop.dynamics, start[:, None], steps + 1)[..., 0]
+    x, u = np.split(states @ loop.acting.T, [n], axis=1)
     shown = (np.hstack([x, u]) @ model.coefficients[n:].T, report.names.y)
-    times, unit = _times(report, len(x))
+    times, unit = sample_times(report.dt, len(x))
     for panel, (signal, labels) in (
         (returning, shown if report.learned else (x, report.names.x)),
         (inputs, (u, report.names.u)),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._files import reading
+from ..._support.files import reading
 from ...data.deferred import Deferred
 from ...errors import FileFormatError
 from ..source import Hints, Source

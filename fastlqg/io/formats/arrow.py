@@ -1,8 +1,8 @@
 """Parquet and Arrow files."""
 
-from ..._extras import require
-from ..._files import reading
-from ..._limits import check_memory
+from ..._support.extras import require
+from ..._support.files import reading
+from ..._support.limits import check_memory
 from ..source import Hints, Source
 from ..variables import Contents
 from .objects import column_table

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from ..._types import Array
+from ..._support.types import Array
 from ..variables import Variable
 
 _BLANKS = {

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._extras import require
-from ..._files import reading
+from ..._support.extras import require
+from ..._support.files import reading
 from ...data.deferred import Deferred
 from ..source import Hints, Source
 from ..variables import Contents, Variable, array_variable, natural_key, with_fields

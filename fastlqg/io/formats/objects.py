@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import real_array
+from ..._support.checks import real_array
 from ...direct.dependence import unexplained_share
 from ...errors import InputError
 from ..variables import Contents, Variable, array_variable, with_fields

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Callable
 from typing import Any
 
-from ... import _checks
+from ..._support import checks
 from ...errors import FileFormatError, InputError
 from ..source import Hints, Source, as_source
 from ..variables import Contents
@@ -80,7 +80,7 @@ _FORMATS: tuple[tuple[Callable[[Source], bool], Callable[[Source, Hints], Conten
 
 def open_source(given: Any, hints: Hints = Hints()) -> Contents:  # noqa: B008
     if hints.decimal is not None:
-        _checks.choice("decimal", hints.decimal, (".", ","))
+        checks.choice("decimal", hints.decimal, (".", ","))
     if not isinstance(source := as_source(given), Source):
         return read_object(source)
     if not source.start:

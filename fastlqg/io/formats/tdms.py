@@ -5,9 +5,9 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
-from ..._extras import require
-from ..._files import reading
-from ..._limits import check_memory
+from ..._support.extras import require
+from ..._support.files import reading
+from ..._support.limits import check_memory
 from ..source import Hints, Source
 from ..variables import Contents, Variable, even_clock
 from .objects import column

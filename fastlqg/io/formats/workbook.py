@@ -8,9 +8,9 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..._extras import require
-from ..._files import reading
-from ..._limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
+from ..._support.extras import require
+from ..._support.files import reading
+from ..._support.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 from ...data.names import pick_channels
 from ...errors import FileFormatError, InputError, LimitError
 from ..source import Hints, Source

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of control: arguments, files, memory, tasks and text."""

@@ -1,0 +1,43 @@
+"""Plain-text tables and lists."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_PAGE_WIDTH = 100
+_LABEL_WIDTH = 18
+
+
+def printable(text: str) -> str:
+    """With control characters escaped, so that a channel name cannot steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def listing(values: Any, most: int = 5) -> str:
+    shown = ", ".join(
+        f"{value:.10g}" if value % 1 == 0 else f"{value:.4g}" for value in values[:most]
+    )
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def paragraph(text: str) -> list[str]:
+    return textwrap.wrap(
+        text, _PAGE_WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+    )
+
+
+def labelled(figures: Mapping[str, Any]) -> list[str]:
+    """Each beside its label, but for those that are empty."""
+    indent = " " * _LABEL_WIDTH
+    texts = (f"{label:{_LABEL_WIDTH}}{value}" for label, value in figures.items() if value)
+    return [
+        line
+        for text in texts
+        for line in textwrap.wrap(text, _PAGE_WIDTH, subsequent_indent=indent)
+    ]

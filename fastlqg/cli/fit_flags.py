@@ -1,0 +1,85 @@
+"""The flags that `identify` and `design` share: which data, and how to fit it."""
+
+import argparse
+
+from ..data.summary import Summary
+from ..data.trajectories import Trajectories
+from ..errors import InputError
+from ..fitting.methods import METHODS
+from ..fitting.structure import FitOptions
+from ..io.load import is_stored_object, load, summarize
+from ..io.source import Source
+from .options import add_hints, count, matrix, or_auto, periods
+
+_OPTIONS_OF_DATA = (
+    "u",
+    "x",
+    "y",
+    "T",
+    "decimate",
+    "shift",
+    "unwrap",
+    "missing",
+    "dt",
+    "time",
+    "run",
+    "axes",
+    "stacked",
+    "decimal",
+    "encoding",
+    "sheet",
+)
+
+
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="logs, arrays or saved summaries; - is the standard input",
+    )
+
+    add = (data := parser.add_argument_group("data")).add_argument
+    add("--u", metavar="CHANNELS", help="inputs: names, indices from 0, or name[0:2]")
+    add(
+        "--x", metavar="CHANNELS", help="states, if they were recorded; without them one is learned"
+    )
+    add("--no-x", dest="x", action="store_const", const=False, help="ignore channels named x")
+    add("--y", metavar="CHANNELS", help="outputs; without them the result is state feedback")
+    add("--T", type=count, help="steps in a window of a log, or in stacked matrices")
+    add(
+        "--decimate", type=or_auto(count), metavar="K", help="average K samples into one, or 'auto'"
+    )
+    add("--shift", type=count, metavar="ROWS", help="take each input from so many rows later")
+    add("--unwrap", type=periods, metavar="CHANNELS", help="angles that wrap: NAME or NAME=PERIOD")
+    add("--missing", type=matrix, metavar="VALUES", help="marks for a missing sample, such as -999")
+    add("--dt", type=float, help="sample time, before decimation")
+    for column in ("time", "run"):
+        add(f"--{column}", metavar="COLUMN", help=f"the {column} column (default: found by name)")
+        add(f"--no-{column}", dest=column, action="store_const", const=False, help="use none")
+    add("--axes", help="axis order of arrays, such as time,channel,run")
+    add("--stacked", action="store_const", const=True, help="arrays are the paper's matrices")
+    add_hints(data)
+
+    add = parser.add_argument_group("fit").add_argument
+    add("--order", type=or_auto(count), help="learn a state of this size, or 'auto', even with --x")
+    add("--method", choices=METHODS, default="direct", help="(default: direct)")
+    add("--noisy-state", action="store_true", help="the recorded state has sensor noise")
+    add("--window", type=count, help="steps in the direct method's regression (default: 1)")
+    add("--lags", type=count, help="earlier samples that --noisy-state uses")
+
+
+def fit_options(arguments: argparse.Namespace) -> FitOptions:
+    return FitOptions(*(getattr(arguments, key) for key in FitOptions._fields))
+
+
+def read_data(arguments: argparse.Namespace) -> Trajectories | Summary:
+    options = {
+        key: value for key in _OPTIONS_OF_DATA if (value := getattr(arguments, key)) is not None
+    }
+    sources = list(map(Source, arguments.files))
+    if not all(map(is_stored_object, sources)):
+        return load(sources, **options)
+    if options:
+        raise InputError(f"--{next(iter(options))} does not apply to a saved summary.")
+    return summarize(sources)

@@ -1,0 +1,1 @@
+"""From data to a fitted plant with its uncertainty. Nothing here sees Q or R."""

@@ -1,0 +1,207 @@
+"""What estimators and checks may know of the data."""
+
+import functools
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas
+
+from .._kernels.predictor import Records
+from .._support.limits import check_width
+from .._support.types import Array
+from ..data.logs import Logs
+from ..data.moments import Moments, merge
+from ..data.pooling import Pool, Pooled, pool_summary
+from ..data.reader import Reader, Stretch
+from ..data.records import records_like
+from ..data.summary import Summary
+from ..data.trajectories import LogWindows, Trajectories
+from ..errors import DataError
+from ..lti.linalg import bartlett
+
+FEWEST_RUNS = 10
+"""A summary shows only how whole runs differ, so a handful of them says nothing."""
+
+TRAINING_SHARE = 0.7  # the rest is held out
+REPLICAS = 50  # a standard error from as many is good to 10%
+
+_FEWEST_BLOCKS = 8  # of a jackknife, even if they are then short
+_BLOCK_WINDOWS = 10  # least length of a block, in windows' lengths, so that blocks barely overlap
+_STRETCHES, _STRETCH = 16, 256  # a sample of the windows that is quick to gather
+_ALL_SCREENED = 1 << 15  # windows, up to which every one is screened for wild samples
+
+
+class Replicas(NamedTuple):
+    pools: list[Pool]
+    jackknife: bool  # each leaves a block out, so they differ far less than fresh data would
+
+
+class Evidence:
+    """Moments of the data's windows, for any number of steps and with any block left out.
+
+    `samples` is the one way to single samples. It is None for a summary.
+    """
+
+    def __init__(self, source: Trajectories | Summary | Reader) -> None:
+        source = Reader(source) if isinstance(source, Trajectories) else source
+        data = source.data if isinstance(source, Reader) else source
+        self._source = source
+        self.samples = Samples(source) if isinstance(source, Reader) else None
+        self.N, self.T, self.m, self.n, self.p = source.N, data.T, data.m, data.n, data.p
+        self.dt, self.names, self.decimation = data.dt, data.names, data.decimation
+        self.overlaps = isinstance(data, LogWindows)
+        self.effective_N = data.effective_N * (self.N / data.N)
+        self.notes: tuple[str, ...] = getattr(data, "notes", ())
+        self.dt_origin: str = getattr(data, "dt_origin", "")
+        self.transitions = self.count(1)
+        self._pooled: dict[tuple[int, int | None], Pooled] = {}
+
+    def count(self, steps: int) -> int:
+        """Distinct windows of this many steps."""
+        if isinstance(self._source, Reader):
+            return len(self._source.windows(steps))
+        return round(self.effective_N * max(self.T + 1 - steps, 0))
+
+    def pooled(self, steps: int, most: int | None = None) -> Pooled:
+        """Over every window or, where that is cheaper, over only the first `most`."""
+        source, key = self._source, (steps, most if self.samples else None)
+        if key not in self._pooled:
+            check_width(steps, self.m, self.n, self.p)
+            if isinstance(source, Reader):
+                moments = source.moments(whole_stretch(source, steps, most))
+                self._pooled[key] = Pooled.of(moments, steps, self.names)
+            else:
+                self._pooled[key] = pool_summary(source, steps)
+        return self._pooled[key]
+
+    @functools.cached_property
+    def summarised(self) -> "Evidence":
+        if not isinstance(self._source, Reader):
+            return self
+        check_width(self.T, self.m, self.n, self.p)
+        moments = self._source.moments(whole_stretch(self._source, self.T))
+        return Evidence(
+            Summary(moments, self.T, self.names, self.dt, self.effective_N, None, self.decimation)
+        )
+
+    def of_logs(self, logs: Logs) -> "Evidence":
+        """Of this data after an edit. It keeps T, unless that would lose most of the samples."""
+        keeps = 2 * logs.lengths[logs.lengths > self.T].sum() > logs.lengths.sum()
+        dt = self.dt and self.dt * logs.decimation / self.decimation
+        return Evidence(LogWindows(logs, self.T if keeps else None, dt, self.names))
+
+    def records(self) -> Records:
+        """The runs whole or, for a summary, runs that give the same sums of squared errors."""
+        if isinstance(self._source, Reader):
+            return self._source.records()
+        return records_like(self._source)
+
+    def replicas(self, longest: int, rng: np.random.Generator, most: int = REPLICAS) -> Replicas:
+        """Other data sets of this kind, for windows of up to `longest` steps; none if unknown."""
+        if isinstance(self._source, Reader):
+            return Replicas(_leaving_blocks_out(self._source, longest, most), True)
+        enough = self.effective_N >= FEWEST_RUNS
+        return Replicas(list(_redrawn(self._source, rng))[:most] if enough else [], False)
+
+
+class Samples:
+    """For the work that moments do not serve."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.T = reader, reader.data.T
+
+    def windows(self, steps: int) -> Array:
+        """A few thousand stacked windows, in stretches spread over the whole data."""
+        return self.reader.rows(spread_stretches(self.reader.windows(steps), steps))
+
+    def screened(self, steps: int) -> Array:
+        """Every window if they are few, and otherwise a sample that is quick to gather."""
+        return self.reader.rows(screened_stretches(self.reader.windows(steps), steps))
+
+    def logs(self, most: int | None = None) -> Logs | None:
+        """The data, or its first `most` samples, as logs; None if a copy would be too large."""
+        return self.reader.logs(most)
+
+    def records(self, most: int) -> Records:
+        """The first runs whole, of at most so many samples in all."""
+        return self.reader.records(most)
+
+    @functools.cached_property
+    def split(self) -> tuple[Evidence, "Samples"] | None:
+        """Evidence from the first 70% of the data, and the rest; None if a part is empty."""
+        try:
+            training, rest = self.reader.split(TRAINING_SHARE)
+        except DataError:
+            return None
+        return Evidence(training), Samples(rest)
+
+
+def whole_stretch(reader: Reader, steps: int, most: int | None = None) -> Stretch:
+    windows = reader.windows(steps)[: None if reader.costly else most]
+    return Stretch(steps, windows.start, windows.stop)
+
+
+def screened_stretches(windows: range, steps: int) -> list[Stretch]:
+    if len(windows) <= _ALL_SCREENED:
+        return [Stretch(steps, windows.start, windows.stop, reduced=False)]
+    return spread_stretches(windows, steps, 3, 2 * _STRETCH)
+
+
+def spread_stretches(
+    windows: range, steps: int, count: int = _STRETCHES, size: int = _STRETCH
+) -> list[Stretch]:
+    starts = windows[:: max(size, len(windows) // count)]
+    return [Stretch(steps, k, min(k + size, windows.stop), reduced=False) for k in starts]
+
+
+def block_stretches(reader: Reader, steps: int, longest: int, most: int) -> list[Stretch]:
+    fewest, windows = len(reader.windows(longest)), reader.windows(steps)
+    count = min(fewest, max(_FEWEST_BLOCKS, min(fewest // (_BLOCK_WINDOWS * longest), most)))
+    edges = [windows.start + len(windows) * k // count for k in range(count + 1)]
+    return [Stretch(steps, start, stop) for start, stop in pairwise(edges)]
+
+
+def _leaving_blocks_out(reader: Reader, longest: int, most: int) -> list[Pool]:
+    """A jackknife over long contiguous blocks, which keeps overlapping windows together."""
+
+    @functools.cache
+    def all_but_one(steps: int) -> list[Pooled]:
+        parts = [reader.moments(block) for block in block_stretches(reader, steps, longest, most)]
+        before = list(accumulate(parts, _merge_two))
+        after = list(accumulate(parts[::-1], _merge_two))[::-1]
+        rest = (merge(before[max(k - 1, 0) : k] + after[k + 1 : k + 2]) for k in range(len(parts)))
+        return [Pooled.of(moments, steps, reader.data.names) for moments in rest]
+
+    def without(block: int, steps: int) -> Pooled:
+        return all_but_one(steps)[block]
+
+    return [
+        functools.partial(without, k)
+        for k in range(len(block_stretches(reader, longest, longest, most)))
+    ]
+
+
+def _merge_two(a: Moments, b: Moments) -> Moments:
+    return merge([a, b])
+
+
+def _redrawn(summary: Summary, rng: np.random.Generator) -> Iterator[Pool]:
+    """Summaries of `effective_N` Gaussian trajectories with this one's mean and covariance."""
+    runs, width = round(summary.effective_N), len(summary.mean)
+
+    @functools.lru_cache(maxsize=1)  # one at a time, because each takes d^2 memory
+    def draw(seed: int) -> Summary:
+        own = np.random.default_rng(seed)
+        mean = summary.mean + own.standard_normal(width) @ summary.factor / np.sqrt(
+            float(summary.N) * runs
+        )
+        factor = blas.dtrmm((runs - 1) ** -0.5, bartlett(width, runs - 1, own), summary.factor)
+        moments = Moments(summary.N, mean, factor)
+        return Summary(moments, summary.T, summary.names, None, summary.effective_N)
+
+    def pooled(seed: int, steps: int) -> Pooled:
+        return pool_summary(draw(seed), steps)
+
+    return (functools.partial(pooled, seed) for seed in rng.integers(2**63, size=REPLICAS).tolist())

@@ -1,0 +1,229 @@
+"""Find isolated wild samples, and leave them out of the evidence.
+
+A sample is wild if it lies far past the tail that the rest of its channel has, and the plant did
+not act on it. So a step, a pulse that the plant answers, and heavy-tailed noise all stay.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._support.types import Array, Mask
+from ..data.logs import stretches
+from ..data.moments import SAMPLES_PER_COEFFICIENT
+from ..data.pooling import Pooled
+from ..lti.linalg import (
+    above,
+    beside,
+    column_norms,
+    diagonal,
+    nonzero,
+    solve_upper,
+    times,
+    triangular,
+)
+from .arx import ArxModels, longest_past
+from .channels import measured_channels
+from .evidence import Evidence
+from .predictor import NOISE_FLOOR
+from .residuals import Residuals
+from .structure import Structure
+
+_LEARNING_LAGS = 9  # enough to predict most plants well, and cheap
+_ROUNDS = 6  # a large wild sample hides smaller ones
+_FAR = 7.0  # standard deviations, which Gaussian noise passes once in 4e11 samples
+_FALSE_ALARMS = 1e-3  # expected in one channel of a log with honest noise
+_LONGEST_BURST = 3  # samples; a longer one may be the plant's
+_NEARBY_ROWS = 64  # over which the noise is taken to be of one size
+_SHOULDER = 3.0, 6.0  # standard deviations, between which the weight of the tail is measured
+_GAUSSIAN_MAD, _GAUSSIAN_DECILES = 0.6745, 2.563  # in standard deviations
+
+
+class Cleaned(NamedTuple):
+    recorded: Evidence
+    evidence: Evidence
+    wild: Mask | None  # over the rows of the log and the columns [u, x, y]; None if there is none
+    values: Array | None = None  # as they were logged
+
+
+def screened_lags(evidence: Evidence, structure: Structure) -> int:
+    most = longest_past(evidence, _LEARNING_LAGS) - 1 if structure.learned else 1
+    return next((lags for lags in range(most, 1, -1) if _is_enough(evidence, lags)), 1)
+
+
+def without_wild_samples(evidence: Evidence, structure: Structure) -> Cleaned:
+    lags, samples = screened_lags(evidence, structure), evidence.samples
+    if samples is None or not _looks_wild(evidence, lags) or (logs := samples.logs()) is None:
+        return Cleaned(evidence, evidence, None)
+    logged = logs.table()
+    table, wild, cleaned = logged, np.zeros(logged.shape, bool), evidence
+    for _ in range(_ROUNDS):
+        if not (_can_regress(cleaned, lags) and (found := _find(cleaned, table, lags)).any()):
+            break
+        wild |= found
+        table = np.where(wild, np.nan, logged)
+        cleaned = evidence.of_logs(logs.with_table(table))
+    return (
+        Cleaned(evidence, cleaned, wild, logged[wild])
+        if wild.any()
+        else Cleaned(evidence, evidence, None)
+    )
+
+
+def _is_enough(evidence: Evidence, lags: int) -> bool:
+    channels = evidence.m + evidence.n + evidence.p
+    return evidence.count(lags) >= SAMPLES_PER_COEFFICIENT * (lags + 1) * channels
+
+
+def _can_regress(evidence: Evidence, lags: int) -> bool:
+    return _is_enough(evidence, lags) and not evidence.pooled(lags).constant().any()
+
+
+def _looks_wild(evidence: Evidence, lags: int) -> bool:
+    if evidence.samples is None or not _can_regress(evidence, lags):
+        return False
+    return bool(has_wild_signs(evidence.pooled(lags), evidence.samples.screened(lags)))
+
+
+def has_wild_signs(pooled: Pooled, rows: Array) -> Mask:
+    """A cheap screen: heavy tails in these windows, or more variance in all than they explain."""
+    (mapping, errors), count = _watched(pooled), rows.shape[-2]
+    squares = np.ascontiguousarray(mapping.mT) @ rows.mT
+    squares -= times(pooled.mean[..., None, :], mapping).mT
+    squares *= squares
+    power, of_errors = squares.mean(axis=-1), squares[..., :errors, :]
+    fourth = np.einsum("...j,...j->...", of_errors, of_errors) / count
+    heavy = fourth > (3.3 + 30 / np.sqrt(count)) * power[..., :errors] ** 2
+    signals = np.arange(power.shape[-1])
+    hidden = power < np.where(signals < errors, 0.85, 0.3)
+    # Changes are heavy-tailed in any runs that start far out, so only an overwhelming one counts.
+    changes = signals >= errors + len(pooled.names.u)
+    far = squares.max(axis=-1) > np.where(changes, max(count / 5, _FAR**2), (_FAR - 1) ** 2)
+    return heavy.any(axis=-1) | (hidden | far).any(axis=-1)
+
+
+def _watched(pooled: Pooled) -> tuple[Array, int]:
+    """From a window to signals of unit variance, the first so many of them its prediction errors.
+
+    A wild regressor pulls the fit towards itself and leaves no error, so the rest are the window's
+    first input and the first change of each measurement.
+    """
+    u, x, y = pooled.columns
+    z, spread = np.hstack([x, y]), column_norms(pooled.factor)[..., None, :]
+    order, identity = np.concatenate([u.ravel(), z.ravel()]), np.eye(spread.shape[-1])
+    factor = triangular(above((pooled.factor / spread)[..., order], NOISE_FLOOR * identity))
+    last = np.arange(len(order) - z.shape[1], len(order))
+    noisy = last[_in_any(diagonal(factor)[..., last] > 10 * NOISE_FLOOR)]
+    to_errors = solve_upper(factor, identity[:, noisy])[..., np.argsort(order), :] / spread.mT
+    mapping = beside(to_errors, identity[:, u[0]], identity[:, z[1]] - identity[:, z[0]])
+    sizes = column_norms(times(pooled.factor, mapping)) / np.sqrt(pooled.samples)
+    moving = _in_any(sizes > 0)
+    return mapping[..., moving] / sizes[..., None, moving], len(noisy)
+
+
+def _in_any(stack: Mask) -> Mask:
+    return np.asarray(stack.reshape(-1, stack.shape[-1]).any(axis=0))
+
+
+def _find(evidence: Evidence, table: Array, lags: int) -> Mask:
+    measured = measured_channels(evidence.pooled(1))
+    models = ArxModels(evidence.pooled(lags), measured.channels)
+    residuals = Residuals(table, models, measured.channels, lags)
+    found = _far_from_the_rest(residuals)
+    if not found.any():  # only now can the regression be trusted
+        found = _far_from_their_prediction(residuals)
+    wild = np.zeros(table.shape, bool)
+    wild[:, residuals.columns] = found
+    return wild
+
+
+@functools.cache
+def _student() -> tuple[Array, Array, Array]:
+    """Degrees of freedom; the scale that the median gives each; and its share in the shoulder."""
+    from scipy.special import stdtr, stdtrit  # slow to import, and clean data never gets here
+
+    degrees = np.geomspace(1000, 1.5, 100)
+    unit = stdtrit(degrees, 0.75) / _GAUSSIAN_MAD
+    below, within = (2 * stdtr(degrees, edge * unit) - 1 for edge in _SHOULDER)
+    return degrees, unit, 1 - below / within
+
+
+def _limit(sizes: Array) -> float:
+    """The size past which nothing honest lies, for Student's t with as heavy a shoulder."""
+    from scipy.special import stdtrit
+
+    (low, high), (degrees, unit, shares) = _SHOULDER, _student()
+    shoulder = np.sum((low < sizes) & (sizes < high)) / max(int(np.sum(sizes < high)), 1)
+    k = int(np.argmin(np.abs(shares - shoulder)))
+    return max(_FAR, -stdtrit(degrees[k], _FALSE_ALARMS / 2 / len(sizes)) / unit[k])
+
+
+def _local_jumps(residuals: Residuals) -> Array:
+    """How far each sample lies outside the range of its neighbours."""
+    padded = np.pad(
+        np.where(residuals.known, residuals.signals, np.nan),
+        ((1, 1), (0, 0)),
+        constant_values=np.nan,
+    )
+    low, high = np.fmin(padded[:-2], padded[2:]), np.fmax(padded[:-2], padded[2:])
+    return np.nan_to_num(padded[1:-1] - np.clip(padded[1:-1], low, high))
+
+
+def _far_from_the_rest(residuals: Residuals) -> Mask:
+    """Short bursts far outside a channel's usual values, unless the errors speak for them."""
+    found = np.zeros_like(residuals.known)
+    for k, (signal, known) in enumerate(zip(residuals.signals.T, residuals.known.T, strict=True)):
+        low, middle, high = np.quantile(signal[known], [0.1, 0.5, 0.9])
+        if high == low:
+            continue
+        sizes = np.abs(signal - middle) * known * _GAUSSIAN_DECILES / (high - low)
+        beside = np.pad(sizes, 1)
+        for start, stop in stretches(sizes > _limit(sizes[known])):
+            sudden = 3 * max(beside[start], beside[stop + 1]) < sizes[start:stop].min()
+            if stop - start <= _LONGEST_BURST and sudden:
+                rise = residuals.rise_without(start, k, signal[start:stop] - middle)
+                found[start:stop, k] = rise < _FAR**2
+    return found
+
+
+def _far_from_their_prediction(residuals: Residuals) -> Mask:
+    """Samples whose correction explains far more than is usual, and more than anything near it."""
+    g, h = residuals.slopes()
+    lags, m = len(residuals.signature) - 1, g.shape[1] - residuals.errors.shape[1]
+    seen = residuals.known & (h > 0)
+    gains, changes = seen * g**2 / nonzero(h), g / nonzero(h)
+    far = np.zeros_like(seen)
+    for k in np.flatnonzero(seen.any(axis=0)):
+        sizes = np.sqrt(gains[:, k])
+        scale = np.median(sizes[seen[:, k]]) / _GAUSSIAN_MAD
+        if scale > 1e-3:  # or else most are nil, as from a sensor that rarely ticks
+            # What a wild sample smears onto its neighbours is no sign of a heavy tail.
+            apart = seen[:, k] & (_most_within(sizes, lags, lags) < scale * _SHOULDER[1])
+            usual = np.maximum(scale, _local_scale(sizes))
+            far[:, k] = sizes > usual * _limit(sizes[apart if apart.any() else seen[:, k]] / scale)
+    # Beside a rig at rest, whose errors are next to nil, any ordinary error would look wild.
+    far &= gains > _SHOULDER[0] ** 2
+    # A wild input is a spike: not the edge of a step, and not made stranger by its correction.
+    u, change = residuals.signals[:, :m], changes[:, :m]
+    slow = np.sum(u[1:] * u[:-1], axis=0) > 0.5 * np.sum(u**2, axis=0)
+    far[:, :m] &= np.where(slow, _local_jumps(residuals)[:, :m], u) * change > 0.4 * change**2
+    # A kick to the plant explains one error and nothing else; a wild sample must do as well.
+    kicks = _most_within(np.sum(residuals.errors**2, axis=1), 0, lags)
+    rivals = _most_within((gains * far).max(axis=1), lags, lags)
+    return far & (
+        gains >= np.maximum(0.97 * kicks - 3 * residuals.errors.shape[1], rivals)[:, None]
+    )
+
+
+def _local_scale(sizes: Array) -> Array:
+    """A low estimate from the rows nearby, since a rig is noisier in motion than at rest."""
+    blocks = np.pad(sizes, (0, -len(sizes) % _NEARBY_ROWS), mode="symmetric").reshape(
+        -1, _NEARBY_ROWS
+    )
+    return np.repeat(_most_within(np.median(blocks, axis=1), 1, 1), _NEARBY_ROWS)[: len(sizes)]
+
+
+def _most_within(values: Array, before: int, after: int) -> Array:
+    return sliding_window_view(np.pad(values, (before, after)), before + after + 1).max(axis=1)

@@ -1,0 +1,239 @@
+"""A plant fitted on a recorded state, exact or with sensor noise."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.once import once
+from .._support.types import Array, Mask
+from ..data.columns import Columns
+from ..data.pooling import Pool, Pooled
+from ..direct.predictors import instrumented_one_step, multi_step, one_step
+from ..errors import DataError
+from ..lti.linalg import bartlett, beside, diagonal, solve_upper, square_root, times, triangular
+from ..lti.system import StateSpace
+from .channels import Wiring
+from .equilibrium import Equilibria
+from .estimate import HELD_OUT_STEPS, Equilibrium, Estimate
+from .evidence import REPLICAS, Evidence
+from .methods import output_matrix, through_output_matrix, whole_run_map
+from .plant import FittedPlant
+from .predictor import EXACT_FLOOR
+from .refusals import check_dynamic_feedback, check_excitation, check_open_loop, check_sample_count
+from .responses import SHRINK, Predictions
+from .structure import Structure
+
+_FEWEST_REPLICAS, _REPLICA_WORK = 10, 1e8  # of a noisy state; replicas times their width cubed
+_NO_FILTER_IS_BEST = (
+    "The data is free of noise, so no filter is optimal. This one weighs every channel by its "
+    "spread."
+)
+
+
+class _Regressed(NamedTuple):
+    model: StateSpace
+    predicted_state: Array | None  # by the instruments, as columns of the pooled factor
+    hidden_covariance: Array
+    noise_free: Mask
+
+
+class Resampled(NamedTuple):
+    """What other data sets of this kind gave. Some of the `attempts` may have given nothing."""
+
+    values: Array
+    attempts: int
+    jackknife: bool
+
+    def deviations(self) -> Array:
+        """Their outer products add up to the sampling covariance. Empty if that is unknown."""
+        if (count := len(self.values)) < 2:
+            return self.values[:0]
+        scale = np.sqrt((count - 1) / count if self.jackknife else 1 / (count - 1))
+        return scale * (self.values - self.values.mean(axis=0))
+
+
+def fit_recorded(evidence: Evidence, structure: Structure) -> list[Estimate]:
+    _checked_pool(evidence, structure.lags)
+    check_dynamic_feedback(evidence, structure.lags)
+    if structure.window > 1:
+        check_open_loop(evidence, structure.lags, structure.method.whole_runs)
+    return [RecordedEstimate(evidence, structure)]
+
+
+class RecordedEstimate(Estimate):
+    """On a stack of data sets, it is a stack. `pool` gives other moments than the evidence's."""
+
+    def __init__(self, evidence: Evidence, structure: Structure, pool: Pool | None = None) -> None:
+        self.evidence, self.structure, self._pool = evidence, structure, pool or evidence.pooled
+        self.pooled = self._pool(structure.lags + 1)
+        regressed = _regress_step(self.pooled, structure)
+        self.system, self._predicted_state, self.hidden_covariance, noise_free = regressed
+        self.measures_state = self.sees_every_mode = not evidence.p
+        self.names = evidence.names._replace(y=evidence.names.y or evidence.names.x)
+        self.wiring = Wiring(np.arange(len(self.names.y)))
+        self.notes = (_NO_FILTER_IS_BEST,) if evidence.p and np.all(noise_free) else ()
+
+    @functools.cached_property
+    def _is_centred(self) -> Mask:
+        equilibria = Equilibria(self.pooled, self.system)
+        return equilibria.centred_on_origin(self.evidence.effective_N, self.evidence.T)
+
+    def equilibrium(self, fixed: Mapping[str, Array]) -> Equilibrium:
+        """Or the origin, if nothing is fixed and the data is centred there."""
+        equilibria = Equilibria(self.pooled, self.system)
+        is_origin = not fixed and self._is_centred
+        point, exists = (equilibria.origin(), True) if is_origin else equilibria.nearest(fixed)
+        return Equilibrium(point, np.append(point.x, point.y[: self.evidence.p]), exists)
+
+    def multi_step(self, fixed: Mapping[str, Array]) -> Array | None:
+        _, method, window, lags, _ = self.structure
+        if method.whole_runs:
+            return whole_run_map(self._pool(window), lags, not fixed and self._is_centred)
+        return multi_step(self._pool(lags + window), lags, noisy=lags > 0) if window > 1 else None
+
+    def plant(self, filter_gain: Array, innovation_covariance: Array) -> FittedPlant:
+        pooled, system = self.pooled, self.system
+        u, x, y = pooled.columns
+        return FittedPlant(
+            A=system.A.copy(),
+            B=system.B.copy(),
+            C=output_matrix(pooled, self._predicted_state)[0] if y.size else np.eye(system.n),
+            L=system.A @ filter_gain,
+            innovation_covariance=innovation_covariance,
+            drift=pooled.mean[x[-1]] - pooled.mean[x[-2]],
+            u_mean=pooled.mean[u[-1]],
+            y_mean=pooled.mean[(y if y.size else x)[-2]],
+            state_spread=pooled.spread()[x[-2]],
+            dt=self.evidence.dt,
+            inputs=self.names.u,
+            outputs=self.names.y,
+        )
+
+    def locate(self, mode: np.ndarray) -> str:
+        sizes = np.abs(mode) / self.pooled.spread()[self.pooled.columns.x[-2]]
+        return f", mostly in {self.names.x[sizes.argmax()]!r},"
+
+    def nearby(self, pairs: int, seed: int) -> StateSpace:
+        coefficients, covariance, n = self.system
+        changes = self._changes(pairs, np.random.default_rng(seed)).repeat(2, axis=-3)
+        changes *= np.tile([SHRINK, -SHRINK], pairs)[:, None, None]
+        return StateSpace(coefficients[..., None, :, :] + changes, covariance[..., None, :, :], n)
+
+    def draws(self, count: int, rng: np.random.Generator) -> StateSpace:
+        coefficients, (size, regressors) = self.system[0], self.system[0].shape[-2:]
+        degrees = max(round(self.pooled.samples) - regressors, size)
+        wishart = np.array([bartlett(size, degrees, rng).T for _ in range(count)])
+        roots = times(self._noise_root, wishart)
+        drawn = coefficients[..., None, :, :] + self._changes(count, rng)
+        return StateSpace(drawn, times(roots, roots.mT) / degrees, self.system.n)
+
+    def deviations(self) -> tuple[StateSpace, StateSpace]:
+        return self.system, self.system._replace(coefficients=self.resampled().deviations())
+
+    def _changes(self, count: int, rng: np.random.Generator) -> Array:
+        """Errors that the coefficients may have."""
+        # Sensor noise makes successive errors depend on each other, which only resampling shows.
+        if lags := self.structure.lags:
+            most = affordable_replicas(self.evidence, lags)
+            if len(spread := self._resampled(self.evidence, lags + 1, most).deviations()):
+                return np.tensordot(rng.standard_normal((count, len(spread))), spread, 1)
+        u, x, _ = self.pooled.columns
+        state = self.pooled.take(x[-2]) if self._predicted_state is None else self._predicted_state
+        factor = triangular(beside(state, self.pooled.take(u[-1])))
+        white = rng.standard_normal((count, *self.system.coefficients.shape[-2:]))
+        spread = solve_upper(factor, np.eye(factor.shape[-1])).mT
+        return times(self._noise_root, white, spread[..., None, :, :])
+
+    @functools.cached_property
+    def _noise_root(self) -> Array:
+        return square_root(self.system.covariance)[..., None, :, :]
+
+    def resampled(self, of: Callable[[Estimate], Array] | None = None) -> Resampled:
+        """The coefficients on other data of this kind, or whatever `of` makes of each estimate."""
+        # For whole runs, a factor for each block would be too large.
+        source = self.evidence.summarised if self.structure.method.whole_runs else self.evidence
+        if of is None:
+            return self._resampled(source, self.structure.steps, REPLICAS)
+        return self._refitted(source, self.structure.steps, REPLICAS, of)
+
+    @once
+    def _resampled(self, source: Evidence, steps: int, most: int) -> Resampled:
+        return self._refitted(source, steps, most, lambda other: other.system.coefficients)
+
+    def _refitted(
+        self, source: Evidence, steps: int, most: int, of: Callable[[Estimate], Array]
+    ) -> Resampled:
+        (pools, jackknife), values = source.replicas(steps, np.random.default_rng(0), most), []
+        for pool in pools:
+            with contextlib.suppress(DataError):
+                other = RecordedEstimate(self.evidence, self.structure, pool)
+                other._is_centred = self._is_centred
+                values.append(of(other))
+        return Resampled(np.array(values), len(pools), jackknife)
+
+    @functools.cached_property
+    def held_out(self) -> Predictions | None:
+        samples, lags = self.evidence.samples, self.structure.lags
+        if samples is None or samples.split is None or lags >= samples.split[0].T:
+            return None
+        training, rest = samples.split
+        try:
+            pooled = _checked_pool(training, lags)
+            model = _regress_step(pooled, self.structure).model
+        except DataError:
+            return None
+        steps, m, n = min(HELD_OUT_STEPS, rest.T), training.m, training.n
+        rows = rest.windows(steps)
+        u, x, _ = Columns.of(steps, m, n, training.p)
+        offset = Equilibria(pooled, model).predict(np.zeros(n + m))[:n]
+        predicted = rows[:, x]
+        for t in range(steps):
+            predicted[:, t + 1] = predicted[:, t] @ model.A.T + rows[:, u[t]] @ model.B.T + offset
+        return Predictions(self.names.x, rows[:, x], predicted)
+
+
+def affordable_replicas(evidence: Evidence, lags: int) -> int:
+    width = (lags + 2) * (evidence.m + evidence.n + evidence.p)
+    return int(np.clip(_REPLICA_WORK / width**3, _FEWEST_REPLICAS, REPLICAS))
+
+
+def _checked_pool(evidence: Evidence, lags: int) -> Pooled:
+    pooled = evidence.pooled(lags + 1)
+    check_sample_count(pooled, lags)
+    check_excitation(pooled, lags)
+    return pooled
+
+
+def _regress_step(pooled: Pooled, structure: Structure) -> _Regressed:
+    u, x, y = pooled.columns
+    n = x.shape[1]
+    predicted: Array | None
+    if structure.lags:
+        model, predicted, hidden = instrumented_one_step(pooled)
+    else:
+        model, predicted, hidden = one_step(pooled), None, np.zeros((n, n))
+    if y.size and structure.method.fits_output_matrix:
+        model = through_output_matrix(model, pooled, predicted)
+
+    norms = pooled.spread()
+    spread = norms[..., np.concatenate([x[-1], y[-1]])]
+    faint = np.abs(model.B) * norms[..., None, u[-1]] <= 1e-12 * spread[..., :n, None]
+    if faint.all(axis=(-2, -1)).any():
+        raise DataError(
+            "The inputs' effect on the states is below round-off: they do not excite the plant, "
+            "or it is unstable and has grown too far. Use larger inputs or a shorter T."
+        )
+    if not y.size:
+        model, spread = model.measuring_state(), np.concatenate([spread, spread], axis=-1)
+    # A trace of independent noise keeps the filter determined when sensors are exact or repeated.
+    noise = np.sqrt(np.maximum(diagonal(model.covariance), 0))
+    noise_free = np.all(noise <= EXACT_FLOOR * spread, axis=-1)
+    floor = np.where(
+        noise_free[..., None], (1e-8 * spread) ** 2, (1e-6 * noise) ** 2 + (1e-14 * spread) ** 2
+    )
+    covariance, each = model.covariance.copy("K"), np.arange(floor.shape[-1])
+    covariance[..., each, each] += floor
+    return _Regressed(model._replace(covariance=covariance), predicted, hidden, noise_free)

@@ -1,0 +1,193 @@
+"""The rich fit: a regression on a long past, which assumes no order and no state."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .._support.once import once
+from .._support.types import Array, Mask
+from ..direct.dependence import dependence
+from ..lti.feedback import ClosedLoop
+from ..lti.linalg import column_norms, nonzero, solve_upper, triangular
+from ..lti.margins import frequency_grid
+from ..lti.system import StateSpace
+from ..lti.winding import half_turns
+from .arx import Arx, ArxModels, compact, longest_past
+from .channels import Measured, Wiring, measured_channels
+from .evidence import Evidence
+from .predictor import EXACT_FLOOR, NOISE_FLOOR, Predictor
+
+SURELY_STABLE = 0.98
+"""Of the plants that fit the data, the least share that a trusted controller stabilises."""
+
+_RECORDED_PAST, _RECORDED_WIDTH = (4, 32), 256  # a recorded state leaves less for the past to say
+_DRAWN_AT_ONCE, _BATCHES = 25, (4, 20)  # 500 draws, or as few as 100 for a large plant
+_NYQUIST_WORK = 1e10  # multiply-adds, which decide between those
+_SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = (2, 8), 30  # room for a hidden delay, if it can be paid for
+_TAIL = 4  # lags past those that predict best
+_PLAINLY_UNSTABLE = 10  # failed draws, which even 500 would not bring back to `SURELY_STABLE`
+_NEAR_CIRCLE = 0.9  # a pole past this has a peak narrower than the grid of frequencies
+_FALSE_EFFECT = 1e-4  # the chance, at each lag, of seeing an input that does nothing
+_ENOUGH_WINDOWS = 100_000  # to tell how slow an input is
+_BESIDE_ONE = 1e-9  # radians, since integral action has no response at zero frequency
+
+
+class RichFit:
+    def __init__(self, models: ArxModels, measured: Measured, wiring: Wiring) -> None:
+        self.models, self.measured, self.wiring, self.m = models, measured, wiring, models.m
+        # A past that matters at all fades slowly, and its tail can hold a mode that feedback hid.
+        tail = models.lags * 3 // 2 + _TAIL * (models.lags > 1)
+        self.lags = min(models.longest, max(_spare_lags(models), tail))
+        self.regression = models.with_lags(self.lags)
+        self.system = measured.in_units(_as_predictor(self.regression, self.m).system())
+        self.noise_free = self.regression.covariance.diagonal().max() < (3 * models.floor) ** 2
+
+    def draws(self, count: int, rng: np.random.Generator) -> StateSpace:
+        own, factor, covariance, _ = self.regression
+        white = rng.standard_normal((count, *own.shape[::-1]))
+        drawn = (own + np.linalg.cholesky(covariance) @ solve_upper(factor, one).T for one in white)
+        regressions = (self.regression._replace(coefficients=one) for one in drawn)
+        predictors = Predictor.stack(_as_predictor(one, self.m) for one in regressions)
+        return self.measured.in_units(predictors.system())
+
+    def inputs_matter(self) -> bool:
+        """Each on its own, or all together."""
+        factor, q = self.models.factor, self.models.q
+        columns = np.arange(self.lags * (self.m + q)).reshape(self.lags, -1)
+        u, z = (factor[:, part.ravel()] for part in np.split(columns, [self.m], axis=1))
+        together = (
+            dependence(factor[:, -q:], u, z, self.models.samples).p_value < 10 * _FALSE_EFFECT
+        )
+        return together or any(delay is not None for delay in self.delays)
+
+    def stable_share(
+        self, controller: StateSpace, rng: np.random.Generator, rough: bool = False
+    ) -> float:
+        """Of regressions drawn from this one's uncertainty, by Nyquist's criterion.
+
+        A change D of the coefficients feeds D times the regressors back in as an innovation, so it
+        multiplies the loop's characteristic polynomial by det(I - D response). A `rough`
+        share ends once several draws have failed.
+        """
+        poles = np.linalg.eigvals(ClosedLoop.of(self.wiring.seen(self.system), controller).dynamics)
+        q = len(self.regression.covariance)
+        angles = frequency_grid(poles[np.abs(poles) > _NEAR_CIRCLE], 4 * self.lags + 100, 9)
+        response = self._whitened_response(controller, np.exp(1j * np.maximum(angles, _BESIDE_ONE)))
+        response, outside = response[:, _can_wind(response)], int(np.sum(np.abs(poles) >= 1))
+        flat = np.ascontiguousarray(response).reshape(len(response), -1).view(float)
+        batches, stable = (
+            int(np.clip(_NYQUIST_WORK / (_DRAWN_AT_ONCE * q * flat.size), *_BATCHES)),
+            0,
+        )
+        for done in range(1, batches + 1):
+            changes = rng.standard_normal((_DRAWN_AT_ONCE * q, len(response))) @ flat
+            stable += int(
+                np.sum(
+                    half_turns(changes.view(complex).reshape(_DRAWN_AT_ONCE, q, -1, q)) == outside
+                )
+            )
+            if rough and done * _DRAWN_AT_ONCE - stable >= _PLAINLY_UNSTABLE:
+                break
+        return stable / (done * _DRAWN_AT_ONCE)
+
+    def _whitened_response(self, controller: StateSpace, points: np.ndarray) -> np.ndarray:
+        """From unit innovations to the whitened regressors, as (regressors, points, outputs)."""
+        by_lag, m = self.regression.by_lag(self.m), self.m
+        delays = points[:, None] ** -np.arange(1, self.lags + 1)
+        gains, feedback = np.tensordot(delays, by_lag, 1), self._feedback(controller, points)
+        difference = np.eye(by_lag.shape[1]) - gains[..., m:] - gains[..., :m] @ feedback
+        z = np.linalg.inv(difference) @ np.linalg.cholesky(self.regression.covariance)
+        signals = np.concatenate([feedback @ z, z], axis=1).transpose(1, 0, 2)
+        regressors = (delays.T[:, None, :, None] * signals).reshape(len(by_lag) * len(signals), -1)
+        parts = np.ascontiguousarray(regressors).view(float)
+        whitened = solve_upper(self.regression.factor, parts, transposed=True)
+        return np.ascontiguousarray(whitened).view(complex).reshape(len(whitened), len(points), -1)
+
+    def _feedback(self, controller: StateSpace, points: np.ndarray) -> np.ndarray:
+        """From standardised z(t) to the standardised u(t) that reaches the plant."""
+        (sensed, _, share), measured = self.wiring, self.measured
+        gains = controller.frequency_response(points) @ measured.mixing[sensed]
+        return ((1 - share) * points + share)[:, None, None] * gains / measured.u_spread[:, None]
+
+    @functools.cached_property
+    def delays(self) -> tuple[int | None, ...]:
+        """For each input, the samples beyond the first before it clearly shows; None if never."""
+        from scipy.special import chdtrc  # slow to import
+
+        regression = self.regression
+        q, size = regression.coefficients.shape
+        white = np.linalg.solve(np.linalg.cholesky(regression.covariance), regression.coefficients)
+        roots = solve_upper(regression.factor, np.eye(size))
+        found = []
+        for columns in np.arange(size).reshape(self.lags, -1).T[: self.m]:
+            # A slow input blurs each lag alone, so test the first few together, and their sum.
+            root = triangular(roots[columns].T)
+            scores = np.sum(solve_upper(root, white[:, columns].T, transposed=True) ** 2, axis=1)
+            sums = np.sum(np.cumsum(white[:, columns], axis=1) ** 2, axis=0)
+            sums /= np.sum(np.cumsum(root, axis=1) ** 2, axis=0)
+            together = chdtrc(q * np.arange(1, self.lags + 1), np.cumsum(scores))
+            clear = np.minimum(together, chdtrc(q, sums)) < _FALSE_EFFECT
+            found.append(int(clear.argmax()) if clear.any() else None)
+        return tuple(found)
+
+
+def rich_steps(evidence: Evidence, learned: bool) -> int:
+    if learned:
+        return longest_past(evidence) + 1
+    most = _RECORDED_WIDTH // (evidence.m + evidence.n + evidence.p)
+    return longest_past(evidence, int(np.clip(most, *_RECORDED_PAST))) + 1
+
+
+@once
+def rich_fit(evidence: Evidence, learned: bool) -> RichFit:
+    floor = NOISE_FLOOR if learned else EXACT_FLOOR  # as in the fit that it is to check
+    moments = compact(evidence)
+    measured = measured_channels(moments.pooled(1), floor)
+    models = ArxModels(moments.pooled(rich_steps(evidence, learned)), measured.channels, floor)
+    return RichFit(models, measured, Wiring.of(evidence))
+
+
+def _spare_lags(models: ArxModels) -> int:
+    """A slow input can hide a delay that upsets the loop, so the fit must leave room for one.
+
+    A fast input would have shown it. Further lags would then only blur the slow response.
+    """
+    if models.longest < 2:
+        return 1
+    now, before = (models.factor[:, k : k + models.m] for k in (0, models.m + models.q))
+    affordable = models.samples / (_SAMPLES_PER_SPARE_LAG * (models.m + models.q))
+    return round(np.clip(min(_hidden_lags(now, before), affordable), *_SPARE_LAGS))
+
+
+def _hidden_lags(now: Array, before: Array) -> Any:
+    alike = np.sum(now * before, axis=-2) / nonzero(column_norms(now) * column_norms(before))
+    return _SPARE_LAGS[0] / np.sqrt(np.maximum(1 - np.max(alike**2, axis=-1), 1e-6))
+
+
+def may_hide_delay(evidence: Evidence) -> Mask:
+    """For a stack, also where that cannot be told."""
+    if evidence.T < 2 or not longest_past(evidence):
+        return np.zeros((), bool)
+    pooled = evidence.pooled(2, _ENOUGH_WINDOWS)
+    return ~(np.round(_hidden_lags(*map(pooled.take, pooled.columns.u))) <= _SPARE_LAGS[0])
+
+
+def _can_wind(response: np.ndarray) -> Mask:
+    """The points where a draw could bring the gain near one, their neighbours, and both ends."""
+    columns = response.transpose(1, 0, 2)
+    squares = np.linalg.eigvalsh(columns.conj().transpose(0, 2, 1) @ columns)
+    likely = np.sqrt(squares.sum(axis=1)) + (math.sqrt(squares.shape[1]) + 3) * np.sqrt(
+        squares[:, -1]
+    )
+    near = np.pad(likely > 0.8, 1, constant_values=True)
+    return near[:-2] | near[1:-1] | near[2:]
+
+
+def _as_predictor(regression: Arx, m: int) -> Predictor:
+    """In observer form, about the channels' means."""
+    gains: Array = np.vstack(list(regression.by_lag(m)))
+    size, q = len(gains), len(regression.covariance)
+    dynamics = np.column_stack([np.eye(size, k=q), gains, np.zeros(size)])
+    return Predictor(dynamics, np.eye(q, size + 1), regression.covariance)

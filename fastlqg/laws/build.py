@@ -1,0 +1,71 @@
+"""A regulator from `LAWS`, with integral action and a margin as far as they were asked for."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..controllers.law import ControlLaw, Governor, Tracking
+from ..lti.margins import disk_margin
+from .family import Family, Regulator, Tuning
+from .governor import governor
+from .integral import default_rate, with_integral_action
+from .lqg import lqg_law
+from .margin import margin_tuning
+from .problem import CHANGES, DesignProblem
+from .robust import merit_of, robust_law
+from .targets import Targets
+
+LAWS: dict[str, Callable[[DesignProblem], Regulator]] = {
+    "lqg": lqg_law,
+    "robust": robust_law,
+}
+
+_SLOWER = (1, 4, 16)  # integral action, which is slowed only if nothing else gives the margin
+
+
+class BuiltLaw(NamedTuple):
+    """The law after each step. One that changed nothing leaves the same object."""
+
+    plain: ControlLaw
+    regulator: ControlLaw
+    integrating: ControlLaw
+    law: ControlLaw  # with the margin: the one that runs
+    targets: Targets | None = None
+    tracking: Tracking | None = None
+    governor: Governor | None = None
+
+
+def build_law(problem: DesignProblem) -> BuiltLaw:
+    wanted = problem.specification
+    family, tunings = LAWS[wanted.law](problem)
+    tuning, rate = Tuning(*tunings.tolist()), 0.0
+    regulator = family.law(tuning)
+    if wanted.tracked:
+        changes = problem.changes(2 * CHANGES, 5)
+        rate = wanted.track_speed * default_rate(family, tuning, changes)
+    law = integrating = with_integral_action(family, tuning, rate) if rate else regulator
+    if wanted.margin and disk_margin(problem.plant, law.system()) < wanted.margin:
+        law = _with_margin(family, tuning, rate, wanted.margin)
+    if not wanted.tracked:
+        return BuiltLaw(family.plain, regulator, integrating, law)
+    targets = Targets(problem, law.K[:, : problem.plant.n])
+    ramps = wanted.limits and governor(targets, law, changes, wanted.limits)
+    tracking = targets.tracking(law, changes, wanted.limits, ramped=bool(ramps))
+    return BuiltLaw(family.plain, regulator, integrating, law, targets, tracking, ramps)
+
+
+def _with_margin(family: Family, start: Tuning, rate: float, wanted: float) -> ControlLaw:
+    problem, found = family.problem, []
+
+    def cost_of(law: ControlLaw) -> float:
+        if problem.specification.robust:
+            return 1 / max(float(merit_of(problem)(law)), 1e-12)
+        return float(problem.nominal.cost(law))
+
+    for slower in _SLOWER if rate else _SLOWER[:1]:
+        law_of = functools.partial(with_integral_action, family, rate=rate / slower)
+        law = law_of(margin_tuning(family, start, wanted, law_of, cost_of))
+        found.append((disk_margin(problem.plant, law.system()), law))
+        if found[-1][0] >= wanted:
+            break
+    return max(found, key=lambda one: one[0])[1]

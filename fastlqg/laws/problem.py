@@ -1,0 +1,123 @@
+"""A plant with its cost: the fitted one, or a stack of others that fit the data."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.types import Array
+from ..controllers.law import ControlLaw
+from ..data.names import Names
+from ..direct.predictors import FITTED
+from ..fitting.channels import Wiring, with_sensor_trace
+from ..fitting.estimate import Equilibrium, Estimate
+from ..fitting.fit import Fit
+from ..fitting.responses import slopes
+from ..lti.feedback import loop_cost, state_feedback_cost
+from ..lti.riccati import ROUGH_RESIDUAL
+from ..lti.system import StateSpace, optimal_feedback
+from ..lti.weights import Weights
+from .specification import Specification
+
+CHANGES = 32
+"""Errors drawn for a mean of squares that only sizes a term, or a threshold."""
+
+
+class LqgProblem(NamedTuple):
+    plant: StateSpace  # from the controller's input to what it senses
+    weights: Weights  # on that plant's state
+    unseen_cost: Any  # what the cost adds, whatever the controller does
+    measures_state: bool = False
+
+    @classmethod
+    def of_outputs(cls, system: StateSpace, wiring: Wiring, weights: Weights) -> "LqgProblem":
+        """Where Q weighs outputs. The state ends with whatever a delay or S must remember."""
+        assert wiring.weighed is not None
+        system, (Q, R, S) = wiring.driven(system), weights
+        n, states = system.n, np.arange(system.n)
+        if S.any():  # it pairs u(t) with the channels at t, so the state must hold them
+            grown = np.insert(system.coefficients, [n] * len(Q), 0.0, axis=-1)
+            system, states = (
+                system._replace(coefficients=grown),
+                np.append(states, n + wiring.weighed),
+            )
+            weights, unseen = Weights(np.pad(Q, (n, 0)), R, np.pad(S, ((n, 0), (0, 0)))), 0.0
+        else:  # the cost of the channels at t + 1 is charged at t
+            weighed = system.with_outputs(wiring.weighed)
+            C, D = weighed.C, weighed.D
+            weights = Weights(C.mT @ Q @ C, R + D.mT @ Q @ D, C.mT @ Q @ D)
+            unseen = np.sum(Q * weighed.covariance[..., n:, n:], axis=(-2, -1))
+        return cls(with_sensor_trace(system.rows(states, n + wiring.sensed)), weights, unseen)
+
+    def cost(self, law: ControlLaw, exact: bool = False) -> Any:
+        """inf if the loop is unstable. Stacks of plants and of laws broadcast."""
+        if self.measures_state and law.K.shape[-1] == self.plant.n:  # the estimate is the state
+            return state_feedback_cost(self.plant, law.K, self.weights, exact) + self.unseen_cost
+        return loop_cost(self.plant, law.system(), self.weights, exact) + self.unseen_cost
+
+    def price(self, law: ControlLaw, other: ControlLaw) -> float:
+        """The cost of the law over that of the other; 1 if that is unstable, or costs nothing."""
+        if law is other:
+            return 1.0
+        cost, base = self.cost(law), self.cost(other)
+        return float(cost / base) if 0 < base < math.inf else 1.0
+
+    def optimal_laws(self) -> ControlLaw:
+        """For a stack of plants. One that does not exist holds NaN."""
+        K = optimal_feedback(self.plant, self.weights, FITTED, clean=ROUGH_RESIDUAL)[0]
+        return ControlLaw.of(
+            K, self.plant, FITTED, measures_state=self.measures_state, clean=ROUGH_RESIDUAL
+        )
+
+
+def merits(least: Array, costs: Array) -> Array:
+    """The least cost over each cost. Unlike the costs, an unstable loop cannot swamp their mean."""
+    usable = np.isfinite(costs) & (costs > 0)
+    return np.fmin(least / np.where(usable, costs, 1.0), 1) * usable
+
+
+class DesignProblem:
+    """What every law starts from. Of a fit's plausible orders, one is the `estimate`."""
+
+    def __init__(self, fit: Fit, specification: Specification) -> None:
+        self.fit, self.specification, self.estimate = fit, specification, fit.estimates[0]
+        if len(fit.estimates) > 1:
+            self.estimate = self._best_estimate()
+        self.nominal = self.weighed(self.estimate.system)
+        self.plant, self.weights, _, self.measures_state = self.nominal
+
+    def weighed(self, system: StateSpace) -> LqgProblem:
+        estimate, weights = self.estimate, self.specification.weights
+        if estimate.wiring.weighed is not None:
+            return LqgProblem.of_outputs(system, estimate.wiring, weights)
+        hidden = np.sum(weights.Q * estimate.hidden_covariance, axis=(-2, -1))
+        unseen = np.maximum(hidden, 0.0)
+        if unseen.ndim and system is not estimate.system:
+            unseen = unseen[:, None]  # each fit of a stack has its own draws
+        return LqgProblem(system, weights, unseen, estimate.measures_state)
+
+    def _best_estimate(self) -> Estimate:
+        """The one whose controller does best over them all."""
+        estimates = self.fit.estimates
+        plants = self.weighed(StateSpace.stack([one.system for one in estimates]))
+        costs = plants.cost(plants.optimal_laws().chosen(np.s_[:, None]), exact=True)
+        means = merits(costs.min(axis=0), costs) @ np.array([one.support for one in estimates])
+        # Each unknown costs about 1 / samples of merit, which trials on the same data cannot show.
+        return estimates[int(np.argmax(means * [math.exp(-one.complexity) for one in estimates]))]
+
+    def changes(self, count: int, seed: int) -> Array:
+        """Errors that the plant's coefficients may have, to first order, as a stack."""
+        return slopes(self.weighed(self.estimate.nearby(count, seed)).plant.coefficients, -3)
+
+    @functools.cached_property
+    def equilibrium(self) -> Equilibrium:
+        found = self.estimate.equilibrium(self.specification.fixed)
+        x = np.append(found.point.x, np.zeros(self.plant.n - len(found.point.x)))
+        return found._replace(point=found.point._replace(x=x))
+
+    @property
+    def names(self) -> Names:
+        names = self.estimate.names
+        added = (f"state {k + 1}" for k in range(len(names.x), self.plant.n))
+        return names._replace(x=(*names.x, *added))

@@ -1,0 +1,176 @@
+"""The controller of the family that does best over the plants that fit the data.
+
+It maximises the mean, over draws of the plant, of each draw's least cost over its cost.
+The search takes a stack of fits in step, each on its own path. A single fit is a stack of one.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support.once import once
+from .._support.types import Array, Indices, Mask
+from ..controllers.law import ControlLaw
+from ..errors import DataError
+from ..fitting.rich import SURELY_STABLE, may_hide_delay
+from ..lti.margins import disk_margin, surely_keeps
+from ..lti.system import StateSpace
+from .family import STRONGEST, Regulator, Tuning
+from .lqg import lqg_law
+from .problem import DesignProblem, merits
+from .specification import DEFAULT_MARGIN
+
+_SCOUTS = 12  # draws that show whether the plain law leaves anything to gain
+_DRAWS, _MERIT_WORK = (32, 128), 8e6  # draws times their loop's size cubed decide between those
+_NO_REGRET, _NO_GAIN = 0.003, 1e-4  # shares of the cost not worth a search, or a step of it
+_FINER_STEPS = (0.5, 0.25)  # in decades
+_PAST_THE_PEAK = 0.9  # of the merit, under which a knob is turned no further
+_UNVERIFIED = 0.75  # what a loop is worth, at most, if the verdict would fail it
+_CLEAR_OF_THIN = 1.01  # times the default margin, since a coarse grid can miss a little
+
+Score = Callable[[Mask, Array], Array]
+"""From the fits that are asked about, and a row of `Tuning` for every fit; 0 for the others."""
+
+
+class Merit:
+    """The mean of least cost / cost over drawn plants. By default, as many as are affordable."""
+
+    def __init__(self, problem: DesignProblem, seed: int, count: int = 0) -> None:
+        size = problem.plant.n * (3 if problem.fit.structure.learned else 2)
+        count = count or int(np.clip(_MERIT_WORK / size**3, *_DRAWS))
+        self.plants = problem.weighed(problem.fit.draws(count, seed))
+        self.least = self.plants.cost(self.plants.optimal_laws())
+
+    def __call__(self, laws: ControlLaw, fits: Any = ...) -> Array:
+        """Of one law, or of a stack with one for each of these fits."""
+        plants, least = self.plants, self.least
+        if least.ndim > 1:
+            laws = laws.chosen(np.s_[:, None])
+            if len(fits) < len(least):
+                unseen = (
+                    plants.unseen_cost[fits] if np.ndim(plants.unseen_cost) else plants.unseen_cost
+                )
+                plants, least = (
+                    plants._replace(plant=plants.plant.chosen(fits), unseen_cost=unseen),
+                    least[fits],
+                )
+        return merits(least, plants.cost(laws)).mean(axis=-1)
+
+
+@once
+def merit_of(problem: DesignProblem) -> Merit:
+    return Merit(problem, seed=2)
+
+
+def delay_discount(problem: DesignProblem, law: ControlLaw) -> float:
+    """The share of a law's merit that is left, where slow inputs may have hidden a delay."""
+    if not _may_hide_delay(problem):
+        return 1.0
+    share = problem.fit.rich.stable_share(law.system(), np.random.default_rng(3), rough=True)
+    # Half the verdict's allowance, so that its own draws agree.
+    return 1.0 if share >= (1 + SURELY_STABLE) / 2 else _UNVERIFIED * (1 + 3 * share) / 4
+
+
+@once
+def _may_hide_delay(problem: DesignProblem) -> bool:
+    """A learned state has been free to hold one, and a stack leaves such fits to `design`."""
+    fit = problem.fit
+    return (
+        not fit.structure.learned
+        and problem.plant.A.ndim == 2
+        and bool(may_hide_delay(fit.evidence))
+    )
+
+
+def robust_law(problem: DesignProblem) -> Regulator:
+    family, untuned = plain = lqg_law(problem)
+    start = np.atleast_2d(untuned)
+    scouted = Merit(problem, seed=4, count=_SCOUTS)(family.plain, np.arange(len(start)))
+    gainful = np.reshape(scouted <= 1 - _NO_REGRET, len(start))
+    if not gainful.any() and delay_discount(problem, family.plain) == 1:
+        return plain
+    gainful |= not gainful.any()
+
+    @_remembered
+    def own(fits: Indices, tunings: Array) -> Array:
+        try:
+            return np.reshape(merit_of(problem)(family.laws(fits, tunings), fits), -1)
+        except DataError:
+            return np.zeros(len(fits))
+
+    knobs = [
+        Tuning._fields.index(name)
+        for name in family.knobs("caution", "distrust", "input_noise", "gentleness")
+    ]
+    best = _climb(own, lambda asked, _: asked.astype(float), gainful, start, knobs)
+    regret = np.minimum(1 - own(gainful, best), 1 - _UNVERIFIED)
+
+    @_remembered
+    def trust(fits: Indices, tunings: Array) -> Array:
+        """The draws are only as good as the fit, so a thin margin counts as doubling the regret."""
+        laws, plants, trusts = (
+            family.laws(fits, tunings),
+            problem.plant.chosen(fits),
+            np.ones(len(fits)),
+        )
+        controllers = StateSpace.stack([laws.system()]) if laws.K.ndim == 2 else laws.system()
+        for k in np.flatnonzero(
+            ~surely_keeps(plants, controllers, _CLEAR_OF_THIN * DEFAULT_MARGIN)
+        ):
+            controller = controllers._replace(coefficients=controllers.coefficients[k])
+            if np.isfinite(controller.coefficients).all():
+                kept = disk_margin(plants.chosen(k), controller, coarse=True) / DEFAULT_MARGIN
+                trusts[k] = 1.0 if kept > _CLEAR_OF_THIN else 1 - regret[fits[k]] * (1 - kept / 2)
+        return trusts * delay_discount(problem, laws)
+
+    best = _climb(own, trust, gainful & (trust(gainful, best) != 1), best, knobs)
+    return Regulator(family, best.reshape(untuned.shape))
+
+
+def _remembered(score: Callable[[Indices, Array], Array]) -> Score:
+    known: dict[tuple[float, ...], float] = {}
+
+    def recalled(asked: Mask, tunings: Array) -> Array:
+        fits, found = np.flatnonzero(asked), np.zeros(len(asked))
+        keys = list(zip(fits.tolist(), *tunings[fits].T.tolist(), strict=True))
+        if new := [k for k, key in enumerate(keys) if key not in known]:
+            scores = score(fits[new], tunings[fits[new]]).tolist()
+            known.update(zip((keys[k] for k in new), scores, strict=True))
+        found[fits] = [known[key] for key in keys]
+        return found
+
+    return recalled
+
+
+def _climb(merit: Score, trust: Score, climbing: Mask, start: Array, knobs: list[int]) -> Array:
+    """To the most of their product. Trust is dear and at most 1, so it is asked sparingly."""
+    best, top = start.copy(), merit(climbing, start) * trust(climbing, start)
+
+    def moved(at: Array, knob: int, step: float) -> Array:
+        return at + step * (np.arange(at.shape[1]) == knob)
+
+    def improves(asked: Mask, trials: Array) -> Mask:
+        asked = asked & np.all((trials >= 0) & (trials <= STRONGEST), axis=1)
+        enough, found = top + _NO_GAIN, merit(asked, trials)
+        found *= trust(found > enough, trials)
+        better = found > enough
+        best[better], top[better] = trials[better], found[better]
+        return better
+
+    # Each knob alone at first, or the first to help would shut out one that helps more.
+    for knob in knobs:
+        peak = np.where(trust(climbing, start) < 1, top, merit(climbing, start))
+        going, trials = climbing, moved(start, knob, 1.0)
+        while (going := going & (trials[:, knob] < STRONGEST[knob] + 1)).any():
+            improves(going, trials)
+            peak = np.maximum(peak, found := merit(going, trials))
+            going, trials = going & (found >= _PAST_THE_PEAK * peak), moved(trials, knob, 1.0)
+    climbed = np.any(best != start, axis=1)
+    for step in (1.0, *_FINER_STEPS):
+        for knob, move in itertools.product(knobs, (step, -step)):
+            going = climbed
+            while going.any():
+                going = improves(going, moved(best, knob, move))
+    return best

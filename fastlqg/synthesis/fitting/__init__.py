@@ -1,1 +1,0 @@
-"""Stage 2: from evidence to a fitted plant, with its uncertainty."""

@@ -1,1 +1,0 @@
-"""Stage 3: from a fitted plant to the control law that will run."""

@@ -1,0 +1,94 @@
+"""Every check, in the order of its findings."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from .._support.once import once
+from ..errors import DataError
+from ..fitting.fit import Fit
+from .concern import Concern
+from .data_checks import drift, excitation, faults, nonlinearity, state, timing
+from .dataset import Dataset
+from .loop import Loop
+from .loop_checks import limits, modes
+
+FAULTS: tuple[Callable[[Dataset], Concern | None], ...] = (
+    faults.sentinel,
+    faults.angle_wrap,
+    faults.stuck_sensor,
+    timing.shifted_inputs,
+    nonlinearity.input_curve,
+    drift.drift,
+    nonlinearity.nonlinear_plant,
+)
+"""Flaws in single samples. Each sees the log as those before it have repaired it."""
+
+Role = Literal["flaw", "suspect", "limit"]
+"""A flaw is a warning if the loop fails, and otherwise a note. A suspect is asked only if the loop
+fails on a log that needs no repair. A limit is always a warning."""
+
+
+class Check(NamedTuple):
+    role: Role
+    of: Literal["data", "loop"]  # a `Dataset`, or a `Loop`
+    function: Callable[[Any], list[Concern]]
+    needs_state: bool = False  # one that is recorded
+
+
+CHECKS = (
+    Check("flaw", "data", state.late_sensor, needs_state=True),
+    Check("flaw", "data", state.flawed_state, needs_state=True),
+    Check("flaw", "loop", modes.short_horizon),
+    Check("suspect", "data", excitation.oversampling),
+    Check("suspect", "data", excitation.weak_excitation),
+    Check("suspect", "loop", modes.hidden_modes),
+    Check("limit", "data", state.feedthrough, needs_state=True),
+    Check("limit", "loop", limits.no_error_bars),
+    Check("limit", "data", state.unchecked),
+    Check("limit", "data", excitation.no_effect),
+    Check("limit", "loop", limits.poor_prediction),
+    Check("limit", "loop", limits.thin_margin),
+    Check("limit", "loop", limits.outside_limits),
+)
+
+
+def concerns(role: Role, data: Dataset, loop: Loop | None = None) -> list[Concern]:
+    """Without a loop, only those of the data."""
+    found = []
+    for check in CHECKS:
+        if check.role != role or (check.needs_state and data.structure.learned):
+            continue
+        if check.of == "data":
+            found += _of_data(data, check.function)
+        elif loop is not None:
+            found += check.function(loop)
+    return found
+
+
+@once
+def _of_data(data: Dataset, function: Callable[[Dataset], list[Concern]]) -> list[Concern]:
+    return function(data)
+
+
+class Examined(NamedTuple):
+    recorded: Dataset  # but for wild samples
+    repaired: Dataset
+    faults: list[Concern]
+    wild: list[Concern]
+
+
+@once
+def examine(fit: Fit) -> Examined:
+    recorded = data = Dataset(fit.evidence, fit.structure)
+    # Brief wraps pass for wild samples, and leaving those out hides the jumps of the longer ones.
+    if fit.cleaned.wild is not None:
+        uncleaned = Dataset(fit.cleaned.recorded, fit.structure)
+        data = uncleaned if faults.angle_wrap(uncleaned) else data
+    found = []
+    for diagnose in FAULTS if data.logs is not None else ():
+        with contextlib.suppress(DataError):  # a repair can leave too little to judge on
+            if (concern := diagnose(data)) is not None:
+                found.append(concern)
+                data = data if concern.repaired is None else data.of_logs(concern.repaired)
+    return Examined(recorded, data, found, faults.wild_samples(recorded, fit.cleaned))

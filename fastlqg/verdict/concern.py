@@ -1,0 +1,27 @@
+"""What a check hands in, before it is known whether that does harm or what would help."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..data.logs import Logs
+
+
+class Change(NamedTuple):
+    """Options worth trying: of `design`, or of `load` with what they do to the log."""
+
+    options: dict[str, Any]
+    edit: Callable[[Logs], Logs] | None = None
+
+
+class Concern(NamedTuple):
+    code: str
+    message: str
+    remedy: str  # for when no change helps
+    changes: tuple[Change, ...] = ()  # in the order in which to try them
+    repaired: Logs | None = None  # the log without this fault, on which to judge the loop
+    doubtful: bool = False  # the log as it is may be right after all
+    recurs: bool = False  # it will harm the running loop, however good the design
+
+
+LEARN_THE_STATE = Change({"order": "auto"})
+BE_ROBUST = Change({"robust": True})

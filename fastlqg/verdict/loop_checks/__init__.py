@@ -1,0 +1,1 @@
+"""Checks of a control law on the fitted plant."""

@@ -1,0 +1,109 @@
+"""Judge the loop on the rich fit: is it stable, and is its cost near what that fit allows?"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...controllers.law import ControlLaw
+from ...fitting.rich import SURELY_STABLE, RichFit
+from ...laws.problem import LqgProblem
+from ...lti.system import StateSpace
+from ..concern import BE_ROBUST, LEARN_THE_STATE, Change, Concern
+from ..loop import Loop
+
+_COSTLY = 0.2  # excess cost on the rich fit, beyond chance, that is worth a warning
+_UNCERTAIN = 0.25  # likewise, of the excess that the design's own error is expected to cause
+_UNVERIFIABLE = 1.0  # the rich fit's own error then doubles the cost, and can hide anything
+_CHANCE_DRAWS = 5  # behind the median of that error
+_GENTLER = (10, 100)  # factors on R that are tried as advice
+_RECORD_MORE = "Record more, with a larger input that changes faster."
+
+UNSTABLE_ON_FIT = (
+    "The loop is likely unstable: it is unstable even with the plant fitted to the data."
+)
+
+
+class Judgement(NamedTuple):
+    stable_share: float
+    excess: float  # of the cost over that of a design on the rich fit
+    chance: float  # how much of that the rich fit's own error would explain; 0 if not needed
+
+    @property
+    def is_stable(self) -> bool:
+        return self.stable_share >= SURELY_STABLE
+
+    @property
+    def clear_excess(self) -> float:
+        return (1 + self.excess) / (1 + self.chance) - 1 if self.chance < math.inf else 0.0
+
+
+def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
+    """What a margin and integral action add to the cost was asked for, so it does not count.
+
+    Sensor noise on a weighed channel adds to every cost, and can hide any difference. So for a
+    noisy state, only what can be predicted a step ahead is counted.
+    """
+    rng, built, weights = np.random.default_rng(0), loop.built, loop.specification.weights
+    if (share := rich.stable_share(loop.controller, rng)) < SURELY_STABLE:
+        return Judgement(share, math.inf, 0.0)
+    plant = LqgProblem.of_outputs(StateSpace.stack([rich.system]), rich.wiring, weights)
+    if noisy_state:
+        plant = plant._replace(unseen_cost=0.0)
+    least = float(plant.cost(plant.optimal_laws())[0])
+
+    def excess_of(laws: ControlLaw) -> float:
+        """0 if the rich fit has no best controller, or no noise."""
+        if rich.noise_free or not 0 < least < math.inf:
+            return 0.0
+        return float(np.median(plant.cost(laws))) / least - 1
+
+    excess = excess_of(built.law)
+    if built.law is not built.regulator:
+        nominal = loop.problem.nominal
+        nominal = nominal._replace(unseen_cost=0.0) if noisy_state else nominal
+        asked = nominal.price(built.law, built.regulator)
+        excess = min((1 + excess) / asked - 1, excess_of(built.regulator))
+    if not excess > _COSTLY:
+        return Judgement(share, excess, 0.0)
+    # The best controller for the true plant would show about as much as these do.
+    drawn = LqgProblem.of_outputs(rich.draws(_CHANCE_DRAWS, rng), rich.wiring, weights)
+    return Judgement(share, excess, excess_of(drawn.optimal_laws()))
+
+
+def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
+    """At most one: the worst."""
+    structure = loop.problem.fit.structure
+    others = () if structure.learned and structure.order is None else (LEARN_THE_STATE,)
+    gentler, safer = _gentler_weights(loop), () if loop.specification.robust else (BE_ROBUST,)
+    if not loop.is_stable:
+        return [Concern("unstable", UNSTABLE_ON_FIT, _RECORD_MORE, (Change({"method": "direct"}),))]
+    if not judgement.is_stable:
+        share = judgement.stable_share
+        message = (
+            f"The loop {'is likely' if share < 0.5 else 'may be'} unstable: the controller "
+            f"stabilises only {share:.0%} of the plants that fit the data, when nothing is assumed "
+            "of their state or delay."
+        )
+        return [Concern("unstable", message, _RECORD_MORE, (*others, *safer, *gentler))]
+    if judgement.clear_excess > _COSTLY:
+        message = (
+            "The loop is costly: a fit that assumes nothing of the state puts its cost at "
+            f"{1 + judgement.excess:.3g} times the least possible."
+        )
+        return [Concern("costly", message, _RECORD_MORE, others)]
+    if judgement.chance > _UNVERIFIABLE or loop.uncertainty.expected_excess > _UNCERTAIN:
+        message = (
+            "The plant is uncertain: the data says too little of it, where the loop works, to "
+            "tell whether the cost is near the least possible."
+        )
+        return [Concern("uncertain", message, _RECORD_MORE, gentler)]
+    return []
+
+
+def _gentler_weights(loop: Loop) -> tuple[Change, ...]:
+    """Rounded first, so that what is printed is what was tried."""
+    rounded = np.vectorize(lambda value: float(f"{value:.4g}"))
+    return tuple(
+        Change({"R": rounded(factor * loop.specification.weights.R)}) for factor in _GENTLER
+    )
