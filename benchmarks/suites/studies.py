@@ -13,7 +13,6 @@ from .cases import SMOKE, plant_of
 JOBS = ["identify", "robust", "own function", "Wishart"]
 PEERS = dict.fromkeys(JOBS, "NumPy identify")
 SIZES = ["2,1", "5,2", "10,3", "20,4", "30,6"]
-_MOST_ROBUST, _MOST_OWN = 10**6, 10**5  # repeats times n^3; repeats
 
 
 def weights(plant: fl.Plant) -> tuple[np.ndarray, np.ndarray]:
@@ -34,9 +33,12 @@ def prepare(
     N, T, repeats = (20, 6, 3) if SMOKE else (N, T, repeats)
     if job == "NumPy identify":
         return lambda: study_peers.study(plant, *weights(plant), N, T, repeats)
-    if (job == "robust" and repeats * plant.n**3 > _MOST_ROBUST) or (
-        job == "own function" and repeats > _MOST_OWN
-    ):
+    takes_minutes = {
+        "robust": repeats * plant.n**3 > 10**6,
+        "own function": repeats > 10**5,
+        "Wishart": T > 100,
+    }
+    if takes_minutes.get(job):
         raise NotImplementedError  # asv's way to skip a case
     K = np.zeros((plant.m, plant.n))
     method = {"own function": lambda data, Q, R: K, "Wishart": "identify"}.get(job, job)

@@ -34,10 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs([(arguments.plot, "a figure")], [arguments.file])
     if arguments.plot:
         check_figure_path(arguments.plot)
-    source, hints = (
-        Source(arguments.file),
-        Hints(*(getattr(arguments, key) for key in Hints._fields)),
-    )
+    source = Source(arguments.file)
+    hints = Hints(*(getattr(arguments, key) for key in Hints._fields))
     try:
         contents = open_source(source, hints)
     except SeveralSheets as error:

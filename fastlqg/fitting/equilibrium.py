@@ -34,10 +34,8 @@ class Equilibria:
         This and `predict` take stacks too.
         """
         pooled, n = self.pooled, self.n
-        mean, chance = (
-            pooled.mean[..., self.now],
-            _SIGMAS * self.spread[..., self.now] / np.sqrt(runs),
-        )
+        mean = pooled.mean[..., self.now]
+        chance = _SIGMAS * self.spread[..., self.now] / np.sqrt(runs)
         off_centre = np.abs(mean) > chance
         # Runs that all start from one place have a mean state that is a transient, not a level.
         drift = T * np.abs(pooled.mean[..., self.next[:n]] - mean[..., :n])

@@ -159,10 +159,8 @@ class FittedPlant:
             Where to save it too.
         """
         if found := self.identification:
-            responses, predictions = (
-                (found.frequency_response, found.step_response),
-                found.predictions,
-            )
+            responses = (found.frequency_response, found.step_response)
+            predictions = found.predictions
         else:
             system = StateSpace.of(self.A, self.B, self.C @ self.A, self.C @ self.B)
             sure = Responses(system, StateSpace.stack([system] * 2), _USUAL_TRANSITIONS)

@@ -60,10 +60,8 @@ def read_ahead(evidence: Evidence, structure: Structure, *, drawn: bool, checked
         if checked and not structure.method.whole_runs:
             blocks += [(steps, longest, REPLICAS) for steps in (step, longest)]
     if checked or (drawn and not structure.learned):
-        pooled += [
-            min(2, T),
-            *([T] if is_compact else [1, rich_steps(evidence, structure.learned)]),
-        ]
+        pooled.append(min(2, T))
+        pooled += [T] if is_compact else [1, rich_steps(evidence, structure.learned)]
     if checked and not is_compact:
         pooled.append(recent_steps(evidence, structure)[1])
     check_width(max(pooled), evidence.m, evidence.n, evidence.p)
@@ -75,10 +73,8 @@ def read_ahead(evidence: Evidence, structure: Structure, *, drawn: bool, checked
     if checked and reader.splits_by_run:
         (training, rest), ahead = reader.split(TRAINING_SHARE), min(HELD_OUT_STEPS, T)
         if not structure.learned:
-            stretches += [
-                whole_stretch(training, step),
-                *spread_stretches(rest.windows(ahead), ahead),
-            ]
+            stretches.append(whole_stretch(training, step))
+            stretches += spread_stretches(rest.windows(ahead), ahead)
         elif is_compact:
             stretches.append(whole_stretch(training, T))
     reader.read_ahead(stretches)

@@ -123,7 +123,8 @@ class RecordedEstimate(Estimate):
         return StateSpace(coefficients[..., None, :, :] + changes, covariance[..., None, :, :], n)
 
     def draws(self, count: int, rng: np.random.Generator) -> StateSpace:
-        coefficients, (size, regressors) = self.system[0], self.system[0].shape[-2:]
+        coefficients = self.system.coefficients
+        size, regressors = coefficients.shape[-2:]
         degrees = max(round(self.pooled.samples) - regressors, size)
         wishart = np.array([bartlett(size, degrees, rng).T for _ in range(count)])
         roots = times(self._noise_root, wishart)

@@ -77,10 +77,8 @@ class RichFit:
         response = self._whitened_response(controller, np.exp(1j * np.maximum(angles, _BESIDE_ONE)))
         response, outside = response[:, _can_wind(response)], int(np.sum(np.abs(poles) >= 1))
         flat = np.ascontiguousarray(response).reshape(len(response), -1).view(float)
-        batches, stable = (
-            int(np.clip(_NYQUIST_WORK / (_DRAWN_AT_ONCE * q * flat.size), *_BATCHES)),
-            0,
-        )
+        batches = int(np.clip(_NYQUIST_WORK / (_DRAWN_AT_ONCE * q * flat.size), *_BATCHES))
+        stable = 0
         for done in range(1, batches + 1):
             changes = rng.standard_normal((_DRAWN_AT_ONCE * q, len(response))) @ flat
             stable += int(

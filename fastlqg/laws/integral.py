@@ -38,10 +38,8 @@ def with_integral_action(family: Family, tuning: Tuning, rate: float) -> Control
 
 def default_rate(family: Family, tuning: Tuning, changes: Array) -> float:
     """Well ahead of the response to a set point, or as much slower as keeps the loop safe."""
-    problem, law = (
-        family.problem,
-        functools.cache(functools.partial(with_integral_action, family, tuning)),
-    )
+    problem = family.problem
+    law = functools.cache(functools.partial(with_integral_action, family, tuning))
     margin = functools.cache(
         lambda rate: disk_margin(problem.plant, law(rate).system(), coarse=True)
     )

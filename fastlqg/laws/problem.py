@@ -38,10 +38,8 @@ class LqgProblem(NamedTuple):
         n, states = system.n, np.arange(system.n)
         if S.any():  # it pairs u(t) with the channels at t, so the state must hold them
             grown = np.insert(system.coefficients, [n] * len(Q), 0.0, axis=-1)
-            system, states = (
-                system._replace(coefficients=grown),
-                np.append(states, n + wiring.weighed),
-            )
+            system = system._replace(coefficients=grown)
+            states = np.append(states, n + wiring.weighed)
             weights, unseen = Weights(np.pad(Q, (n, 0)), R, np.pad(S, ((n, 0), (0, 0)))), 0.0
         else:  # the cost of the channels at t + 1 is charged at t
             weighed = system.with_outputs(wiring.weighed)

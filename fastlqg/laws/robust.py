@@ -49,13 +49,9 @@ class Merit:
         if least.ndim > 1:
             laws = laws.chosen(np.s_[:, None])
             if len(fits) < len(least):
-                unseen = (
-                    plants.unseen_cost[fits] if np.ndim(plants.unseen_cost) else plants.unseen_cost
-                )
-                plants, least = (
-                    plants._replace(plant=plants.plant.chosen(fits), unseen_cost=unseen),
-                    least[fits],
-                )
+                unseen = np.broadcast_to(plants.unseen_cost, least.shape)[fits]
+                plants = plants._replace(plant=plants.plant.chosen(fits), unseen_cost=unseen)
+                least = least[fits]
         return merits(least, plants.cost(laws)).mean(axis=-1)
 
 
@@ -89,9 +85,10 @@ def robust_law(problem: DesignProblem) -> Regulator:
     start = np.atleast_2d(untuned)
     scouted = Merit(problem, seed=4, count=_SCOUTS)(family.plain, np.arange(len(start)))
     gainful = np.reshape(scouted <= 1 - _NO_REGRET, len(start))
-    if not gainful.any() and delay_discount(problem, family.plain) == 1:
-        return plain
-    gainful |= not gainful.any()
+    if not gainful.any():
+        if delay_discount(problem, family.plain) == 1:
+            return plain
+        gainful = ~gainful
 
     @_remembered
     def own(fits: Indices, tunings: Array) -> Array:
@@ -110,15 +107,12 @@ def robust_law(problem: DesignProblem) -> Regulator:
     @_remembered
     def trust(fits: Indices, tunings: Array) -> Array:
         """The draws are only as good as the fit, so a thin margin counts as doubling the regret."""
-        laws, plants, trusts = (
-            family.laws(fits, tunings),
-            problem.plant.chosen(fits),
-            np.ones(len(fits)),
-        )
+        laws = family.laws(fits, tunings)
+        plants = problem.plant.chosen(fits)
+        trusts = np.ones(len(fits))
         controllers = StateSpace.stack([laws.system()]) if laws.K.ndim == 2 else laws.system()
-        for k in np.flatnonzero(
-            ~surely_keeps(plants, controllers, _CLEAR_OF_THIN * DEFAULT_MARGIN)
-        ):
+        is_ample = surely_keeps(plants, controllers, _CLEAR_OF_THIN * DEFAULT_MARGIN)
+        for k in np.flatnonzero(~is_ample):
             controller = controllers._replace(coefficients=controllers.coefficients[k])
             if np.isfinite(controller.coefficients).all():
                 kept = disk_margin(plants.chosen(k), controller, coarse=True) / DEFAULT_MARGIN

@@ -140,10 +140,8 @@ class Repeat:
             return exact.estimate_error(self._kf().gain(exact.T))
         if name == "lqg_input":
             return _root_mean_square(self._runs().u - self._exact_runs().u)
-        error, plant = (
-            lqg_gain(self._K(), self._kf(), self._runs()) - exact.K_lqg,
-            self.problem.plant,
-        )
+        error = lqg_gain(self._K(), self._kf(), self._runs()) - exact.K_lqg
+        plant = self.problem.plant
         if plant.m == 1:
             return spectral_norm(error)
         # The gain is not unique: compare its action.

@@ -38,10 +38,8 @@ class Spread:
         covariance = self.predictor.covariance
         noise = np.linalg.cholesky(covariance)
         for step in linalg.cho_solve((ridged, True), root @ white, check_finite=False).T:
-            moved, other = (
-                self.quadratic.moved(step),
-                noise @ bartlett(len(noise), self.degrees, rng).T,
-            )
+            moved = self.quadratic.moved(step)
+            other = noise @ bartlett(len(noise), self.degrees, rng).T
             yield Predictor(
                 moved.dynamics - at.dynamics,
                 moved.output - at.output,

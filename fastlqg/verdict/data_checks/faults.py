@@ -40,10 +40,8 @@ def sentinel(data: Dataset) -> Concern | None:
     """One value, far from all the others, that a channel holds for longer than a wild sample."""
     for name, signal in zip(data.labels, data.table.T, strict=True):
         for value in (np.nanmin(signal), np.nanmax(signal)):
-            rows, rest = (
-                np.flatnonzero(signal == value),
-                signal[(signal != value) & ~np.isnan(signal)],
-            )
+            rows = np.flatnonzero(signal == value)
+            rest = signal[(signal != value) & ~np.isnan(signal)]
             if (
                 1 < len(rows) < len(rest)
                 and len(np.unique(rest)) > 2
