@@ -159,5 +159,7 @@ class Regulator(NamedTuple):
     tunings: Array  # a `Tuning`, or one for each fit of a stack
 
     def law(self) -> ControlLaw:
+        if not self.tunings.any():
+            return self.family.plain
         tunings = np.atleast_2d(self.tunings)
         return self.family.laws(np.arange(len(tunings)), tunings)

@@ -57,6 +57,11 @@ def one_by_one(function: Callable[..., Any], *stacks: Array) -> Array:
     return found.reshape(leading + found.shape[1:])
 
 
+def padded_count(count: int) -> int:
+    """For a stack that lies innermost. An odd number of lines spreads its entries over the cache."""
+    return (-(-count // 8) | 1) * 8
+
+
 def in_lanes(
     kernel: Any, stacks: Sequence[Array], results: Sequence[Shape], room: int, products: int = 1
 ) -> list[Array]:
@@ -74,7 +79,7 @@ def in_lanes(
             stack = np.broadcast_to(stack, leading + shape).reshape(axes + shape)
         operands.append(np.broadcast_to(stack, (2, *axes, *shape)))
     groups = -(-count // WIDTH)
-    outs = [aligned_empty(*shape, (groups | 1) * WIDTH) for shape in results]
+    outs = [aligned_empty(*shape, padded_count(count)) for shape in results]
     rows, columns = stacks[0].shape[-2:]
     is_long = (
         count * (rows + 1) * (columns + 1) * (min(rows, columns) + 1) * products > WORTH_THREADS

@@ -13,6 +13,7 @@ from .._kernels.threads import available_threads, run_parts
 from .._support.memory import aligned_empty, aligned_rows
 from .._support.types import Array, Indices
 from ..data.gram import panel_count
+from ..lti.stacks import padded_count
 from .experiment import Setup
 from .plant import Plant
 from .program import RECORDING_STREAM, build_program
@@ -103,12 +104,12 @@ class RepeatSimulator:
         products, total = (len(columns) + 1) * len(columns) * REPEAT_LANES, None
         for parts, edges in _slices(N, work, share, groups):
             room = _room(parts, program, frames, products)
-            grams = np.empty((len(edges) - 1, width + 1, width + 1, len(seeds)))
+            grams = aligned_empty(len(edges) - 1, width + 1, width + 1, padded_count(len(seeds)))
             grams[:, 0, 0] = (np.diff(edges) * (T + 1 - steps))[:, None]
             given = repeats.Repeats(blocks, start_blocks, self._steps, seeds, share, edges)
             arguments = program, given, wanted, grams, samples, room
             run_parts(repeats.windows_part, parts, *arguments)
-            total = _added(total, grams)
+            total = _added(total, grams[..., : len(seeds)])
         assert total is not None
         return total.transpose(2, 0, 1), samples
 

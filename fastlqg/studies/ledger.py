@@ -35,23 +35,25 @@ class Ledger:
             self._check_functions(stored[0])
 
     def unknown(self, i: int, j: int, repeats: Any = slice(None)) -> Mask:
+        repeats = _as_slice(repeats)
         return np.isnan(self.values[:, i, j][:, repeats]) & ~self.done[i, j, repeats]
 
     def record(self, i: int, j: int, repeats: Indices, found: Outcome | Array) -> int:
         """An `Outcome` finishes its repeats; bare values may leave some. Counts what is new."""
-        unknown, values = self.unknown(i, j, repeats), self.values[:, i, j]
+        own = _as_slice(repeats)
+        unknown, values = self.unknown(i, j, own), self.values[:, i, j]
         given = found.values if isinstance(found, Outcome) else found
-        values[:, repeats] = given = np.where(unknown, given, values[:, repeats])
+        values[:, own] = given = np.where(unknown, given, values[:, own])
         if isinstance(found, Outcome):
             self.failures += [
                 [self.problem.errors[row], self.N[i], self.T[j], int(repeats[k]), reason]
                 for row, k, reason in found.failures
                 if unknown[row, k]
             ]
-            self.done[i, j, repeats] = True
+            self.done[i, j, own] = True
         else:
             unknown &= ~np.isnan(given)
-            self.done[i, j, repeats] = ~np.isnan(given).any(axis=0)
+            self.done[i, j, own] = ~np.isnan(given).any(axis=0)
         self.checkpoint.save(self._fields)
         return int(unknown.sum())
 
@@ -106,6 +108,13 @@ class Ledger:
         failures = sorted(failure for failure in self.failures if failure[0] in errors)
         settings = self.settings | {"errors": list(errors)}
         return StudyResult(settings, errors, failures, library_versions())
+
+
+def _as_slice(repeats: Any) -> Any:
+    """Rising numbers that have no gap, which index many times faster so."""
+    if isinstance(repeats, slice) or repeats[-1] - repeats[0] >= len(repeats):
+        return repeats
+    return slice(repeats[0], repeats[-1] + 1)
 
 
 def _python() -> str:
