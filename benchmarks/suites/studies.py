@@ -30,6 +30,7 @@ def prepare(
     job: str, N: int = 20, T: int = 6, repeats: int = 1000, size: str | None = None
 ) -> Callable[[], Any]:
     plant = plant_of(f"{size},1") if size else fl.plants.laplacian()
+    N = 100 if size else N  # the largest plant would be refused on fewer
     N, T, repeats = (20, 6, 3) if SMOKE else (N, T, repeats)
     if job == "NumPy identify":
         return lambda: study_peers.study(plant, *weights(plant), N, T, repeats)
