@@ -58,7 +58,7 @@ def one_by_one(function: Callable[..., Any], *stacks: Array) -> Array:
 
 
 def padded_count(count: int) -> int:
-    """For a stack that lies innermost. An odd number of lines spreads its entries over the cache."""
+    """For a stack that lies innermost. An odd number of lines spreads it over the cache."""
     return (-(-count // 8) | 1) * 8
 
 
