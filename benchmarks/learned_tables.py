@@ -73,7 +73,7 @@ def log_row(u, y, peers):
 
     def ratio(predicted):
         wanted = y[cut + AHEAD :]
-        errors = (np.linalg.norm(guess - wanted) for guess in (predicted[cut:], y[cut:-AHEAD]))
+        errors = (np.linalg.norm((guess - wanted)[:-1]) for guess in (predicted[cut:], y[cut:-AHEAD]))
         return np.nan_to_num(np.divide(*errors), nan=np.inf)
 
     training, whole = (fl.Trajectories.from_logs([(u[:k], None, y[:k])]) for k in (cut, len(y)))
@@ -84,7 +84,7 @@ def log_row(u, y, peers):
         with np.errstate(all="ignore"):
             found = [ratio(subspace_peers.predict(one, u, y, AHEAD)) for one in models.values()]
         ratios.append(min(found, default=np.inf))
-    return len(plant.A), ratios
+    return plant.order, ratios
 
 
 def logs(arguments, peers):

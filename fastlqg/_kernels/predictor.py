@@ -3,8 +3,9 @@
 With v = [s, u, z, level], one product with `step` gives [next s | e | zhat | u | level], where e is
 the whitened error of the prediction zhat. All after the next s are the regressors r.
 
-The unknowns are M in s+ = ... + M r, and the whitened output matrix. For output o the derivatives
-by M follow Psi+ = F' Psi + C[o]' r', which costs far less than a filter for each unknown.
+The unknowns are M in s+ = ... + M r, and the whitened map to zhat from s, level and, with
+feedthrough, u. For output o the derivatives by M follow Psi+ = F' Psi + C[o]' r', which costs far
+less than a filter for each unknown.
 
 Work is cut at any sample. A part that starts within a run first rebuilds s and Psi from the
 `memory` samples before it, which is exact to round-off because the predictor forgets.
@@ -19,7 +20,7 @@ from .simd import WIDTH, fma, get, load, put, splat, store
 
 
 class Records(NamedTuple):
-    """Flat signals, and the unbroken runs in them. A run's last input is never read."""
+    """Flat signals, and the unbroken runs in them."""
 
     u: Array
     x: Array
@@ -31,6 +32,7 @@ class Records(NamedTuple):
     u_start: Indices
     x_start: Indices
     level: Array  # what stands for the constant 1 in each run
+    has_last_input: bool = False  # or else a run's last input is never read
 
 
 class Channels(NamedTuple):
@@ -55,6 +57,7 @@ def read_sample(records: Records, channels: Channels, run: int, t: int, v: Array
     """v[at:] = [u, z, level]."""
     m, n, level = records.m, records.n, get(records.level, run)
     last = t + 1 == get(records.first_sample, run + 1) - get(records.first_sample, run)
+    last &= not records.has_last_input
     u_at, row = (get(records.u_start, run) + t) * m, get(records.x_start, run) + t
     for k in range(m):
         offset = 0.0 if last else get(records.u, u_at + k) - get(channels.centre, k) * level
@@ -118,8 +121,12 @@ def errors_part(
     scratch: Array,
     products: Array,
     pulls: Array,
+    trace: Array,
 ) -> None:
-    """Add e e' to products[part] or, if `pulls` has rows, response' e to each run's row of it."""
+    """Add e e' to products[part] or, if `pulls` has rows, response' e to each run's row of it.
+
+    If `trace` has rows, each sample's v goes there.
+    """
     q, n = recursion.C.shape
     first_sample, response, head = records.first_sample, recursion.response, len(recursion.response)
     start = _past_head(first_sample, edges[part], head)
@@ -135,6 +142,8 @@ def errors_part(
         for t in range(_begin(recursion, run, first, v), last):
             read_sample(records, channels, run, t, v, n)
             _advance(recursion.step, v, out, n + q)
+            for i in range(inputs if len(trace) and t >= first else 0):
+                put(trace, (first_sample[run] + t) * inputs + i, get(v, i))
             _copy(out, v, n)
             if len(pulls):
                 for o in range(q):
@@ -235,6 +244,7 @@ def derivatives_part(
     tile, sums, size = tiles[part, STARTS:], part_sums[part], q * n * k
     psi, rest = work.scratch[part, : 2 * size], work.scratch[part, 2 * size :]
     cross, v, out = rest[: n * width], rest[n * width :], rest[n * width + inputs :]
+    read = (layout.y_end - n * k) // q - 1  # entries of v that zhat depends on
     clear(sums)
     run = find_run(first_sample, start)
     while start < stop:
@@ -254,10 +264,10 @@ def derivatives_part(
                     store(tile, _at(rows, column), load(psi, now + o * n * k + column, WIDTH))
                 for column in range(n * k, width, WIDTH):
                     store(tile, _at(rows, column), splat(0.0, WIDTH))
-                own = n * k + o * (n + 1)
-                for i in range(n):
+                own = n * k + o * (read + 1)
+                for i in range(read):
                     put(tile, _at(rows, own + i), get(v, i))
-                put(tile, _at(rows, own + n), get(v, inputs - 1))
+                put(tile, _at(rows, own + read), get(v, inputs - 1))
                 put(tile, _at(rows, layout.y_end), get(out, n + o))
                 for i in range(n if t < head else 0):
                     weight = get(response, (t * q + o) * n + i)

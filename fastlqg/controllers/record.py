@@ -74,6 +74,7 @@ def write_record(record: Record, path: FilePath) -> None:
     arrays |= {f"{key}0": value for key, value in record.operating_point._asdict().items()}
     if record.fitted:
         arrays |= {f"fitted_{key}": getattr(record.fitted, key) for key in _PLANT_ARRAYS}
+        arrays |= {"fitted_D": record.fitted.D, "fitted_order": np.array(record.fitted.order)}
     for part in (record.tracking, record.limits, record.governor):
         arrays |= part._asdict() if part else {}
     # For programs in other languages; fastlqg derives these again.
@@ -200,4 +201,15 @@ def _fitted_plant(arrays: Mapping[str, Any], dt: float | None, names: Names) -> 
     found |= {
         key: checks.vector(key, arrays[f"fitted_{key}"], size) for key, size in vectors.items()
     }
-    return FittedPlant(**found, dt=dt, inputs=names.u, outputs=names.y)
+    D, order = np.zeros((p, m)), n
+    if "fitted_D" in arrays:  # releases up to 0.2.0 had neither
+        D = checks.matrix("D", arrays["fitted_D"], p, m)
+        order = checks.whole_number("order", np.asarray(arrays["fitted_order"]).item(), 1, n)
+    return FittedPlant(
+        **found,
+        dt=dt,
+        inputs=names.u,
+        outputs=names.y,
+        feedthrough=D if D.any() else None,
+        own_states=order,
+    )

@@ -42,10 +42,15 @@ class Pooled(NamedTuple):
             return self.factor[..., : len(columns), : len(columns)]
         return triangular(self.factor[..., columns])
 
+    def first(self, steps: int) -> "Pooled":
+        """The same windows, cut to their first steps."""
+        return self._cut(0, steps)
+
     def last(self, steps: int) -> "Pooled":
-        """The same windows, cut to their last steps."""
-        kept = self.columns.window(len(self.columns.u) - steps, steps)
-        columns = Columns.of(steps, *map(len, self.names))
+        return self._cut(len(self.columns.u) - steps, steps)
+
+    def _cut(self, start: int, steps: int) -> "Pooled":
+        kept, columns = self.columns.window(start, steps), Columns.of(steps, *map(len, self.names))
         return self._replace(
             factor=triangular(self.factor[:, kept]), mean=self.mean[kept], columns=columns
         )

@@ -1,7 +1,7 @@
 """Mend what a logger did: marks for missing values, wrapped angles, columns out of step."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,20 @@ def unwrapped(logs: Logs, columns: list[int], period: float) -> Logs:
         first = np.searchsorted(record[rows], record[rows])  # each record starts as it was logged
         table[rows, column] -= period * (turns - turns[first])
     return logs.with_table(table)
+
+
+def delayed(logs: Logs, delays: Sequence[int], rest: int = 0) -> Logs:
+    """Each input so many rows later, with `rest` copies of each record's first row before it."""
+    lengths, m = logs.record_lengths + rest, logs.channels[0]
+    first = np.repeat(np.cumsum(logs.record_lengths) - logs.record_lengths, lengths)
+    t = np.arange(len(first)) - np.repeat(np.cumsum(lengths) - lengths, lengths) - rest
+    logged = logs.table()
+    table = logged[first + np.maximum(t, 0)]
+    for k, delay in enumerate(delays):
+        table[:, k] = logged[first + np.maximum(t - delay, 0), k]
+        table[(t < delay) & (not rest), k] = np.nan
+    table[np.cumsum(lengths) - 1, :m] = np.nan
+    return logs._replace(record_lengths=lengths).with_table(table)
 
 
 def shifted(logs: Logs, rows: int) -> Logs:

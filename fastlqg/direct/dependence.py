@@ -1,5 +1,6 @@
 """A test of whether some signals say anything more about others."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,12 @@ def dependence(
         return Dependence(1.0, 0.0)
     trace = np.sum(times(left.mT, right) ** 2, axis=(-2, -1))
     return Dependence(chdtrc(pairs, degrees * trace / inflation), trace - pairs / degrees)
+
+
+def chi_square(degrees: float, chance: float) -> float:
+    """About the value that is passed with a small chance (Wilson and Hilferty), without SciPy."""
+    z, variance = -NormalDist().inv_cdf(chance), 2 / (9 * degrees)
+    return degrees * (1 - variance + z * variance**0.5) ** 3
 
 
 def unexplained_share(signals: Array, given: Array) -> Array:

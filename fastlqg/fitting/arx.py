@@ -10,10 +10,13 @@ from .._support.types import Array
 from ..data.pooling import Pooled
 from ..lti.linalg import solve_upper, triangular
 from .evidence import Evidence
-from .predictor import NOISE_FLOOR, floored
+from .predictor import NOISE_FLOOR, Predictor, floored
 
 SAMPLES_PER_ARX_COEFFICIENT = 4
 """Fewer than other regressions get, since Akaike's criterion then chooses how many to use."""
+
+FALSE_EFFECT = 1e-4
+"""The chance, at each lag, of seeing an input that does nothing."""
 
 _LONGEST_PAST, _WIDEST_WINDOW = 80, 640  # samples, and numbers: a factor then takes milliseconds
 _WIDEST_SUMMARY = 1024  # numbers, past which the runs themselves are quicker
@@ -31,6 +34,31 @@ class Arx(NamedTuple):
         """Indexed [lag - 1, output, channel of u and z]."""
         q = len(self.covariance)
         return self.coefficients.reshape(q, -1, m + q).transpose(1, 0, 2)
+
+    def as_predictor(self, m: int) -> Predictor:
+        """In observer form, about the channels' means."""
+        gains: Array = np.vstack(list(self.by_lag(m)))
+        size, q = len(gains), len(self.covariance)
+        dynamics = np.column_stack([np.eye(size, k=q), gains, np.zeros(size)])
+        return Predictor(dynamics, np.eye(q, size + 1), self.covariance)
+
+    def first_effects(self, m: int) -> list[int | None]:
+        """For each input, the samples beyond the first before it clearly shows; None if never."""
+        from scipy.special import chdtrc  # slow to import
+
+        q, size = self.coefficients.shape
+        white = np.linalg.solve(np.linalg.cholesky(self.covariance), self.coefficients)
+        roots, found = solve_upper(self.factor, np.eye(size)), []
+        for columns in np.arange(size).reshape(-1, m + q).T[:m]:
+            # A slow input blurs each lag alone, so test the first few together, and their sum.
+            root = triangular(roots[columns].T)
+            scores = np.sum(solve_upper(root, white[:, columns].T, transposed=True) ** 2, axis=1)
+            sums = np.sum(np.cumsum(white[:, columns], axis=1) ** 2, axis=0)
+            sums /= np.sum(np.cumsum(root, axis=1) ** 2, axis=0)
+            together = chdtrc(q * np.arange(1, len(columns) + 1), np.cumsum(scores))
+            clear = np.minimum(together, chdtrc(q, sums)) < FALSE_EFFECT
+            found.append(int(clear.argmax()) if clear.any() else None)
+        return found
 
 
 class ArxModels:

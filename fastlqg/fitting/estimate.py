@@ -11,9 +11,12 @@ from .._support.types import Array
 from ..data.names import Names
 from ..lti.system import StateSpace
 from .channels import Wiring
+from .disturbance import Disturbance
 from .evidence import Evidence
 from .plant import FittedPlant
 from .responses import PAIRS, Predictions, Responses
+from .slow_modes import LastingModes
+from .timing import UNTIMED
 
 HELD_OUT_STEPS = 10  # ahead: far enough for a wrong pole to show
 MISSED_EQUILIBRIUM = 0.02  # of a channel's spread, past which a point is no equilibrium
@@ -34,7 +37,7 @@ class Equilibrium(NamedTuple):
 
 
 class Estimate(ABC):
-    evidence: Evidence
+    evidence: Evidence  # without what a disturbance did to it
     system: StateSpace  # in the user's units, and in deviations from an equilibrium
     wiring: Wiring
     names: Names  # of its inputs, its states and what is sensed
@@ -44,6 +47,19 @@ class Estimate(ABC):
     hidden_covariance: Any = 0.0  # of a weighed state about the system's own
     measures_state = False  # the sensors give the state itself, so it needs no filter
     sees_every_mode = False
+    timing = UNTIMED
+    disturbances: tuple[Disturbance, ...] = ()
+    lasting: LastingModes | None = None  # of a recorded state
+
+    @property
+    def order(self) -> int:
+        """Without the states of dead times and disturbances."""
+        return self.system.n
+
+    @property
+    def steady(self) -> "Estimate":
+        """Without the states of a disturbance. Integral action takes their place."""
+        return self
 
     @abstractmethod
     def nearby(self, pairs: int, seed: int) -> StateSpace:
@@ -80,4 +96,5 @@ class Estimate(ABC):
 
     @functools.cached_property
     def responses(self) -> Responses:
-        return Responses(self.system, self.nearby(PAIRS, 0), self.evidence.transitions)
+        steady = self.steady
+        return Responses(steady.system, steady.nearby(PAIRS, 0), self.evidence.transitions)

@@ -27,6 +27,7 @@ FEWEST_RUNS = 10
 TRAINING_SHARE = 0.7  # the rest is held out
 REPLICAS = 50  # a standard error from as many is good to 10%
 
+_LONG_RUN = 100  # steps
 _FEWEST_BLOCKS = 8  # of a jackknife, even if they are then short
 _BLOCK_WINDOWS = 10  # least length of a block, in windows' lengths, so that blocks barely overlap
 _STRETCHES, _STRETCH = 16, 256  # a sample of the windows that is quick to gather
@@ -41,13 +42,14 @@ class Replicas(NamedTuple):
 class Evidence:
     """Moments of the data's windows, for any number of steps and with any block left out.
 
-    `samples` is the one way to single samples. It is None for a summary.
+    `samples` is the one way to single samples. It is None for a summary. Data that is
+    `simulated` has no disturbance and no feedthrough, so a recorded state is not searched for them.
     """
 
-    def __init__(self, source: Trajectories | Summary | Reader) -> None:
+    def __init__(self, source: Trajectories | Summary | Reader, simulated: bool = False) -> None:
         source = Reader(source) if isinstance(source, Trajectories) else source
         data = source.data if isinstance(source, Reader) else source
-        self._source = source
+        self._source, self.simulated = source, simulated
         self.samples = Samples(source) if isinstance(source, Reader) else None
         self.N, self.T, self.m, self.n, self.p = source.N, data.T, data.m, data.n, data.p
         self.dt, self.names, self.decimation = data.dt, data.names, data.decimation
@@ -90,7 +92,12 @@ class Evidence:
         """Of this data after an edit. It keeps T, unless that would lose most of the samples."""
         keeps = 2 * logs.lengths[logs.lengths > self.T].sum() > logs.lengths.sum()
         dt = self.dt and self.dt * logs.decimation / self.decimation
-        return Evidence(LogWindows(logs, self.T if keeps else None, dt, self.names))
+        return Evidence(LogWindows(logs, self.T if keeps else None, dt, self.names), self.simulated)
+
+    @property
+    def has_long_runs(self) -> bool:
+        """A short one cannot tell a lasting disturbance, or a dead time, from a transient."""
+        return self.count(_LONG_RUN) > 0
 
     def records(self) -> Records:
         """The runs whole or, for a summary, runs that give the same sums of squared errors."""
@@ -119,6 +126,12 @@ class Samples:
     def screened(self, steps: int) -> Array:
         """Every window if they are few, and otherwise a sample that is quick to gather."""
         return self.reader.rows(screened_stretches(self.reader.windows(steps), steps))
+
+    def strided(self, steps: int, most: int) -> Array:
+        """At most so many windows, evenly spaced over data that is in memory."""
+        numbers = self.reader.windows(steps)
+        chosen = np.arange(numbers.start, numbers.stop, -(-len(numbers) // most))
+        return self.reader.data._windows(steps).chosen(chosen)
 
     def logs(self, most: int | None = None) -> Logs | None:
         """The data, or its first `most` samples, as logs; None if a copy would be too large."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support.once import once
+from .._support.progress import stage
 from ..lti.system import StateSpace
 from .estimate import Estimate
 from .evidence import Evidence
@@ -38,7 +39,8 @@ class Fit:
         cleaned = without_wild_samples(evidence, structure)
         if cleaned.wild is not None:
             structure = Structure.of(options, cleaned.evidence)
-        estimates = ESTIMATORS[structure.estimator](cleaned.evidence, structure)
+        with stage("fitting the plant"):
+            estimates = ESTIMATORS[structure.estimator](cleaned.evidence, structure)
         return cls(options, structure, cleaned, estimates)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -51,18 +53,31 @@ class Fit:
 
     @property
     def rich(self) -> RichFit:
-        return rich_fit(self.evidence, self.structure.learned)
+        best = self.estimates[0]
+        return rich_fit(best.evidence, self.structure.learned, best.timing, best.lasting)
+
+    def delays(self, estimate: Estimate) -> tuple[int | None, ...]:
+        """The fitted dead times if they were sought, and else how long each input takes to show."""
+        shown, fitted = self.rich.delays, estimate.timing.delays or (0,) * self.evidence.m
+        if not (self.structure.learned and self.evidence.samples and self.evidence.has_long_runs):
+            return shown
+        return tuple(
+            None if lag is None else delay for lag, delay in zip(shown, fitted, strict=True)
+        )
 
     def notes(self, estimate: Estimate) -> tuple[str, ...]:
         return (*self.cleaned.recorded.notes, *estimate.notes)
 
+    def plausible(self, steady: bool) -> list[Estimate]:
+        return [one.steady if steady else one for one in self.estimates]
+
     @once
-    def draws(self, count: int, seed: int) -> StateSpace:
+    def draws(self, count: int, seed: int, steady: bool) -> StateSpace:
         """Of every plausible order, in proportion to its support."""
-        rng = np.random.default_rng(seed)
-        if len(self.estimates) == 1:
-            return self.estimates[0].draws(count, rng)
+        rng, estimates = np.random.default_rng(seed), self.plausible(steady)
+        if len(estimates) == 1:
+            return estimates[0].draws(count, rng)
         support = np.cumsum([one.support or 0.0 for one in self.estimates])
         counts = np.diff(np.round(count * support / support[-1]).astype(int), prepend=0)
-        shares = zip(self.estimates, counts, strict=True)
+        shares = zip(estimates, counts, strict=True)
         return StateSpace.stack([one.draws(share, rng) for one, share in shares if share])

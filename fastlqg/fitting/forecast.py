@@ -26,12 +26,13 @@ def forecast(
     centre, runs = np.append(plant.u_mean, plant.y_mean), len(first_rows)
     channels = Channels(measured, centre, np.ones(len(centre)))
     dynamics = np.column_stack([plant.A, plant.B, plant.drift]).copy()
+    sensing = (plant.C if plant.feedthrough is None else np.hstack([plant.C, plant.D])).copy()
     gains = _settling_gains(plant, int(np.diff(records.first_sample).max()))
     parts = min(available_threads(), runs)
     edges = np.arange(parts + 1) * runs // parts
     scratch = aligned_rows(parts, 3 * len(plant.A) + len(centre) + 1)
     for steps, out in wanted:
-        model = Forecaster(dynamics, plant.C.copy(), gains, steps, first_rows)
+        model = Forecaster(dynamics, sensing, gains, steps, first_rows)
         run_parts(forecast_part, parts, records, channels, model, edges, scratch, out)
 
 

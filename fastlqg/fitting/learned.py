@@ -1,36 +1,39 @@
 """A plant whose state is learned from its inputs and measurements."""
 
+import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
-from .._support.limits import MAX_ORDER, MAX_UNKNOWNS
+from .._kernels.predictor import Records
 from .._support.once import once
-from .._support.types import Array
+from .._support.types import Array, Mask
 from ..data.names import Names
 from ..data.records import samples_of
-from ..errors import DataError, LimitError
-from ..lti.system import StateSpace
-from .arx import SAMPLES_PER_ARX_COEFFICIENT, ArxModels, compact, past_for
-from .channels import Measured, Wiring, measured_channels
+from ..direct.predictors import FITTED
+from ..errors import DataError
+from ..lti.delay import delay_line
+from ..lti.system import StateSpace, optimal_filter
+from .channels import Measured, Wiring
 from .estimate import HELD_OUT_STEPS, Equilibrium, Estimate, OperatingPoint
 from .evidence import Evidence
 from .forecast import forecast
 from .learning.equilibrium import nearest_equilibrium
-from .learning.likelihood import Likelihood
-from .learning.order import fit_order, plausible_orders
-from .learning.refine import Refined
+from .learning.learn import Learned, learn, refitted
+from .learning.parts import DisturbancePart
+from .learning.refine import Refined, trace_of
 from .learning.spread import Spread
 from .plant import FittedPlant
 from .predictor import Predictor
-from .refusals import check_computed_inputs, check_inputs_apart, check_varied
 from .responses import PAIRS, Predictions, slopes, standard_error
 from .structure import Structure
+from .timing import Timing
 
 _HELD_OUT_SAMPLES = 20_000  # their error is then good to 1%
+_AS_A_SHIFT = 5.0  # standard errors, within which feedthrough is just what a shift would give
 _NO_FILTER_IS_BEST = (
     "The data is free of noise, so no filter is optimal. Record with the noise that the controller "
     "will meet."
@@ -39,53 +42,88 @@ _NO_FILTER_IS_BEST = (
 
 def fit_learned(evidence: Evidence, structure: Structure) -> list[Estimate]:
     """One for each plausible order, the likeliest first."""
-    measured, models, likelihood = _prepare(evidence, structure.order)
-    found: Sequence[tuple[Refined, float | None]]
-    if structure.order is None:
-        found = plausible_orders(models, likelihood, _largest_order(models, likelihood))
-    else:
-        found = [(fit_order(models, likelihood, structure.order), None)]
-    return [
-        LearnedEstimate(
-            evidence, measured, Spread(refined, likelihood.samples), support, models.lags
-        )
-        for refined, support in found
-    ]
+    learned = learn(evidence, structure.order)
+    return [LearnedEstimate(learned, fit, support) for fit, support in learned.plausible]
 
 
 class LearnedEstimate(Estimate):
-    """`past` is the number of samples that help to predict the next."""
+    """Its states are the plant's, those of a disturbance that noise drives, and the dead times'.
 
-    def __init__(
-        self,
-        evidence: Evidence,
-        measured: Measured,
-        spread: Spread,
-        support: float | None,
-        past: int,
-    ) -> None:
-        self.evidence, self.measured, self._spread = evidence, measured, spread
-        self.predictor, self.support, self.past = spread.predictor, support, past
-        self.system, self.wiring = measured.in_units(self.predictor.system()), Wiring.of(evidence)
+    A steady cycle, a trend or a few steps say nothing of what a controller will meet.
+    """
+
+    def __init__(self, learned: Learned, fit: Refined, support: float | None) -> None:
+        self.evidence, self.measured, self.past = (
+            learned.undisturbed,
+            learned.measured,
+            learned.past,
+        )
+        self.support, self.disturbances = support, learned.disturbances
+        self._fit, self._likelihood, samples = fit, learned.likelihood, learned.likelihood.samples
+        self._spread, self._line = (
+            Spread(fit, samples),
+            delay_line(fit.form.delays) if fit.form.delays else None,
+        )
+        self._disturbance = DisturbancePart.of(fit.predictor, fit.form, samples)
+        self.wiring, self.complexity = (
+            Wiring.of(self.evidence),
+            fit.form.unknowns(fit.predictor) / samples,
+        )
+        self.notes = (_NO_FILTER_IS_BEST,) if fit.predictor.noise_free else ()
+        self.sees_every_mode = not (self.evidence.n and self.evidence.p)  # learned from its sensors
+        self._keep(fit.form.driven(fit.predictor.order)[fit.order :])
+        self.timing = self._timing()
+
+    def _keep(self, kept: Mask) -> None:
+        """These states of the disturbance."""
+        self._kept, names = kept, self.evidence.names
+        self.predictor = self._whole(self._spread.predictor)
+        self.system = self.measured.in_units(self.predictor.system())
         states = tuple(f"state {k + 1}" for k in range(self.system.n))
-        self.names = Names(evidence.names.u, states, evidence.names.y or evidence.names.x)
-        self.notes = (_NO_FILTER_IS_BEST,) if self.predictor.noise_free else ()
-        self.complexity = self.predictor.unknowns / spread.samples
-        self.sees_every_mode = not (evidence.n and evidence.p)  # it was learned from its sensors
+        self.names = Names(names.u, states, names.y or names.x)
+
+    def _whole(self, plant: Predictor, kept: Mask | None = None) -> Predictor:
+        whole = self._disturbance.joined(plant, self._kept if kept is None else kept)
+        return whole if self._line is None else whole.behind(self._line)
+
+    def _timing(self) -> Timing:
+        if not self._fit.form.feedthrough:
+            return Timing(self._fit.form.delays)
+        nearby, m = self._spread.nearby(PAIRS, np.random.default_rng(0)), self.evidence.m
+        beyond = (nearby.D - nearby.C @ np.linalg.pinv(nearby.A) @ nearby.B)[..., :m]
+        is_near = np.abs(beyond.mean(axis=0)) < _AS_A_SHIFT * standard_error(beyond)
+        D = self.measured.mixing @ self.predictor.D / self.measured.u_spread
+        return Timing(D=D, may_be_shift=bool(is_near.all()))
+
+    @property
+    def order(self) -> int:
+        return self._fit.order
+
+    @functools.cached_property
+    def steady(self) -> "LearnedEstimate":
+        if not self._kept.any():
+            return self
+        other = copy.copy(self)
+        vars(other).pop("_known", None)
+        other._keep(np.zeros_like(self._kept))
+        return other
 
     @once
     def nearby(self, pairs: int, seed: int) -> StateSpace:
         predictors = self._spread.nearby(pairs, np.random.default_rng(seed))
-        return self.measured.in_units(predictors.system())
+        return self.measured.in_units(self._whole(predictors).system())
 
     def draws(self, count: int, rng: np.random.Generator) -> StateSpace:
-        return self.measured.in_units(self._spread.drawn(count, rng).system())
+        return self.measured.in_units(self._whole(self._spread.drawn(count, rng)).system())
 
     def deviations(self) -> tuple[StateSpace, StateSpace]:
-        sensing = self.measured.mixing[self.wiring.sensed]
+        sensing, m = self.measured.mixing[self.wiring.sensed], self.evidence.m
         own, nearby = (
-            StateSpace.of(one.A, one.B, sensing @ one.C)
-            for one in (self.predictor, self._spread.nearby(PAIRS, np.random.default_rng(0)))
+            StateSpace.of(one.A, one.B[..., :m], sensing @ one.C)
+            for one in (
+                self._spread.predictor,
+                self._spread.nearby(PAIRS, np.random.default_rng(0)),
+            )
         )
         return own, own._replace(coefficients=slopes(nearby.coefficients) / math.sqrt(PAIRS))
 
@@ -103,89 +141,78 @@ class LearnedEstimate(Estimate):
     def equilibrium(self, fixed: Mapping[str, Array]) -> Equilibrium:
         sensed, weighed, _ = self.wiring
         assert weighed is not None
-        places = {"x": weighed, "y": sensed}
-        u, channels, exists = nearest_equilibrium(self.predictor, self.measured, fixed, places)
+        places, plant = {"x": weighed, "y": sensed}, self._without_disturbance
+        u, channels, exists = nearest_equilibrium(plant, self.measured, fixed, places)
         point = OperatingPoint(u, np.zeros(self.system.n), channels[sensed])
         return Equilibrium(point, channels, exists)
 
+    @property
+    def _without_disturbance(self) -> Predictor:
+        """And without dead times."""
+        return self._disturbance.joined(self._spread.predictor, np.zeros_like(self._kept))
+
     def plant(self, filter_gain: Array, innovation_covariance: Array) -> FittedPlant:
         measured, sensed = self.measured, self.wiring.sensed
+        predictor = self._whole(self._spread.predictor, np.ones_like(self._kept))
+        if len(self._kept):
+            filter_gain, innovation_covariance = self._following_filter
+        whole, mixing = _as_plant(predictor, measured, self.evidence), measured.mixing[sensed]
         return dataclasses.replace(
-            _as_plant(self.predictor, measured, self.evidence),
-            C=measured.mixing[sensed] @ self.predictor.C,
-            L=filter_gain[: self.system.n],
+            whole,
+            C=mixing @ predictor.C,
+            L=filter_gain[: predictor.order],
             innovation_covariance=innovation_covariance,
-            y_mean=(measured.mean + measured.mixing @ self.predictor.output[:, -1])[sensed],
+            y_mean=measured.mean[sensed] + mixing @ predictor.output[:, -1],
             outputs=self.names.y,
+            feedthrough=None if self.timing.D is None else self.timing.D[sensed],
+            own_states=self.order,
         )
 
     @functools.cached_property
+    def _following_filter(self) -> tuple[Array, Array]:
+        """For every disturbance. Each may change by as much as it did, over as long a record."""
+        whole = self._whole(self._spread.predictor, np.ones_like(self._kept))
+        system, own = (
+            self.measured.in_units(whole.system()),
+            slice(self.order, self._fit.predictor.order),
+        )
+        trace = trace_of(self._likelihood, self._fit)
+        steps = np.diff(trace.states[:, own], axis=0)[np.isin(trace.rows[1:], self._fit.form.jumps)]
+        noise = trace.states[:, own].var(axis=0) * ~self._kept + np.sum(steps**2, axis=0)
+        system.covariance[own, own] += np.diag(noise / len(trace.rows))
+        return optimal_filter(self.wiring.seen(system), FITTED)
+
+    @functools.cached_property
     def held_out(self) -> Predictions | None:
-        return _held_out(self.evidence, self.system.n)
+        samples = self.evidence.samples
+        if samples is None or samples.split is None:
+            return None
+        (training, rest), form = samples.split, self._fit.form
+        try:
+            predictor = refitted(training, self.measured, self._fit, self._without_disturbance)
+        except DataError:
+            return None
+        predictor = predictor if self._line is None else predictor.behind(self._line)
+        plant = _as_plant(predictor, self.measured, training)
+        # The filter needs some samples to find the state, as the regression did.
+        settling = max(self.past, self.order) + max(form.delays, default=0)
+        return _predictions(plant, rest.records(_HELD_OUT_SAMPLES), self.measured, settling)
 
 
-def _held_out(evidence: Evidence, order: int) -> Predictions | None:
-    samples = evidence.samples
-    if samples is None or samples.split is None:
-        return None
-    training, rest = samples.split
-    try:
-        measured, models, likelihood = _prepare(training, order)
-        plant = _as_plant(fit_order(models, likelihood, order).predictor, measured, training)
-    except DataError:
-        return None
-    records = rest.records(_HELD_OUT_SAMPLES)
+def _predictions(
+    plant: FittedPlant, records: Records, measured: Measured, settling: int
+) -> Predictions | None:
     lengths = np.diff(records.first_sample)
     if (steps := min(HELD_OUT_STEPS, int(lengths.max(initial=0)) // 2)) < 1:
         return None
     kept = measured.channels.measured
     found = np.tile(samples_of(records, kept), (steps + 1, 1, 1))  # by steps ahead
     forecast(plant, records, kept, enumerate(found[1:], 1), records.first_sample[:-1])
-    # The filter needs some samples to find the state, as the regression did.
-    settling = min(max(models.lags, order), int(lengths.max()) // 3)
+    settling, last = min(settling, int(lengths.max()) // 3), steps + (plant.feedthrough is not None)
     bounds = zip(records.first_sample, lengths, strict=False)
-    origins = np.concatenate([first + np.arange(settling, size - steps) for first, size in bounds])
+    origins = np.concatenate([first + np.arange(settling, size - last) for first, size in bounds])
     windows = origins[:, None] + np.arange(steps + 1)
     return Predictions(plant.outputs, found[0][windows], found[np.arange(steps + 1), windows])
-
-
-def _prepare(evidence: Evidence, order: int | None) -> tuple[Measured, ArxModels, Likelihood]:
-    evidence = compact(evidence)
-    if (lags := past_for(evidence, order)) < 2:
-        channels = evidence.m + evidence.n + evidence.p
-        raise DataError(
-            f"Too few samples to learn a state: {channels} channels need at least "
-            f"{3 * SAMPLES_PER_ARX_COEFFICIENT * channels} windows of 3 steps; found "
-            f"{evidence.count(3)}. Record more, or longer runs."
-        )
-    single, pooled = evidence.pooled(1), evidence.pooled(lags + 1)
-    check_varied(single, 0)
-    check_inputs_apart(single, 0)
-    check_computed_inputs(pooled, lags)
-    measured = measured_channels(single)
-    models = ArxModels(pooled, measured.channels)
-    likelihood = Likelihood(evidence.records(), measured.channels)
-    if order is not None and order > (most := _largest_order(models, likelihood)):
-        if order > _order_limit(models.m, models.q):
-            raise LimitError(
-                f"With {models.m} input(s) and {models.q} measured channel(s), a learned state "
-                f"is limited to order {_order_limit(models.m, models.q)}; found {order}."
-            )
-        raise DataError(
-            f"Too few samples, or runs too short, for order {order}: this data supports at most "
-            f"order {most}. Record more, or lower the order."
-        )
-    return measured, models, likelihood
-
-
-def _order_limit(m: int, q: int) -> int:
-    return min(MAX_ORDER, MAX_UNKNOWNS // (m + 3 * q + 1))
-
-
-def _largest_order(models: ArxModels, likelihood: Likelihood) -> int:
-    m, q = models.m, models.q
-    affordable = int(likelihood.samples * q / (SAMPLES_PER_ARX_COEFFICIENT * (m + 2 * q)))
-    return max(1, min(_order_limit(m, q), (models.longest - 1) * q, affordable))
 
 
 def _as_plant(predictor: Predictor, measured: Measured, evidence: Evidence) -> FittedPlant:
@@ -205,4 +232,5 @@ def _as_plant(predictor: Predictor, measured: Measured, evidence: Evidence) -> F
         dt=evidence.dt,
         inputs=evidence.names.u,
         outputs=tuple(names[k] for k in kept),
+        feedthrough=scale[:, None] * predictor.D / measured.u_spread if predictor.D.any() else None,
     )

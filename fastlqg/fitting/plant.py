@@ -41,10 +41,11 @@ class Identification(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FittedPlant:
-    """x(t+1) = A x(t) + B (u(t) - u_mean) + L e(t) + drift,  y(t) = y_mean + C x(t) + e(t).
+    """x(t+1) = A x(t) + B v(t) + L e(t) + drift,  y(t) = y_mean + C x(t) + D v(t) + e(t).
 
-    y is what the controller measures, and e its innovation. x is the recorded state less its mean,
-    or else a learned state, whose basis means nothing. It prints as a table.
+    v is u - u_mean, y is what the controller measures, and e its innovation. x is the recorded
+    state less its mean. Or else it is a learned state, whose basis means nothing, followed by the
+    states of any disturbance and dead time. It prints as a table.
 
     `identify` makes one. A controller's `fitted` is one without its data, so it cannot be designed
     on, and its errors, delays and held-out fit are None.
@@ -57,14 +58,15 @@ class FittedPlant:
     dt : float or None
     inputs, outputs : tuple of str
     order : int
+        The plant's own states.
     poles : complex array
-        The slowest first.
+        Of those states, the slowest first.
     steady_gain, steady_gain_stderr : (p, m) arrays
         The change of each output at rest, for a unit change of each input.
     delays : tuple
-        For each input, the samples beyond the first before it clearly acts; None if it never does.
+        Each input's dead time, in samples beyond the first; None if it never clearly acts.
     D : (p, m) array
-        Zero: y(t) is taken to be read before u(t) is set.
+        Feedthrough. It is zero unless y clearly answers the input of its own row.
     held_out : HeldOutFit or None
         `error` and `hold_error`, as in `Report.fit`.
     notes : tuple of str
@@ -83,20 +85,24 @@ class FittedPlant:
     dt: float | None
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    feedthrough: Array | None = None
+    own_states: int | None = None
     # Not an argument, so that an edited copy is not taken for the plant that was fitted.
     identification: Identification | None = dataclasses.field(default=None, init=False)
 
     @property
     def order(self) -> int:
-        return len(self.A)
+        return self.own_states or len(self.A)
 
     @property
     def D(self) -> Array:
-        return np.zeros((len(self.outputs), len(self.inputs)))
+        none = np.zeros((len(self.outputs), len(self.inputs)))
+        return none if self.feedthrough is None else self.feedthrough
 
     @property
     def poles(self) -> np.ndarray:
-        return StateSpace.of(self.A, self.B, self.C).poles()
+        own = slice(self.order)
+        return StateSpace.of(self.A[own, own], self.B[own], self.C[:, own]).poles()
 
     @property
     def steady_gain(self) -> Array:
@@ -126,10 +132,11 @@ class FittedPlant:
         return f"FittedPlant(n={len(self.A)}, m={len(self.inputs)}, p={len(self.outputs)})"
 
     def predict(self, data: Trajectories, steps: int = 1) -> Array:
-        """Each y(t), from the outputs up to t - steps and the inputs up to t - 1.
+        """Each y(t), from the outputs up to t - steps and the inputs since.
 
         The result is (N, T+1, p) for runs and (samples, p) for logs, joined end to end. It is NaN
-        where a sample is missing, and for the first `steps` samples of each unbroken run.
+        where a sample is missing, and for the first `steps` samples of each unbroken run. With
+        feedthrough it is NaN for the last one too, whose input is not kept.
 
         Parameters
         ----------
@@ -162,7 +169,7 @@ class FittedPlant:
             responses = (found.frequency_response, found.step_response)
             predictions = found.predictions
         else:
-            system = StateSpace.of(self.A, self.B, self.C @ self.A, self.C @ self.B)
+            system = StateSpace.of(self.A, self.B, self.C @ self.A, self.C @ self.B + self.D)
             sure = Responses(system, StateSpace.stack([system] * 2), _USUAL_TRANSITIONS)
             outputs = np.arange(len(self.outputs))
             responses, predictions = (sure.frequency(outputs, self.dt), sure.step(outputs)), None
@@ -172,7 +179,7 @@ class FittedPlant:
         )
 
     def to_control(self) -> Any:
-        """A, B and C as a python-control `StateSpace`, with the sample time and signal names."""
+        """A, B, C and D as a python-control `StateSpace`, with the sample time and signal names."""
         return control_system((self.A, self.B, self.C, self.D), self.dt, self.inputs, self.outputs)
 
 

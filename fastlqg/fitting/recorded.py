@@ -12,21 +12,36 @@ from .._support.types import Array, Mask
 from ..data.columns import Columns
 from ..data.pooling import Pool, Pooled
 from ..direct.predictors import instrumented_one_step, multi_step, one_step
-from ..errors import DataError
-from ..lti.linalg import bartlett, beside, diagonal, solve_upper, square_root, times, triangular
+from ..errors import DataError, LimitError
+from ..lti.linalg import (
+    above,
+    bartlett,
+    beside,
+    column_norms,
+    diagonal,
+    solve_upper,
+    square_root,
+    times,
+    triangular,
+)
 from ..lti.system import StateSpace
 from .channels import Wiring
+from .disturbance import Disturbance
 from .equilibrium import Equilibria
 from .estimate import HELD_OUT_STEPS, Equilibrium, Estimate
 from .evidence import REPLICAS, Evidence
+from .learning.learn import learn
 from .methods import output_matrix, through_output_matrix, whole_run_map
 from .plant import FittedPlant
-from .predictor import EXACT_FLOOR
+from .predictor import EXACT_FLOOR, NOISE_FLOOR
 from .refusals import check_dynamic_feedback, check_excitation, check_open_loop, check_sample_count
-from .responses import SHRINK, Predictions
+from .responses import PAIRS, SHRINK, Predictions
+from .slow_modes import LastingModes, cycle_angle, lasting_modes, strongest_line
 from .structure import Structure
+from .timing import UNTIMED, Timing, feedthrough, less_feedthrough, may_feed_through
 
 _FEWEST_REPLICAS, _REPLICA_WORK = 10, 1e8  # of a noisy state; replicas times their width cubed
+_SEARCHED_WINDOWS = 8192  # for a line, which is harmless if it does not show in so many
 _NO_FILTER_IS_BEST = (
     "The data is free of noise, so no filter is optimal. This one weighs every channel by its "
     "spread."
@@ -60,17 +75,85 @@ def fit_recorded(evidence: Evidence, structure: Structure) -> list[Estimate]:
     check_dynamic_feedback(evidence, structure.lags)
     if structure.window > 1:
         check_open_loop(evidence, structure.lags, structure.method.whole_runs)
-    return [RecordedEstimate(evidence, structure)]
+    if evidence.simulated:
+        return [RecordedEstimate(evidence, structure)]
+    timing, disturbances = _timing(evidence, structure), tuple[Disturbance, ...]()
+    estimate = RecordedEstimate(evidence, structure, timing=timing)
+    if not evidence.has_long_runs:
+        return [estimate]
+    if _errors_hold_a_line(estimate):
+        with contextlib.suppress(DataError, LimitError):
+            found = learn(evidence, evidence.n)
+            _checked_pool(found.undisturbed, structure.lags)
+            evidence, disturbances = found.undisturbed, found.disturbances
+            estimate = RecordedEstimate(evidence, structure, timing=timing)
+    errors = functools.cache(lambda: estimate._changes(PAIRS, np.random.default_rng(0)))
+    if not structure.looks_ahead and (
+        lasting := lasting_modes(estimate.system, errors, estimate.pooled)
+    ):
+        estimate = RecordedEstimate(evidence, structure, timing=timing, lasting=lasting)
+        disturbances += _named(lasting, estimate)
+    estimate.disturbances = disturbances
+    return [estimate]
+
+
+def _timing(evidence: Evidence, structure: Structure) -> Timing:
+    steps = max(structure.lags + 2, 3)
+    if steps > evidence.T or not may_feed_through(evidence.pooled(structure.lags + 1)):
+        return UNTIMED
+    D = feedthrough(evidence.pooled(steps), through_y_alone=True)
+    return UNTIMED if D is None else Timing(D=D)
+
+
+def _errors_hold_a_line(estimate: "RecordedEstimate") -> bool:
+    """Of a disturbance that was not recorded. A line stays one when only some rows are read."""
+    evidence = estimate.evidence
+    if evidence.samples is None or evidence.samples.reader.costly:
+        return False
+    pooled, rows = evidence.pooled(1), evidence.samples.strided(1, _SEARCHED_WINDOWS)
+    u, x, y = pooled.columns
+    order, count = np.concatenate([u[0], x[0], x[1], y[1]]), evidence.n + evidence.p
+    ridge = np.diag(NOISE_FLOOR * column_norms(pooled.take(order)))
+    to_errors = solve_upper(
+        triangular(above(pooled.take(order), ridge)), np.eye(len(order))[:, -count:]
+    )
+    errors = (rows[:, order] - pooled.mean[order]) @ to_errors
+    errors = errors[:, np.mean(errors**2, axis=0) * pooled.samples > 0.5]  # the rest are round-off
+    return bool(errors.size) and strongest_line(errors) is not None
+
+
+def _named(lasting: LastingModes, estimate: "RecordedEstimate") -> tuple[Disturbance, ...]:
+    poles, vectors = np.linalg.eig(lasting.A)
+    pooled, found = estimate.pooled, []
+    shares = np.abs(np.linalg.pinv(vectors) @ lasting.W) * pooled.spread()[pooled.columns.x[-1]]
+    for pole, share in zip(poles, shares, strict=True):
+        angle = cycle_angle(pole, pooled.samples)
+        found.append(Disturbance.at(estimate.names.x[share.argmax()], angle, wanders=True))
+    return tuple(dict.fromkeys(found))
 
 
 class RecordedEstimate(Estimate):
     """On a stack of data sets, it is a stack. `pool` gives other moments than the evidence's."""
 
-    def __init__(self, evidence: Evidence, structure: Structure, pool: Pool | None = None) -> None:
+    def __init__(
+        self,
+        evidence: Evidence,
+        structure: Structure,
+        pool: Pool | None = None,
+        timing: Timing = UNTIMED,
+        lasting: LastingModes | None = None,
+    ) -> None:
         self.evidence, self.structure, self._pool = evidence, structure, pool or evidence.pooled
-        self.pooled = self._pool(structure.lags + 1)
+        self.timing, self.lasting, D = timing, lasting, timing.D
+        self.pooled = self._pool(structure.lags + 1 + (D is not None))
+        if D is not None:
+            self.pooled = less_feedthrough(self.pooled, D)
         regressed = _regress_step(self.pooled, structure)
         self.system, self._predicted_state, self.hidden_covariance, noise_free = regressed
+        if D is not None:
+            self.system.D[...] += D[evidence.n :]
+        if lasting:
+            self.system.coefficients[...] = lasting.imposed(*self.system[:2])
         self.measures_state = self.sees_every_mode = not evidence.p
         self.names = evidence.names._replace(y=evidence.names.y or evidence.names.x)
         self.wiring = Wiring(np.arange(len(self.names.y)))
@@ -110,6 +193,7 @@ class RecordedEstimate(Estimate):
             dt=self.evidence.dt,
             inputs=self.names.u,
             outputs=self.names.y,
+            feedthrough=None if self.timing.D is None else self.timing.D[system.n :],
         )
 
     def locate(self, mode: np.ndarray) -> str:
@@ -136,6 +220,10 @@ class RecordedEstimate(Estimate):
 
     def _changes(self, count: int, rng: np.random.Generator) -> Array:
         """Errors that the coefficients may have."""
+        free = self._free_changes(count, rng)
+        return self.lasting.projection(self.system.covariance) @ free if self.lasting else free
+
+    def _free_changes(self, count: int, rng: np.random.Generator) -> Array:
         # Sensor noise makes successive errors depend on each other, which only resampling shows.
         if lags := self.structure.lags:
             most = affordable_replicas(self.evidence, lags)
@@ -167,10 +255,13 @@ class RecordedEstimate(Estimate):
     def _refitted(
         self, source: Evidence, steps: int, most: int, of: Callable[[Estimate], Array]
     ) -> Resampled:
+        steps += self.timing.D is not None
         (pools, jackknife), values = source.replicas(steps, np.random.default_rng(0), most), []
         for pool in pools:
             with contextlib.suppress(DataError):
-                other = RecordedEstimate(self.evidence, self.structure, pool)
+                other = RecordedEstimate(
+                    self.evidence, self.structure, pool, self.timing, self.lasting
+                )
                 other._is_centred = self._is_centred
                 values.append(of(other))
         return Resampled(np.array(values), len(pools), jackknife)

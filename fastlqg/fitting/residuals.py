@@ -48,8 +48,12 @@ class Residuals:
     def effect(self, change: Array, signature: Array) -> Array:
         """On the errors, of adding this to the signals that have that signature."""
         total = np.zeros((len(change), signature.shape[1]))
-        for lag, weights in enumerate(signature[: len(change)]):
-            total[lag:] += change[: len(change) - lag] @ weights.T
+        if len(signature) > signature[0].size:  # a long past of few channels
+            for o, k in np.ndindex(signature.shape[1:]):
+                total[:, o] += np.convolve(change[:, k], signature[:, o, k])[: len(change)]
+        else:
+            for lag, weights in enumerate(signature[: len(change)]):
+                total[lag:] += change[: len(change) - lag] @ weights.T
         return total * self.valid[:, None]
 
     def rise_without(self, row: int, signal: int, values: Array) -> float:

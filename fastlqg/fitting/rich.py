@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 
 from .._support.once import once
+from .._support.progress import tick
 from .._support.types import Array, Mask
 from ..direct.dependence import dependence
+from ..lti.delay import delay_line
 from ..lti.feedback import ClosedLoop
-from ..lti.linalg import column_norms, nonzero, solve_upper, triangular
+from ..lti.linalg import column_norms, nonzero, solve_upper
 from ..lti.margins import frequency_grid
 from ..lti.system import StateSpace
 from ..lti.winding import half_turns
-from .arx import Arx, ArxModels, compact, longest_past
+from .arx import FALSE_EFFECT, ArxModels, compact, longest_past
 from .channels import Measured, Wiring, measured_channels
 from .evidence import Evidence
 from .predictor import EXACT_FLOOR, NOISE_FLOOR, Predictor
+from .prior import with_prior
+from .slow_modes import LastingModes
+from .timing import UNTIMED, Timing, as_read, lined_up
 
 SURELY_STABLE = 0.98
 """Of the plants that fit the data, the least share that a trusted controller stabilises."""
@@ -29,37 +34,61 @@ _SPARE_LAGS, _SAMPLES_PER_SPARE_LAG = (2, 8), 30  # room for a hidden delay, if 
 _TAIL = 4  # lags past those that predict best
 _PLAINLY_UNSTABLE = 10  # failed draws, which even 500 would not bring back to `SURELY_STABLE`
 _NEAR_CIRCLE = 0.9  # a pole past this has a peak narrower than the grid of frequencies
-_FALSE_EFFECT = 1e-4  # the chance, at each lag, of seeing an input that does nothing
+_DELAY_SLACK = 4  # lags before a fitted dead time, in case it is too long
 _ENOUGH_WINDOWS = 100_000  # to tell how slow an input is
 _BESIDE_ONE = 1e-9  # radians, since integral action has no response at zero frequency
 
 
 class RichFit:
-    def __init__(self, models: ArxModels, measured: Measured, wiring: Wiring) -> None:
+    """`models` are of the log with each input moved later by its `shift`.
+
+    `least` lags are needed for what is left of the dead times.
+    """
+
+    def __init__(
+        self,
+        models: ArxModels,
+        measured: Measured,
+        wiring: Wiring,
+        shifts: tuple[int, ...] = (),
+        least: int = 0,
+        lasting: LastingModes | None = None,
+    ) -> None:
         self.models, self.measured, self.wiring, self.m = models, measured, wiring, models.m
+        self._shifts, self._line = shifts or (0,) * self.m, delay_line(shifts) if shifts else None
         # A past that matters at all fades slowly, and its tail can hold a mode that feedback hid.
         tail = models.lags * 3 // 2 + _TAIL * (models.lags > 1)
-        self.lags = min(models.longest, max(_spare_lags(models), tail))
-        self.regression = models.with_lags(self.lags)
-        self.system = measured.in_units(_as_predictor(self.regression, self.m).system())
-        self.noise_free = self.regression.covariance.diagonal().max() < (3 * models.floor) ** 2
+        self.lags = min(models.longest, max(least + _spare_lags(models), tail))
+        self.regression = with_prior(models.with_lags(self.lags), self.m)
+        own, _, covariance, _ = self.regression
+        self._changing = np.linalg.cholesky(covariance)  # turns white noise into a draw's errors
+        if lasting:
+            spread = measured.channels.spread[self.m :][: lasting.W.shape[1]]
+            lasting = LastingModes(lasting.W * spread, lasting.A)
+            self.regression = self.regression._replace(
+                coefficients=lasting.imposed(own, covariance, self.m)
+            )
+            self._changing = lasting.projection(covariance) @ self._changing
+        self.system = self._system(self.regression.as_predictor(self.m))
+        self.noise_free = covariance.diagonal().max() < (3 * models.floor) ** 2
+
+    def _system(self, predictor: Predictor) -> StateSpace:
+        whole = predictor if self._line is None else predictor.behind(self._line)
+        return self.measured.in_units(whole.system())
 
     def draws(self, count: int, rng: np.random.Generator) -> StateSpace:
-        own, factor, covariance, _ = self.regression
+        own, factor, _, _ = self.regression
         white = rng.standard_normal((count, *own.shape[::-1]))
-        drawn = (own + np.linalg.cholesky(covariance) @ solve_upper(factor, one).T for one in white)
+        drawn = (own + self._changing @ solve_upper(factor, one).T for one in white)
         regressions = (self.regression._replace(coefficients=one) for one in drawn)
-        predictors = Predictor.stack(_as_predictor(one, self.m) for one in regressions)
-        return self.measured.in_units(predictors.system())
+        return self._system(Predictor.stack(one.as_predictor(self.m) for one in regressions))
 
     def inputs_matter(self) -> bool:
         """Each on its own, or all together."""
         factor, q = self.models.factor, self.models.q
         columns = np.arange(self.lags * (self.m + q)).reshape(self.lags, -1)
         u, z = (factor[:, part.ravel()] for part in np.split(columns, [self.m], axis=1))
-        together = (
-            dependence(factor[:, -q:], u, z, self.models.samples).p_value < 10 * _FALSE_EFFECT
-        )
+        together = dependence(factor[:, -q:], u, z, self.models.samples).p_value < 10 * FALSE_EFFECT
         return together or any(delay is not None for delay in self.delays)
 
     def stable_share(
@@ -71,11 +100,18 @@ class RichFit:
         multiplies the loop's characteristic polynomial by det(I - D response). A `rough`
         share ends once several draws have failed.
         """
+        tick()
         poles = np.linalg.eigvals(ClosedLoop.of(self.wiring.seen(self.system), controller).dynamics)
         q = len(self.regression.covariance)
-        angles = frequency_grid(poles[np.abs(poles) > _NEAR_CIRCLE], 4 * self.lags + 100, 9)
-        response = self._whitened_response(controller, np.exp(1j * np.maximum(angles, _BESIDE_ONE)))
-        response, outside = response[:, _can_wind(response)], int(np.sum(np.abs(poles) >= 1))
+        count = 4 * (self.lags + max(self._shifts)) + 100
+        angles = frequency_grid(poles[np.abs(poles) > _NEAR_CIRCLE], count, 9)
+        response, freed = self._whitened_response(
+            controller, np.exp(1j * np.maximum(angles, _BESIDE_ONE))
+        )
+        response, outside = (
+            response[:, _can_wind(response)],
+            int(np.sum(np.abs(poles) >= 1)) - freed,
+        )
         flat = np.ascontiguousarray(response).reshape(len(response), -1).view(float)
         batches = int(np.clip(_NYQUIST_WORK / (_DRAWN_AT_ONCE * q * flat.size), *_BATCHES))
         stable = 0
@@ -90,18 +126,32 @@ class RichFit:
                 break
         return stable / (done * _DRAWN_AT_ONCE)
 
-    def _whitened_response(self, controller: StateSpace, points: np.ndarray) -> np.ndarray:
-        """From unit innovations to the whitened regressors, as (regressors, points, outputs)."""
-        by_lag, m = self.regression.by_lag(self.m), self.m
-        delays = points[:, None] ** -np.arange(1, self.lags + 1)
-        gains, feedback = np.tensordot(delays, by_lag, 1), self._feedback(controller, points)
-        difference = np.eye(by_lag.shape[1]) - gains[..., m:] - gains[..., :m] @ feedback
-        z = np.linalg.inv(difference) @ np.linalg.cholesky(self.regression.covariance)
+    def _whitened_response(
+        self, controller: StateSpace, points: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """From unit innovations to the whitened regressors, as (regressors, points, outputs).
+
+        And how many fewer unstable poles the loop has with the exact dead times than `system` has.
+        """
+        by_lag, m, freed = self.regression.by_lag(self.m), self.m, 0
+        delays, one = points[:, None] ** -np.arange(1, self.lags + 1), np.eye(by_lag.shape[1])
+        gains, commanded = np.tensordot(delays, by_lag, 1), self._feedback(controller, points)
+        feedback = (points[:, None] ** -np.array(self._shifts))[:, :, None] * commanded
+        difference = one - gains[..., m:] - gains[..., :m] @ feedback
+        if self._line is not None:
+            modelled = gains[..., :m] @ (
+                self._line.frequency_response(points) @ commanded - feedback
+            )
+            change = one - np.linalg.solve(difference - modelled, difference)
+            freed = int(half_turns(change.transpose(1, 0, 2)[None].copy())[0])
+        z = np.linalg.solve(difference, self._changing[None])
         signals = np.concatenate([feedback @ z, z], axis=1).transpose(1, 0, 2)
         regressors = (delays.T[:, None, :, None] * signals).reshape(len(by_lag) * len(signals), -1)
         parts = np.ascontiguousarray(regressors).view(float)
         whitened = solve_upper(self.regression.factor, parts, transposed=True)
-        return np.ascontiguousarray(whitened).view(complex).reshape(len(whitened), len(points), -1)
+        return np.ascontiguousarray(whitened).view(complex).reshape(
+            len(whitened), len(points), -1
+        ), freed
 
     def _feedback(self, controller: StateSpace, points: np.ndarray) -> np.ndarray:
         """From standardised z(t) to the standardised u(t) that reaches the plant."""
@@ -112,23 +162,8 @@ class RichFit:
     @functools.cached_property
     def delays(self) -> tuple[int | None, ...]:
         """For each input, the samples beyond the first before it clearly shows; None if never."""
-        from scipy.special import chdtrc  # slow to import
-
-        regression = self.regression
-        q, size = regression.coefficients.shape
-        white = np.linalg.solve(np.linalg.cholesky(regression.covariance), regression.coefficients)
-        roots = solve_upper(regression.factor, np.eye(size))
-        found = []
-        for columns in np.arange(size).reshape(self.lags, -1).T[: self.m]:
-            # A slow input blurs each lag alone, so test the first few together, and their sum.
-            root = triangular(roots[columns].T)
-            scores = np.sum(solve_upper(root, white[:, columns].T, transposed=True) ** 2, axis=1)
-            sums = np.sum(np.cumsum(white[:, columns], axis=1) ** 2, axis=0)
-            sums /= np.sum(np.cumsum(root, axis=1) ** 2, axis=0)
-            together = chdtrc(q * np.arange(1, self.lags + 1), np.cumsum(scores))
-            clear = np.minimum(together, chdtrc(q, sums)) < _FALSE_EFFECT
-            found.append(int(clear.argmax()) if clear.any() else None)
-        return tuple(found)
+        found = zip(self.regression.first_effects(self.m), self._shifts, strict=True)
+        return tuple(None if lag is None else lag + shift for lag, shift in found)
 
 
 def rich_steps(evidence: Evidence, learned: bool) -> int:
@@ -139,12 +174,34 @@ def rich_steps(evidence: Evidence, learned: bool) -> int:
 
 
 @once
-def rich_fit(evidence: Evidence, learned: bool) -> RichFit:
+def rich_fit(
+    evidence: Evidence, learned: bool, timing: Timing, lasting: LastingModes | None
+) -> RichFit:
+    """It takes from a fit only what its own past would be too short to show."""
+    shifts = tuple(
+        delay - _DELAY_SLACK if delay > 2 * _DELAY_SLACK else 0 for delay in timing.delays
+    )
+    least = max(
+        (delay - shift for delay, shift in zip(timing.delays, shifts, strict=True)), default=0
+    )
+    shifts = shifts if any(shifts) else ()
+    moments = lined_up(compact(evidence), shifts)
+    measured, models = long_regressions(
+        moments, learned, timing if timing.D is not None else UNTIMED
+    )
+    return RichFit(models, measured, Wiring.of(evidence), shifts, least, lasting)
+
+
+@once
+def long_regressions(
+    moments: Evidence, learned: bool, timing: Timing
+) -> tuple[Measured, ArxModels]:
     floor = NOISE_FLOOR if learned else EXACT_FLOOR  # as in the fit that it is to check
-    moments = compact(evidence)
-    measured = measured_channels(moments.pooled(1), floor)
-    models = ArxModels(moments.pooled(rich_steps(evidence, learned)), measured.channels, floor)
-    return RichFit(models, measured, Wiring.of(evidence))
+    single, pooled = moments.pooled(1), moments.pooled(steps := rich_steps(moments, learned))
+    if timing.D is not None and steps > 2:
+        pooled = as_read(pooled, timing.D)
+    measured = measured_channels(single, floor)
+    return measured, ArxModels(pooled, measured.channels, floor)
 
 
 def _spare_lags(models: ArxModels) -> int:
@@ -181,11 +238,3 @@ def _can_wind(response: np.ndarray) -> Mask:
     )
     near = np.pad(likely > 0.8, 1, constant_values=True)
     return near[:-2] | near[1:-1] | near[2:]
-
-
-def _as_predictor(regression: Arx, m: int) -> Predictor:
-    """In observer form, about the channels' means."""
-    gains: Array = np.vstack(list(regression.by_lag(m)))
-    size, q = len(gains), len(regression.covariance)
-    dynamics = np.column_stack([np.eye(size, k=q), gains, np.zeros(size)])
-    return Predictor(dynamics, np.eye(q, size + 1), regression.covariance)

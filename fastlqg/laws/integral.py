@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._support.progress import tick
 from .._support.types import Array
 from ..controllers.law import ControlLaw
 from ..direct.predictors import FITTED
@@ -27,6 +28,7 @@ _AMPLE_MARGIN, _KEPT_MARGIN = 35.0, 0.8  # degrees that need no more; the share 
 
 def with_integral_action(family: Family, tuning: Tuning, rate: float) -> ControlLaw:
     """At a rate of 0 there is none."""
+    tick()
     problem, law = family.problem, family.law(tuning)
     if not rate:
         return law

@@ -79,7 +79,9 @@ class DesignProblem:
     """What every law starts from. Of a fit's plausible orders, one is the `estimate`."""
 
     def __init__(self, fit: Fit, specification: Specification) -> None:
-        self.fit, self.specification, self.estimate = fit, specification, fit.estimates[0]
+        self.fit, self.specification = fit, specification
+        self.estimates = fit.plausible(bool(specification.tracked))
+        self.estimate = self.estimates[0]
         if len(fit.estimates) > 1:
             self.estimate = self._best_estimate()
         self.nominal = self.weighed(self.estimate.system)
@@ -97,12 +99,15 @@ class DesignProblem:
 
     def _best_estimate(self) -> Estimate:
         """The one whose controller does best over them all."""
-        estimates = self.fit.estimates
+        estimates = self.estimates
         plants = self.weighed(StateSpace.stack([one.system for one in estimates]))
         costs = plants.cost(plants.optimal_laws().chosen(np.s_[:, None]), exact=True)
         means = merits(costs.min(axis=0), costs) @ np.array([one.support for one in estimates])
         # Each unknown costs about 1 / samples of merit, which trials on the same data cannot show.
         return estimates[int(np.argmax(means * [math.exp(-one.complexity) for one in estimates]))]
+
+    def draws(self, count: int, seed: int) -> LqgProblem:
+        return self.weighed(self.fit.draws(count, seed, bool(self.specification.tracked)))
 
     def changes(self, count: int, seed: int) -> Array:
         """Errors that the plant's coefficients may have, to first order, as a stack."""

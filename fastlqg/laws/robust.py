@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._support.once import once
+from .._support.progress import tick
 from .._support.types import Array, Indices, Mask
 from ..controllers.law import ControlLaw
 from ..errors import DataError
@@ -40,11 +41,12 @@ class Merit:
     def __init__(self, problem: DesignProblem, seed: int, count: int = 0) -> None:
         size = problem.plant.n * (3 if problem.fit.structure.learned else 2)
         count = count or int(np.clip(_MERIT_WORK / size**3, *_DRAWS))
-        self.plants = problem.weighed(problem.fit.draws(count, seed))
+        self.plants = problem.draws(count, seed)
         self.least = self.plants.cost(self.plants.optimal_laws())
 
     def __call__(self, laws: ControlLaw, fits: Any = ...) -> Array:
         """Of one law, or of a stack with one for each of these fits."""
+        tick()
         plants, least = self.plants, self.least
         if least.ndim > 1:
             laws = laws.chosen(np.s_[:, None])

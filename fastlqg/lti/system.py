@@ -111,7 +111,11 @@ class StateSpace(NamedTuple):
         if self.coefficients.ndim > 2:
             each = (self._replace(coefficients=one) for one in self.coefficients)
             return np.array([one.frequency_response(points) for one in each])
-        balanced, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
+        # With B and C, or else a delay line would be scaled without end.
+        entries, exits = np.abs(self.B).sum(axis=1), np.abs(self.C).sum(axis=0)
+        bordered = np.block([[self.A, entries[:, None]], [exits, 0.0]])
+        scale = linalg.matrix_balance(bordered, permute=False, separate=True)[1][0][:-1]
+        balanced = self.A * scale / scale[:, None]
         upper, basis = linalg.schur(balanced, output="complex")
         entries = basis.conj().T @ (self.B / scale[:, None])
         states = np.zeros((*entries.shape, len(points)), complex)

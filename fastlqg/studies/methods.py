@@ -37,7 +37,7 @@ class BuiltIn:
         return BUILT_IN[self.description], LawOptions(Q, R, robust=robust)
 
     def __call__(self, data: Trajectories | Summary, Q: Array, R: Array) -> Any:
-        return run_design(data, *self.options(Q, R), report=False).controller
+        return run_design(data, *self.options(Q, R), report=False, simulated=True).controller
 
 
 class NotTheSameError(Exception):

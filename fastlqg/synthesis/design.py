@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._support import checks
 from .._support.blas import serial_blas
+from .._support.progress import stage
 from ..controllers.controller import Controller
 from ..controllers.record import Record
 from ..controllers.report import Report
@@ -71,7 +72,8 @@ def design(
         `noisy_state`, `window`, `lags` and `order`.
     Q, R : scalar, diagonal, matrix or "auto"
         Weight of x, or of y if there is no x (positive semidefinite), and of u (positive definite).
-        "auto" weighs each channel by one over its variance in the data.
+        "auto" weighs each channel by one over its variance in the data, less what a disturbance
+        added to it.
     method : {"direct", "paper", "identify"}
         Theorem 3.1's regression pooled over time with its horizon closed; Theorem 3.1 as it
         stands; or least-squares A, B, C and noise covariances, then Riccati equations.
@@ -135,15 +137,16 @@ def run_design(
     fitting: FitOptions,
     wanted: LawOptions,
     report: bool,
+    simulated: bool = False,
 ) -> Design:
-    """Fit, law, report. It issues no warning."""
+    """Fit, law, report. It issues no warning. `simulated` is as in `Evidence`."""
     checks.instance("data", data, Trajectories, Summary, FittedPlant)
     if isinstance(data, FittedPlant):
         fit = fit_behind(data, fitting)
-        with serial_blas(fit.evidence.n):
+        with serial_blas(fit.evidence.n), stage("designing"):
             return _design_on(fit, wanted, report)
-    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
-        return _design_from(Evidence(data), fitting, wanted, report)
+    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n), stage("designing"):
+        return _design_from(Evidence(data, simulated), fitting, wanted, report)
 
 
 def _design_from(
@@ -152,7 +155,8 @@ def _design_from(
     # A bad option is refused before the long work.
     early = Specification.of(wanted, evidence, learned=Structure.of(fitting, evidence).learned)
     fit = Fit.of(evidence, fitting, drawn=early.robust or bool(early.tracked), checked=report)
-    return _design_on(fit, wanted, report, advise, early if fit.evidence is evidence else None)
+    is_same = fit.estimates[0].evidence is evidence
+    return _design_on(fit, wanted, report, advise, early if is_same else None)
 
 
 def _design_on(
@@ -164,10 +168,11 @@ def _design_on(
 ) -> Design:
     evidence, learned = fit.evidence, fit.structure.learned
     problem = DesignProblem(
-        fit, specification or Specification.of(wanted, evidence, learned=learned)
+        fit, specification or Specification.of(wanted, fit.estimates[0].evidence, learned=learned)
     )
     built, retry = build_law(problem), functools.partial(_retry, fit, wanted)
-    verdict = assess(problem, built, retry if advise else None) if report else None
+    with stage("checking the loop"):
+        verdict = assess(problem, built, retry if advise else None) if report else None
     record = Record(
         law=built.law,
         measures_state=problem.measures_state,

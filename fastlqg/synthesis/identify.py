@@ -4,6 +4,7 @@ import numpy as np
 
 from .._support import checks
 from .._support.blas import serial_blas
+from .._support.progress import stage
 from ..controllers.law import ControlLaw
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
@@ -44,23 +45,23 @@ def identify(
     options = FitOptions(
         method=method, noisy_state=noisy_state, window=window, lags=lags, order=order
     )
-    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n):
+    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n), stage("identifying"):
         fit = Fit.of(Evidence(data), options, drawn=True, checked=True)
         estimate, sensed = fit.estimates[0], fit.estimates[0].wiring.sensed
         _prepare_for_designs(fit)
-        held_out, responses = estimate.held_out, estimate.responses
+        held_out, responses = estimate.steady.held_out, estimate.responses
         with np.errstate(invalid="ignore"):
             stderr = standard_error(
-                estimate.nearby(_GAIN_PAIRS, 0).with_outputs(sensed).steady_gain()
+                estimate.steady.nearby(_GAIN_PAIRS, 0).with_outputs(sensed).steady_gain()
             )
         found = Identification(
             fit=fit,
             transitions=fit.evidence.transitions,
             decimation=fit.evidence.decimation,
-            orders=tuple((one.system.n, one.support) for one in fit.estimates),
+            orders=tuple((one.order, one.support) for one in fit.estimates),
             learned=fit.structure.learned,
             steady_gain_stderr=np.nan_to_num(stderr, nan=np.inf, posinf=np.inf),
-            delays=fit.rich.delays,
+            delays=fit.delays(estimate),
             predictions=held_out,
             frequency_response=responses.frequency(sensed, fit.evidence.dt),
             step_response=responses.step(sensed),
@@ -92,5 +93,5 @@ def fit_behind(plant: FittedPlant, options: FitOptions) -> Fit:
 def _prepare_for_designs(fit: Fit) -> None:
     """A design may take a lower order than the likeliest, and would then fit its held-out part."""
     for estimate in fit.estimates:
-        if estimate.system.n < fit.estimates[0].system.n:
-            _ = estimate.held_out
+        if estimate.order < fit.estimates[0].order:
+            _ = estimate.steady.held_out

@@ -17,7 +17,8 @@ from .loop_checks.stability import UNSTABLE_ON_FIT, Judgement, judge, loop_conce
 
 _NO_SAMPLES = (
     "A summary holds no single samples, so these checks could not run: wild samples, sentinels, "
-    "angle wrap, stuck sensors, shifted columns, clipping and other nonlinearities, drift, "
+    "angle wrap, stuck sensors, shifted columns, clipping and other nonlinearities, "
+    "disturbances, "
     "oversampling and the held-out fit."
 )
 
@@ -29,7 +30,11 @@ def assess(problem: DesignProblem, built: BuiltLaw, retry: Retry | None) -> Repo
     judgement, warnings, harmless = _weigh_concerns(loop, examined)
     findings = [*map(Adviser(fit.cleaned.recorded, retry).finding, warnings)]
     findings += [Finding(one.code, one.message, one.remedy, False) for one in harmless]
-    evidence, held_out, uncertainty = fit.evidence, problem.estimate.held_out, loop.uncertainty
+    evidence, held_out, uncertainty = (
+        fit.evidence,
+        problem.estimate.steady.held_out,
+        loop.uncertainty,
+    )
     notes = [*fit.notes(problem.estimate), *law_notes(loop), *(one.message for one in harmless)]
     if evidence.samples is None:
         notes.append(_NO_SAMPLES)
@@ -85,13 +90,17 @@ def _weigh_concerns(
         failure = [one._replace(remedy="See the cause above.") for one in failure]
     harmful = [flaw for flaw in flaws if failure or flaw.recurs]
     harmless = [flaw for flaw in flaws if not (failure or flaw.recurs)]
-    return judgement, [*harmful, *failure, *concerns("limit", data, loop)], examined.wild + harmless
+    return (
+        judgement,
+        [*harmful, *failure, *concerns("limit", data, loop)],
+        examined.set_aside + harmless,
+    )
 
 
 def data_notes(fit: Fit) -> list[str]:
     """What the checks of the data find, before it is known whether that harms a loop."""
-    _, data, faults, wild = examine(fit)
-    found = [*wild, *faults, *concerns("flaw", data), *concerns("limit", data)]
+    _, data, faults, set_aside = examine(fit)
+    found = [*set_aside, *faults, *concerns("flaw", data), *concerns("limit", data)]
     notes = [f"{one.message} {untried_advice(one)}" for one in found]
     return notes if fit.evidence.samples else [*notes, _NO_SAMPLES]
 

@@ -8,18 +8,19 @@ from .._support.once import once
 from ..errors import DataError
 from ..fitting.fit import Fit
 from .concern import Concern
-from .data_checks import drift, excitation, faults, nonlinearity, state, timing
+from .data_checks import disturbances, excitation, faults, nonlinearity, state, timing
 from .dataset import Dataset
 from .loop import Loop
 from .loop_checks import limits, modes
 
-FAULTS: tuple[Callable[[Dataset], Concern | None], ...] = (
-    faults.sentinel,
-    faults.angle_wrap,
-    faults.stuck_sensor,
+Fault = Callable[[Dataset], Concern | None]
+
+READING_FAULTS: tuple[Fault, ...] = (faults.sentinel, faults.angle_wrap, faults.stuck_sensor)
+"""They are looked for before a disturbance is taken out of the log, since they can pass for one."""
+
+FAULTS: tuple[Fault, ...] = (
     timing.shifted_inputs,
     nonlinearity.input_curve,
-    drift.drift,
     nonlinearity.nonlinear_plant,
 )
 """Flaws in single samples. Each sees the log as those before it have repaired it."""
@@ -43,7 +44,6 @@ CHECKS = (
     Check("suspect", "data", excitation.oversampling),
     Check("suspect", "data", excitation.weak_excitation),
     Check("suspect", "loop", modes.hidden_modes),
-    Check("limit", "data", state.feedthrough, needs_state=True),
     Check("limit", "loop", limits.no_error_bars),
     Check("limit", "data", state.unchecked),
     Check("limit", "data", excitation.no_effect),
@@ -72,23 +72,36 @@ def _of_data(data: Dataset, function: Callable[[Dataset], list[Concern]]) -> lis
 
 
 class Examined(NamedTuple):
-    recorded: Dataset  # but for wild samples
+    recorded: Dataset  # as the fit saw it: without wild samples and disturbances
     repaired: Dataset
     faults: list[Concern]
-    wild: list[Concern]
+    set_aside: list[Concern]
 
 
 @once
 def examine(fit: Fit) -> Examined:
-    recorded = data = Dataset(fit.evidence, fit.structure)
+    best, found = fit.estimates[0], list[Concern]()
+    data = recorded = Dataset(best.evidence, fit.structure, best.timing, best.lasting)
+    if best.evidence is not fit.evidence:
+        data = Dataset(fit.evidence, fit.structure, best.timing)
     # Brief wraps pass for wild samples, and leaving those out hides the jumps of the longer ones.
     if fit.cleaned.wild is not None:
-        uncleaned = Dataset(fit.cleaned.recorded, fit.structure)
+        uncleaned = Dataset(fit.cleaned.recorded, fit.structure, best.timing)
         data = uncleaned if faults.angle_wrap(uncleaned) else data
-    found = []
-    for diagnose in FAULTS if data.logs is not None else ():
+    set_aside, data = (
+        faults.wild_samples(recorded, fit.cleaned),
+        _repaired(data, READING_FAULTS, found),
+    )
+    if not found:
+        data = recorded
+        set_aside += [disturbances.disturbance(recorded, one) for one in best.disturbances]
+    return Examined(recorded, _repaired(data, FAULTS, found), found, set_aside)
+
+
+def _repaired(data: Dataset, diagnoses: tuple[Fault, ...], found: list[Concern]) -> Dataset:
+    for diagnose in diagnoses if data.logs is not None else ():
         with contextlib.suppress(DataError):  # a repair can leave too little to judge on
             if (concern := diagnose(data)) is not None:
                 found.append(concern)
                 data = data if concern.repaired is None else data.of_logs(concern.repaired)
-    return Examined(recorded, data, found, faults.wild_samples(recorded, fit.cleaned))
+    return data

@@ -8,19 +8,29 @@ from .._support.types import Array
 from ..data.logs import Logs
 from ..data.pooling import Pooled
 from ..errors import DataError
-from ..fitting.arx import compact
+from ..fitting.arx import ArxModels, compact
+from ..fitting.channels import Measured
 from ..fitting.evidence import Evidence
 from ..fitting.reads import excerpt_rows, recent_steps
 from ..fitting.refusals import check_varied
 from ..fitting.residuals import Residuals
-from ..fitting.rich import RichFit, rich_fit, rich_steps
+from ..fitting.rich import RichFit, long_regressions, rich_fit, rich_steps
+from ..fitting.slow_modes import LastingModes
 from ..fitting.structure import Structure
+from ..fitting.timing import UNTIMED, Timing, less_feedthrough, lined_up
 from ..lti.linalg import column_norms, nonzero, orthonormal_basis, remove_span
 
 
 class Dataset:
-    def __init__(self, evidence: Evidence, structure: Structure) -> None:
+    def __init__(
+        self,
+        evidence: Evidence,
+        structure: Structure,
+        timing: Timing = UNTIMED,
+        lasting: LastingModes | None = None,
+    ) -> None:
         self.evidence, self.structure = evidence, structure
+        self.timing, self.lasting = timing, lasting
         self.names = self.evidence.names
         self.labels = sum(self.names, ())  # of the columns of `table`
 
@@ -30,7 +40,9 @@ class Dataset:
         if evidence.count(2) < 2 * (evidence.m + evidence.n + evidence.p) * 3:
             raise DataError("Too little of the log is left.")
         check_varied(evidence.pooled(1), 0)
-        return Dataset(evidence, self.structure)
+        assert self.logs is not None
+        timing = self.timing if logs.shift == self.logs.shift else UNTIMED
+        return Dataset(evidence, self.structure, timing, self.lasting)
 
     @functools.cached_property
     def logs(self) -> Logs | None:
@@ -53,22 +65,42 @@ class Dataset:
     def recent(self) -> Pooled:
         """Windows with a few samples of the past."""
         steps, read = recent_steps(self.evidence, self.structure)
-        pooled = self._moments.pooled(read)
-        return pooled if steps == read else pooled.last(steps)
+        pooled = self._pooled(read)
+        return pooled if steps >= len(pooled.columns.u) else pooled.last(steps)
+
+    def _pooled(self, steps: int) -> Pooled:
+        """Without feedthrough, unless it may be a fault."""
+        D, pooled = self.timing.D, self._moments.pooled(steps)
+        return (
+            pooled
+            if D is None or self.timing.may_be_shift or steps < 3
+            else less_feedthrough(pooled, D)
+        )
 
     @functools.cached_property
     def distant(self) -> Pooled:
         """Windows with as long a past as is worth trying."""
-        return self._moments.pooled(rich_steps(self.evidence, self.structure.learned))
+        return self._pooled(rich_steps(self.evidence, self.structure.learned))
 
     @property
     def rich(self) -> RichFit:
-        return rich_fit(self.evidence, self.structure.learned)
+        return rich_fit(self.evidence, self.structure.learned, self.timing, self.lasting)
+
+    @functools.cached_property
+    def lined_up(self) -> "Dataset":
+        """With the dead times taken out."""
+        delays = self.timing.delays
+        return Dataset(lined_up(self.evidence, delays), self.structure) if delays else self
+
+    @property
+    def regressions(self) -> tuple[Measured, ArxModels]:
+        """On the rows as they stand."""
+        return long_regressions(self._moments, self.structure.learned, UNTIMED)
 
     @functools.cached_property
     def residuals(self) -> Residuals:
-        models, channels = self.rich.models, self.rich.measured.channels
-        return Residuals(self.table, models, channels, models.lags)
+        measured, models = self.regressions
+        return Residuals(self.table, models, measured.channels, models.lags)
 
     @functools.cached_property
     def excitation(self) -> Array:

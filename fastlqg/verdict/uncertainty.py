@@ -11,7 +11,7 @@ from ..controllers.report import LearnedState
 from ..direct.predictors import FITTED
 from ..fitting.learned import LearnedEstimate
 from ..fitting.recorded import RecordedEstimate, Resampled
-from ..fitting.responses import SHRINK, FrequencyResponse, standard_error
+from ..fitting.responses import PAIRS, SHRINK, FrequencyResponse, standard_error
 from ..laws.build import BuiltLaw
 from ..laws.lqg import optimal_gain
 from ..laws.problem import DesignProblem
@@ -87,13 +87,13 @@ def _of_response(
     u, x, y = data.recent.columns
     kept = np.concatenate([x[-1], y[-1]])[estimate.measured.channels.measured]
     cost_stderr, excess = _cost_errors(problem, estimate, built)
-    others = (one for one in problem.fit.estimates if one is not estimate)
+    others = (one for one in problem.estimates if one is not estimate)
     learned = LearnedState(
-        order=estimate.system.n,
+        order=estimate.order,
         support=estimate.support,
-        runners_up=tuple((one.system.n, one.support or 0.0) for one in others),
+        runners_up=tuple((one.order, one.support or 0.0) for one in others),
         past=estimate.past,
-        delays=data.rich.delays,
+        delays=problem.fit.delays(estimate),
         cost_stderr=cost_stderr,
         excess_cost=_or_less_if_robust(problem, built, excess),
         channels=(*data.names.x, *data.names.y),
@@ -115,7 +115,7 @@ def _cost_errors(
     """The predicted cost's standard error, and the expected share by which it is too high."""
     if estimate.predictor.noise_free:
         return 0.0, 0.0  # any stable loop costs nothing
-    nearby = problem.weighed(estimate.responses.nearby)
+    nearby = problem.weighed(estimate.nearby(PAIRS, 0))
     mistaken = problem.nominal.cost(nearby.optimal_laws())
     best, costs = problem.nominal.cost(built.plain), nearby.cost(built.law)
     if not (0 < best < math.inf and np.isfinite(costs + mistaken).all()):

@@ -27,7 +27,7 @@ def nearest_equilibrium(
     # Rows give [u, x, y] from [s, u], in units of each channel's spread.
     spread = np.append(measured.u_spread, np.abs(measured.mixing).sum(axis=1))
     mixing = measured.mixing / spread[m:, None]
-    rows = np.vstack([np.eye(m, n + m, n), np.pad(mixing @ predictor.C, ((0, 0), (0, m)))])
+    rows = np.vstack([np.eye(m, n + m, n), mixing @ predictor.sensing[:, :-1]])
     point = rows @ one + np.append(np.zeros(m), mixing @ predictor.output[:, -1])
     moves, mean = rows @ free, np.append(measured.u_mean, measured.mean)
     wanted, exists = np.full(len(mean), np.nan), True

@@ -1,5 +1,6 @@
 """Lower a predictor's errors by Levenberg and Marquardt's method."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,26 +9,48 @@ from scipy.linalg import lapack
 from ..._support.types import Array
 from ...lti.linalg import nonzero
 from ..predictor import Predictor
-from .likelihood import Likelihood, Quadratic, Score
+from .form import Form
+from .likelihood import Likelihood, Quadratic, Score, Trace
 
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 60  # most fits settle in the first few
 _REFINING_WORK = 1e10  # multiply-adds, past which only the fewest steps are taken
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-11, 1e3  # on a unit diagonal
 _SMALL_GAIN = 0.02  # of the deviance that chance alone explains
+_ROUGH_GAIN = 3e-3  # of the errors' variance
 
 
 class Refined(NamedTuple):
     predictor: Predictor
     deviance: float
+    unknowns: float
     quadratic: Quadratic  # before the last step
+
+    @property
+    def form(self) -> Form:
+        return self.quadratic.at.form
+
+    @property
+    def order(self) -> int:
+        """Of the plant alone."""
+        return self.predictor.order - self.form.disturbance_order
 
     def truncated(self) -> Predictor:
         at, n = self.quadratic.at, self.predictor.order
-        # The last unknowns are a row of the output matrix, whose derivatives are [s, 1].
-        moments = self.quadratic.curvature[-n - 1 :, -n - 1 :]
+        # The last unknowns are a row of the output matrix, whose derivatives are [s, ..., 1].
+        row = self.predictor.output.shape[1]
+        moments = self.quadratic.curvature[-row:, -row:]
         moments = moments / nonzero(moments[-1, -1])
         states = moments[:n, :n] - np.outer(moments[-1, :n], moments[-1, :n])
         return at.predictor.truncated(states, at.seen.gramians[-1])
+
+
+def criterion(fit: Score | Refined | None, price: float) -> float:
+    return math.inf if fit is None else fit.deviance + price * fit.unknowns
+
+
+def prices(samples: float) -> tuple[float, float]:
+    """Of one unknown: Akaike's, which adds states, and Hannan and Quinn's, which drops some."""
+    return 2.0, max(2.0, 2 * math.log(math.log(samples)))
 
 
 def best_start(likelihood: Likelihood, predictors: list[Predictor]) -> Score | None:
@@ -41,9 +64,25 @@ def best_start(likelihood: Likelihood, predictors: list[Predictor]) -> Score | N
     )
 
 
+def refined_from(likelihood: Likelihood, form: Form, *predictors: Predictor) -> Refined | None:
+    likelihood = likelihood.under(form)
+    start = best_start(likelihood, [form.imposed(one) for one in predictors])
+    return None if start is None else refine(likelihood, start)
+
+
+def trace_of(likelihood: Likelihood, fit: Refined) -> Trace:
+    """As it stood before its last step."""
+    return likelihood.under(fit.form).trace(fit.quadratic.at)
+
+
+def attainable(quadratic: Quadratic) -> float:
+    """The fall in the misfit that one step promises."""
+    return float(quadratic.gradient @ _damped_step(quadratic, _FIRST_DAMPING))
+
+
 def refine(likelihood: Likelihood, score: Score) -> Refined | None:
     """The covariance and the prior of the starts are held within a step, and refitted after it."""
-    tolerance = _SMALL_GAIN * score.predictor.unknowns + 1e-12 * likelihood.samples
+    tolerance = _SMALL_GAIN * score.predictor.unknowns + (_ROUGH_GAIN if likelihood.rough else 1e-12) * likelihood.samples
     damping, refined = _FIRST_DAMPING, None
     limit = likelihood.work + _REFINING_WORK
     for steps in range(_MOST_ITERATIONS):
@@ -52,7 +91,7 @@ def refine(likelihood: Likelihood, score: Score) -> Refined | None:
         if (at := likelihood.filtered(score.predictor, score.prior, refit=True)) is None:
             break
         quadratic = likelihood.quadratic(at)
-        refined = Refined(score.predictor, score.deviance, quadratic)
+        refined = Refined(score.predictor, score.deviance, score.unknowns, quadratic)
         while damping < _MOST_DAMPING:
             step = _damped_step(quadratic, damping)
             promised = step @ (2 * quadratic.gradient - quadratic.curvature @ step)
@@ -65,7 +104,7 @@ def refine(likelihood: Likelihood, score: Score) -> Refined | None:
         else:
             break
         gained, score = quadratic.misfit - found.misfit, found
-        refined = Refined(score.predictor, score.deviance, quadratic)
+        refined = Refined(score.predictor, score.deviance, score.unknowns, quadratic)
         if gained < tolerance:
             break
         quality = gained / promised
@@ -77,7 +116,9 @@ def refine(likelihood: Likelihood, score: Score) -> Refined | None:
 
 def _damped_step(quadratic: Quadratic, damping: float) -> Array:
     """Zero if round-off leaves the damped curvature indefinite."""
-    scale = np.sqrt(nonzero(quadratic.curvature.diagonal()))
+    sizes = quadratic.curvature.diagonal()
+    # A disturbance's start all but absorbs some of its unknowns, which would then go undamped.
+    scale = np.sqrt(nonzero(np.maximum(sizes, np.median(sizes) * bool(quadratic.at.form.modes))))
     matrix = quadratic.curvature / scale / scale[:, None]
     matrix.flat[:: len(scale) + 1] += damping
     _, step, failed = lapack.dposv(matrix.T, quadratic.gradient / scale, overwrite_a=True)

@@ -13,6 +13,7 @@ from ...lti.linalg import bartlett, beside, spectral_radius, square_root
 from ...lti.riccati import riccati
 from ..predictor import Predictor
 from ..responses import SHRINK
+from .parts import plant_part
 from .refine import Refined
 
 _MEMORIES = 10  # times that a drawn predictor must forget its start within the record
@@ -20,25 +21,32 @@ _BASIS_RIDGE = 0.1  # keeps the draws out of the directions that only change the
 
 
 class Spread:
+    """Of the plant's part. A disturbance's own dynamics are taken as known."""
+
     def __init__(self, refined: Refined, samples: float) -> None:
-        self.predictor, self.quadratic = refined.predictor, refined.quadratic
+        self.form, self.quadratic = refined.form, refined.quadratic
+        self.predictor = plant_part(refined.predictor, self.form)
         self.samples, self.degrees = samples, max(round(samples), len(self.predictor.covariance))
 
     @functools.cached_property
     def _roots(self) -> tuple[Array, Array]:
         curvature = self.quadratic.curvature
+        if self.form.modes:  # what their starts absorb is left as round-off, of either sign
+            scale = np.sqrt(np.maximum(curvature.diagonal(), np.median(curvature.diagonal())))
+            values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
+            curvature = (scale[:, None] * vectors * np.abs(values)) @ (scale[:, None] * vectors).T
         curvature = curvature + np.diag(1e-12 * curvature.diagonal() + 1e-9 * _BASIS_RIDGE)
         return square_root(curvature), square_root(
             curvature + _BASIS_RIDGE * np.eye(len(curvature))
         )
 
     def _changes(self, count: int, rng: np.random.Generator) -> Iterator[Predictor]:
-        (root, ridged), at = self._roots, self.quadratic.at.predictor
+        (root, ridged), at = self._roots, plant_part(self.quadratic.at.predictor, self.form)
         white = rng.standard_normal((len(root), count))
         covariance = self.predictor.covariance
         noise = np.linalg.cholesky(covariance)
         for step in linalg.cho_solve((ridged, True), root @ white, check_finite=False).T:
-            moved = self.quadratic.moved(step)
+            moved = plant_part(self.quadratic.moved(step), self.form)
             other = noise @ bartlett(len(noise), self.degrees, rng).T
             yield Predictor(
                 moved.dynamics - at.dynamics,
@@ -65,9 +73,9 @@ class Spread:
         dynamics[:, :n, :n], dynamics[:, :n, n:] = own.F, change.dynamics
         dynamics[:, n:, n:] = own.dynamics
         # Hands the slow part of the change to the other half, which alters only its square.
-        handed = self._damping @ beside(own.C, change.C)
-        dynamics[:, :n, : 2 * n] -= handed
-        dynamics[:, n:, : 2 * n] += handed
+        handed = self._damping @ beside(own.C, change.output[..., :-1])
+        dynamics[:, :n, : handed.shape[-1]] -= handed
+        dynamics[:, n:, : handed.shape[-1]] += handed
         output = beside(own.C, own.output + change.output)
         return Predictor(dynamics, output, own.covariance + change.covariance)
 

@@ -14,9 +14,10 @@ from ..concern import Change, Concern
 from ..dataset import Dataset
 
 _FROZEN_STEPS = 10  # which a sensor that rarely repeats does not reach by chance
+_CLEAR_MOVE = 0.5  # of an input's spread; friction may hold the plant against less
 
 
-def _rows(data: Dataset, rows: Indices) -> str:
+def rows_text(data: Dataset, rows: Indices) -> str:
     """Counted from 0 at the log's own rate, with several runs end to end."""
     return f"row{'s' * (len(rows) > 1)} {listing(rows * data.evidence.decimation)}"
 
@@ -29,7 +30,7 @@ def wild_samples(data: Dataset, cleaned: Cleaned) -> list[Concern]:
         Concern(
             "outliers",
             f"{np.sum(columns == k):,} wild sample(s) of {data.labels[k]!r} were left out: "
-            f"{listing(cleaned.values[columns == k])} in {_rows(data, rows[columns == k])}.",
+            f"{listing(cleaned.values[columns == k])} in {rows_text(data, rows[columns == k])}.",
             "Check the sensor and its wiring.",
         )
         for k in np.unique(columns)
@@ -49,7 +50,7 @@ def sentinel(data: Dataset) -> Concern | None:
             ):
                 edit = functools.partial(blanked, values=np.array([value]))
                 message = (
-                    f"{name!r} is {value:.10g} in {_rows(data, rows)}, far from its other values: "
+                    f"{name!r} is {value:.10g} in {rows_text(data, rows)}, far from its other values: "
                     "that looks like a mark for a missing sample."
                 )
                 change = Change({"missing": float(value)}, edit)
@@ -69,7 +70,7 @@ def angle_wrap(data: Dataset) -> Concern | None:
         steps, span = np.nan_to_num(np.diff(signal)) * within, np.nanmax(signal) - np.nanmin(signal)
         if (period := _period(signal, steps, span)) is not None:
             periods[name], rows = period, np.flatnonzero(np.abs(steps) > span / 2) + 1
-            message = f"{name!r} wraps around: it jumps by {period:.6g} in {_rows(data, rows)}."
+            message = f"{name!r} wraps around: it jumps by {period:.6g} in {rows_text(data, rows)}."
     if not periods:
         return None
 
@@ -100,25 +101,31 @@ def _period(signal: Array, steps: Array, span: float) -> float | None:
     return period if fills else None
 
 
+def _answer_time(data: Dataset, longest: int) -> int:
+    return longest // 2 + max(data.timing.delays, default=0)
+
+
 def stuck_sensor(data: Dataset) -> Concern | None:
-    """A channel that freezes while the inputs move, though at other times it rarely repeats."""
+    """A channel that rarely repeats, but stays frozen well after the inputs should have moved it."""
     assert data.logs is not None
     m, table = data.evidence.m, data.table.copy()
     steps = np.diff(table, axis=0)
     steps[np.isnan(table[:-1, :m]).any(axis=1)] = np.nan
-    moves = np.append(0, np.cumsum(np.nan_to_num(steps[:, :m]).any(axis=1)))
+    inputs = table[:, :m] / data.evidence.pooled(1).spread()[:m]
     longest = min(data.evidence.T, max(_FROZEN_STEPS, data.evidence.n + 1))
     for k in (
         range(m, table.shape[1]) if longest > data.evidence.n else ()
     ):  # n steps may show nothing
         repeats, frozen = steps[:, k] == 0, np.zeros(len(table), bool)
         for start, stop in stretches(repeats):
-            frozen[start + 1 : stop + 1] = stop - start >= longest and moves[stop] > moves[start]
+            if stop - start >= longest:
+                ignored = inputs[start : max(stop - _answer_time(data, longest), start) + 1]
+                frozen[start + 1 : stop + 1] = np.any(np.ptp(ignored, axis=0) > _CLEAR_MOVE)
         if frozen.mean() > 0.01 and np.mean(repeats[~frozen[1:]]) < 0.07:
             table[frozen, k] = np.nan
             message = (
                 f"The sensor {data.labels[k]!r} is stuck for about {frozen.mean():.0%} of the "
-                f"data, from {_rows(data, stretches(frozen)[:, 0])} on."
+                f"data, from {rows_text(data, stretches(frozen)[:, 0])} on."
             )
             remedy = "Mend the sensor, and blank those samples or leave those runs out."
             return Concern(

@@ -24,7 +24,7 @@ def input_curve(data: Dataset) -> Concern | None:
         curve = _Curve(data.residuals, k)
         if (hinges := curve.hinges()) is None:
             continue
-        channels = data.rich.measured.channels
+        channels = data.regressions[0].channels
         centre, spread = channels.centre[k], channels.spread[k]
         low, high, explained = curve.best_limits()
         if explained > _MOSTLY * curve.explained(hinges):
@@ -146,7 +146,7 @@ def _is_significant(regressors: Array, errors: Array, totals: Array) -> bool:
 
 def nonlinear_plant(data: Dataset) -> Concern | None:
     """Errors that follow the sign or size of a measurement, or of its change."""
-    residuals, m = data.residuals, data.evidence.m
+    residuals, m = data.lined_up.residuals, data.evidence.m
     rows = np.flatnonzero(residuals.valid)
     errors = residuals.errors[rows]
     totals = np.sum(errors**2, axis=0)

@@ -13,7 +13,6 @@ from ..dataset import Dataset
 
 _FALSE_FLAW = 1e-5  # the chance, in each test, of finding a flaw in a sound state
 _NEGLIGIBLE = 1e-3  # as a share of the one-step error's variance
-_FEEDTHROUGH_STRENGTH = 1e-2  # likewise; a weaker one does the loop no harm
 _RECORD_THE_REST = "Record the rest of the state, or record more so that order='auto' can learn it."
 
 
@@ -102,21 +101,3 @@ def unchecked(data: Dataset) -> list[Concern]:
         "and free of noise."
     )
     return [Concern("unchecked", message, "Record longer runs.")]
-
-
-def feedthrough(data: Dataset) -> list[Concern]:
-    pooled = data.recent
-    u, x, y = pooled.columns
-    if not (lags := len(u) - 1):
-        return []
-    past, inputs, state = pooled.past(lags), pooled.take(u[lags]), pooled.take(x[lags])
-    linked = dependence(pooled.take(y[lags]), inputs, np.hstack([past, state]), pooled.samples)
-    # Under output feedback u(t) and y(t) are linked too, but then so are u(t) and x(t).
-    reacts = dependence(inputs, state, pooled.take(u[:lags]), pooled.samples).p_value < 0.01
-    if reacts or linked.p_value > _FALSE_FLAW or linked.strength < _FEEDTHROUGH_STRENGTH:
-        return []
-    message = (
-        "The outputs respond to the input of the same sample, which the controller assumes they "
-        "do not: the plant has direct feedthrough, or y is logged a row early."
-    )
-    return [Concern("feedthrough", message, "Read the sensors before setting the input.")]

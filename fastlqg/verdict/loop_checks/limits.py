@@ -28,7 +28,7 @@ def no_error_bars(loop: Loop) -> list[Concern]:
 
 
 def poor_prediction(loop: Loop) -> list[Concern]:
-    if (held_out := loop.problem.estimate.held_out) is None:
+    if (held_out := loop.problem.estimate.steady.held_out) is None:
         return []
     fit = held_out.errors()
     # At every horizon: an unstable plant under feedback is rightly hard to predict far ahead.

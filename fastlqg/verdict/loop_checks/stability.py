@@ -58,7 +58,10 @@ def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
             return 0.0
         return float(np.median(plant.cost(laws))) / least - 1
 
-    excess = excess_of(built.law)
+    excess, problem = excess_of(built.law), loop.problem
+    if problem.estimate.steady is not problem.estimate:  # the rich fit's log has no disturbance
+        calm = problem.weighed(StateSpace.stack([problem.estimate.steady.system]))
+        excess = min(excess, excess_of(calm.optimal_laws()))
     if built.law is not built.regulator:
         nominal = loop.problem.nominal
         nominal = nominal._replace(unseen_cost=0.0) if noisy_state else nominal

@@ -1,0 +1,132 @@
+"""When the inputs act: within their own row, rows later, or on a plant that was at rest."""
+
+import dataclasses
+
+import numpy as np
+
+from .._support.once import once
+from .._support.types import Array, Indices
+from ..data.pooling import Pooled
+from ..data.repairs import delayed
+from ..direct.dependence import chi_square, dependence
+from ..lti.linalg import (
+    beside,
+    column_norms,
+    least_squares,
+    nonzero,
+    orthonormal_basis,
+    remove_span,
+    triangular,
+)
+from .arx import longest_past
+from .evidence import Evidence
+
+FALSE_FEEDTHROUGH = 1e-5
+"""The chance of finding one where there is none."""
+
+LEAST_FEEDTHROUGH = 1e-2
+"""Of the one-step error's variance. A weaker one does the loop no harm."""
+
+_FEW_STEPS, _NEARLY_ALL = 20, 0.9  # changes of the inputs, and the share of their movement
+_EXAMINED_ROWS = 50_000
+_SHORT_PAST = 4
+_UNLINKED = 1e-3  # a p-value over which there is no sign of feedback
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timing:
+    delays: tuple[int, ...] = ()  # of each input, if any has one
+    D: Array | None = None  # from u(t) to [x, y](t), in the user's units
+    may_be_shift: bool = False  # inputs that were logged a row late would give just this D
+
+
+UNTIMED = Timing()
+
+
+@once
+def is_step_test(evidence: Evidence) -> bool:
+    """Whether the inputs move in a few steps. The plant is then taken to rest before the log."""
+    if evidence.samples is None or (evidence.N > _FEW_STEPS and not evidence.overlaps):
+        return False
+    logs = evidence.samples.logs(_EXAMINED_ROWS)
+    assert logs is not None
+    moves = np.diff(logs.signals[0], axis=0) / evidence.pooled(1).spread()[: evidence.m]
+    sizes = np.sort(np.nan_to_num(moves**2).sum(axis=1))
+    is_long = len(sizes) > 2 * _FEW_STEPS
+    return bool(is_long and sizes[-_FEW_STEPS:].sum() > _NEARLY_ALL * sizes.sum())
+
+
+@once
+def lined_up(evidence: Evidence, delays: tuple[int, ...]) -> Evidence:
+    """For a regression on the past, which would drop the first rows and miss a long delay."""
+    rest = longest_past(evidence) + 1 if is_step_test(evidence) else 0
+    if not (rest or any(delays)) or evidence.samples is None:
+        return evidence
+    logs = evidence.samples.logs()
+    return evidence if logs is None else evidence.of_logs(delayed(logs, delays, rest))
+
+
+def feedthrough(pooled: Pooled, through_y_alone: bool = False) -> Array | None:
+    """D, if the measurements answer the input of their own row, and not the other way round."""
+    u, x, y = pooled.columns
+    if (t := len(u) - 1) < 1 or not u.size:
+        return None
+    state = x[t, : x.shape[1] * through_y_alone]
+    known, inputs = beside(pooled.past(t), pooled.take(state)), pooled.take(u[t])
+    sensed = pooled.take(x[t], y[t])
+    linked = dependence(sensed, inputs, known, pooled.samples)
+    if linked.p_value > FALSE_FEEDTHROUGH or linked.strength < LEAST_FEEDTHROUGH:
+        return None
+    # A long past foretells a periodic input so well that the least trace of more would count.
+    if all(_may_be_feedback(pooled, lags, state) for lags in {t, min(t, _SHORT_PAST)}):
+        return None
+    basis = orthonormal_basis(known)
+    D = least_squares(remove_span(inputs, basis), remove_span(sensed, basis))
+    D[: len(state)] = 0.0
+    return D
+
+
+def _may_be_feedback(pooled: Pooled, lags: int, state: Indices) -> bool:
+    """Earlier measurements then foretell the input or, if it is static, add nothing to the present."""
+    (u, x, y), count = (
+        (signal[: len(pooled.columns.u)] for signal in pooled.columns),
+        pooled.samples,
+    )
+    before = slice(-1 - lags, -1)
+    own, earlier = pooled.take(u[before]), pooled.take(x[before], y[before], state)
+    inputs, sensed = pooled.take(u[-1]), pooled.take(x[-1], y[-1])
+    foretold = dependence(inputs, earlier, own, count)
+    linked = dependence(inputs, sensed, beside(own, earlier), count)
+    if foretold.p_value < _UNLINKED and foretold.strength > linked.strength / 10:
+        return True
+    return bool(
+        dependence(inputs, beside(own, earlier), sensed, count).p_value > _UNLINKED
+        and not state.size
+    )
+
+
+def may_feed_through(pooled: Pooled) -> bool:
+    """A quick screen for a recorded state, on the windows that its fit reads anyway."""
+    u, x, y = (signal[len(pooled.columns.u) - 1] for signal in pooled.columns)
+    if not (u.size and y.size):
+        return False
+    R, own = triangular(pooled.take(x, u, y)), slice(len(x), len(x) + len(u))
+    shares = column_norms(R[own, own.stop :]) / nonzero(column_norms(R[own.start :, own.stop :]))
+    least = max(chi_square(len(u), FALSE_FEEDTHROUGH) / pooled.samples, LEAST_FEEDTHROUGH)
+    return bool(shares.max() ** 2 > least)
+
+
+def less_feedthrough(pooled: Pooled, D: Array) -> Pooled:
+    """Of [x, y] - D u, about the same means. The windows lose their last step."""
+    u, x, y = pooled.columns
+    factor = pooled.factor.copy()
+    factor[:, np.hstack([x, y])[:-1]] -= factor[:, u] @ D.T
+    return pooled._replace(factor=factor).first(len(u) - 1)
+
+
+def as_read(pooled: Pooled, D: Array) -> Pooled:
+    """With D u(t-1) for D u(t), since a controller reads before it writes. Two steps are lost."""
+    u, x, y = pooled.columns
+    factor = pooled.factor.copy()
+    factor[:, np.hstack([x, y])[1:-1]] -= np.diff(factor[:, u], axis=1) @ D.T
+    return pooled._replace(factor=factor).first(len(u) - 1).last(len(u) - 2)
