@@ -73,12 +73,14 @@ def log_row(u, y, peers):
 
     def ratio(predicted):
         wanted = y[cut + AHEAD :]
-        errors = (np.linalg.norm((guess - wanted)[:-1]) for guess in (predicted[cut:], y[cut:-AHEAD]))
+        errors = (np.linalg.norm(guess - wanted) for guess in (predicted[cut:], y[cut:-AHEAD]))
         return np.nan_to_num(np.divide(*errors), nan=np.inf)
 
-    training, whole = (fl.Trajectories.from_logs([(u[:k], None, y[:k])]) for k in (cut, len(y)))
+    # A log's last input is not kept, and feedthrough needs it: hence one more row.
+    records = (u[:cut], None, y[:cut]), (u, None, np.vstack([y, y[-1]]))
+    training, whole = (fl.Trajectories.from_logs([record]) for record in records)
     plant = fl.design(training, 1, 1, report=False).fitted
-    ratios = [ratio(plant.predict(whole, AHEAD)[AHEAD:])]
+    ratios = [ratio(plant.predict(whole, AHEAD)[AHEAD:-1])]
     for identify in peers.values():
         models = identify(u[:cut], y[:cut], [(order, HORIZONS[0]) for order in LOG_ORDERS])
         with np.errstate(all="ignore"):

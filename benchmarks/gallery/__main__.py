@@ -1,6 +1,7 @@
-"""Print, in Markdown, how often the verdict is right over the gallery of faults.
+"""Print, in Markdown, how often the verdict is right over the gallery.
 
 python -m benchmarks.gallery [--set confirmation] [--seeds 2 3] [--faults delay drift]
+python -m benchmarks.gallery --upsets [hum ramp] [--set process]
 """
 
 import argparse
@@ -11,22 +12,39 @@ from .faults import FAULTS
 from .rates import fault_table, rates
 from .rigs import SETS
 from .trial import Case, run_case
+from .upsets import UPSETS, Upset, run_upset, upset_table
+
+
+def _run(function, cases, plants):
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        found = pool.starmap(function, [(case, plants[case.plant]) for case in cases], 2)
+    return [outcome for outcome in found if outcome is not None]
 
 
 def outcomes(plants, faults, seeds):
     crossed = itertools.product(plants, faults, range(3), (False, True), seeds)
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        found = pool.starmap(run_case, [(Case(*one), plants[one[0]]) for one in crossed], 2)
-    return [outcome for outcome in found if outcome is not None]
+    return _run(run_case, itertools.starmap(Case, crossed), plants)
+
+
+def tracked(plants, kinds, seeds):
+    crossed = itertools.product(plants, kinds, (False, True), seeds)
+    return _run(run_upset, itertools.starmap(Upset, crossed), plants)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--set", choices=SETS, default="confirmation")
+    parser.add_argument("--set", choices=SETS)
     parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3])
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=list(FAULTS))
+    parser.add_argument("--upsets", nargs="*", choices=UPSETS)
     arguments = parser.parse_args()
-    found = outcomes(SETS[arguments.set], arguments.faults, arguments.seeds)
+    if arguments.upsets is not None:
+        found = tracked(
+            SETS[arguments.set or "process"], arguments.upsets or UPSETS, arguments.seeds
+        )
+        print(*upset_table(found), sep="\n")
+        return
+    found = outcomes(SETS[arguments.set or "confirmation"], arguments.faults, arguments.seeds)
     print(f"{len(found)} designs.\n\n| Of | Share | Count |\n|---|---|---|")
     for name, (count, total) in rates(found).items():
         print(f"| {name} | {count / max(total, 1):.1%} | {count} of {total} |")

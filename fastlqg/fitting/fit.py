@@ -9,10 +9,11 @@ import numpy as np
 from .._support.once import once
 from .._support.progress import stage
 from ..lti.system import StateSpace
+from .derived import with_noise_on_derived
 from .estimate import Estimate
 from .evidence import Evidence
 from .learned import fit_learned
-from .outliers import Cleaned, without_wild_samples
+from .outliers import Cleaned, screened_lags, without_wild_samples
 from .reads import read_ahead
 from .recorded import fit_recorded
 from .rich import RichFit, rich_fit
@@ -39,6 +40,9 @@ class Fit:
         cleaned = without_wild_samples(evidence, structure)
         if cleaned.wild is not None:
             structure = Structure.of(options, cleaned.evidence)
+        if structure.learned:
+            steps = screened_lags(cleaned.evidence, structure)
+            cleaned = cleaned._replace(evidence=with_noise_on_derived(cleaned.evidence, steps))
         with stage("fitting the plant"):
             estimates = ESTIMATORS[structure.estimator](cleaned.evidence, structure)
         return cls(options, structure, cleaned, estimates)

@@ -44,22 +44,29 @@ UNTIMED = Timing()
 
 
 @once
-def is_step_test(evidence: Evidence) -> bool:
-    """Whether the inputs move in a few steps. The plant is then taken to rest before the log."""
+def _moves(evidence: Evidence) -> Array:
+    """The squared change of the inputs at each row, in spreads. Empty unless the runs are few."""
     if evidence.samples is None or (evidence.N > _FEW_STEPS and not evidence.overlaps):
-        return False
+        return np.zeros(0)
     logs = evidence.samples.logs(_EXAMINED_ROWS)
     assert logs is not None
-    moves = np.diff(logs.signals[0], axis=0) / evidence.pooled(1).spread()[: evidence.m]
-    sizes = np.sort(np.nan_to_num(moves**2).sum(axis=1))
+    moves = np.diff(logs.signals[0], axis=0) / nonzero(evidence.pooled(1).spread()[: evidence.m])
+    return np.nan_to_num(moves**2) @ np.ones(evidence.m)
+
+
+def is_step_test(evidence: Evidence) -> bool:
+    """Whether the inputs move in a few steps. The plant is then taken to rest before the log."""
+    sizes = np.sort(_moves(evidence))
     is_long = len(sizes) > 2 * _FEW_STEPS
     return bool(is_long and sizes[-_FEW_STEPS:].sum() > _NEARLY_ALL * sizes.sum())
 
 
 @once
 def lined_up(evidence: Evidence, delays: tuple[int, ...]) -> Evidence:
-    """For a regression on the past, which would drop the first rows and miss a long delay."""
+    """For a regression on the past, which would miss a long delay, and a step in the first rows."""
     rest = longest_past(evidence) + 1 if is_step_test(evidence) else 0
+    if rest and (moves := _moves(evidence))[: 2 * rest].sum() <= moves.sum() / _FEW_STEPS:
+        rest = 0
     if not (rest or any(delays)) or evidence.samples is None:
         return evidence
     logs = evidence.samples.logs()

@@ -16,6 +16,7 @@ _MOVES_PER_JUMP = 10  # of the inputs; with fewer, jumps could stand in for the 
 _FALSE_JUMP = 1e-3  # in a whole log
 _RIVAL_SHARE = 0.2  # of the largest gain, since a large jump hides the true size of the noise
 _APART = 20  # rows between jumps that are taken in one round
+_ANSWER = 6  # rows
 _MOVES = (8, 4, 2, 1)  # in rows
 
 
@@ -28,9 +29,12 @@ def with_jumps(likelihood: Likelihood, fit: Refined) -> Refined:
     )
     for _ in range(_ROUNDS):
         trace = trace_of(likelihood, fit)
-        moves = np.diff(trace.inputs, axis=0).any(axis=1).sum()
-        room = min(_MOST_JUMPS, moves // _MOVES_PER_JUMP if trace.inputs.size else math.inf)
+        moved = np.diff(trace.inputs, axis=0, prepend=trace.inputs[:1]).any(axis=1)
+        room = min(_MOST_JUMPS, moved.sum() // _MOVES_PER_JUMP if trace.inputs.size else math.inf)
         gains, rows = _restart_gains(fit.quadratic.at, trace), list(fit.form.jumps)
+        # What follows a rare move of an input is more likely the plant's own answer to it.
+        answering = np.convolve(moved, np.ones(_ANSWER + 2))[2 : 2 + len(moved)] > 0
+        gains[answering & (answering.mean() < 0.8)] = 0.0
         least = max(clear, _RIVAL_SHARE * gains.max())
         while len(rows) < room and gains[k := int(gains.argmax())] > least:
             rows.append(int(trace.rows[k]))

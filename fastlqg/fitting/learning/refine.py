@@ -82,7 +82,10 @@ def attainable(quadratic: Quadratic) -> float:
 
 def refine(likelihood: Likelihood, score: Score) -> Refined | None:
     """The covariance and the prior of the starts are held within a step, and refitted after it."""
-    tolerance = _SMALL_GAIN * score.predictor.unknowns + (_ROUGH_GAIN if likelihood.rough else 1e-12) * likelihood.samples
+    tolerance = (
+        _SMALL_GAIN * score.predictor.unknowns
+        + (_ROUGH_GAIN if likelihood.rough else 1e-12) * likelihood.samples
+    )
     damping, refined = _FIRST_DAMPING, None
     limit = likelihood.work + _REFINING_WORK
     for steps in range(_MOST_ITERATIONS):

@@ -58,7 +58,9 @@ def separated(search: Search, fit: Refined) -> Refined:
         own = criterion(fit, price) + (allowed if fit.predictor.order == size else -chance)
         bar = min(own, search.criterion(size) + allowed)
         found = refined_from(likelihood, form, *predictors)
-        found = found and _settled(search, found)
+        # Jumps would take up any heavy tail, so a level must come near the bar without them.
+        is_near = angle > 0 or criterion(found, price) < bar + chance
+        found = _settled(search, found) if found and is_near else None
         if found and criterion(found, price) < bar and _is_disturbance(likelihood, found):
             fit = found
         else:

@@ -49,7 +49,10 @@ def _only_echoes(data: Dataset) -> list[Concern]:
         [(one + sign * one[:, ::-1])[:, :pairs].reshape(len(one), -1) for sign in (1, -1)]
         for one in (inputs, sensed)
     )
-    tests = (dependence(odd_z, even_u, even_z, count, 2.0), dependence(odd_u, even_z, even_u, count, 2.0))
+    tests = (
+        dependence(odd_z, even_u, even_z, count, 2.0),
+        dependence(odd_u, even_z, even_u, count, 2.0),
+    )
     if min(test.p_value for test in tests) < _NO_SIGN:
         return []
     message = (
