@@ -15,11 +15,12 @@ ROOT = Path(fl.__file__).parent
 LAYERS = {
     "": "_version errors _support _kernels lti data direct fitting controllers laws verdict "
     "synthesis model plants io studies cli",
-    "lti": "stacks linalg weights lyapunov riccati system feedback margins winding interop",
-    "fitting": "evidence methods structure refusals predictor channels arx residuals outliers rich "
-    "responses forecast panels plant_text plant estimate equilibrium recorded learning learned "
-    "reads fit stacked",
-    "fitting.learning": "equilibrium starts likelihood refine subspace order spread",
+    "lti": "stacks linalg weights lyapunov riccati system feedback margins winding delay interop",
+    "fitting": "evidence methods structure refusals predictor channels arx residuals outliers "
+    "derived timing slow_modes disturbance prior rich responses forecast panels plant_text plant "
+    "estimate equilibrium learning learned recorded reads fit stacked",
+    "fitting.learning": "equilibrium starts form parts likelihood refine subspace dead_time search "
+    "ahead order spread jumps separation undisturbed learn",
     "laws": "specification problem family lqg robust targets integral margin governor build",
     "verdict": "concern dataset data_checks uncertainty loop loop_checks checks figures advice "
     "assess",

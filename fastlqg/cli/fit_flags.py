@@ -44,6 +44,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--x", metavar="CHANNELS", help="states, if they were recorded; without them one is learned"
     )
+    add("--no-u", dest="u", action="store_const", const=False, help="the data has no inputs")
     add("--no-x", dest="x", action="store_const", const=False, help="ignore channels named x")
     add("--y", metavar="CHANNELS", help="outputs; without them the result is state feedback")
     add("--T", type=count, help="steps in a window of a log, or in stacked matrices")

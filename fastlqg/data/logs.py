@@ -164,6 +164,7 @@ def _cut(signals: list[Array], record_lengths: Indices, blanks: int | None) -> L
         blanks = _count_blanks(signals, gaps, record_lengths)
     # Step t is usable if u(t) and both of its samples are known. A record's last input is NaN.
     usable = ~((x | y | u)[:-1] | (x | y)[1:])
+    usable[np.cumsum(record_lengths)[:-1] - 1] = False  # even if there are no inputs
     starts, stops = stretches(usable).T
     return Logs(signals, starts.copy(), stops - starts + 1, record_lengths, blanks)
 
@@ -196,12 +197,12 @@ def _record(label: str, record: Sequence[Any]) -> list[Array]:
     signals = {
         name: _samples(f"{name} of {label}", value)
         for name, value in given.items()
-        if value is not None or name == "u"
+        if value is not None and not (name == "u" and getattr(value, "shape", ())[1:] == (0,))
     }
-    if len(signals) == 1:
+    if not signals.keys() - {"u"}:
         raise InputError(f"{label} has neither x nor y.")
-    u, samples = signals["u"], len(signals["x" if "x" in signals else "y"])
-    x, y = (signals.get(name, np.empty((samples, 0))) for name in "xy")
+    samples = len(signals["x" if "x" in signals else "y"])
+    u, x, y = (signals.get(name, np.empty((samples, 0))) for name in "uxy")
     if len(y) != samples or len(u) not in (samples, samples - 1):
         shapes = ", ".join(f"{name} {signal.shape}" for name, signal in signals.items())
         raise InputError(

@@ -27,6 +27,8 @@ def choose_decimation(whole: Logs) -> tuple[int, str]:
     If it never stops rising, as with an integrator, its slope is judged instead. If that shows no
     time scale either, the factor is the largest at which one step's effect drowns in the noise.
     """
+    if not whole.channels[0]:
+        return 1, "The log was not decimated: without inputs it shows no step response."
     with serial_blas():
         logs, factor, found, strongest = whole, 1, [1, 1, 1], np.zeros(1)
         if _is_enough(logs) and _under_feedback(logs):

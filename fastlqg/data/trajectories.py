@@ -34,8 +34,8 @@ class Trajectories:
 
     Parameters
     ----------
-    u : (N, T, m) array
-        Inputs u(0), ..., u(T-1).
+    u : (N, T, m) array or None
+        Inputs u(0), ..., u(T-1). `kalman_filter` and `identify` need none.
     x : (N, T+1, n) array, optional
         States x(0), ..., x(T). Without them `design` learns a state.
     y : (N, T+1, p) array, optional
@@ -61,7 +61,7 @@ class Trajectories:
 
     def __init__(
         self,
-        u: ArrayLike,
+        u: ArrayLike | None,
         x: ArrayLike | None = None,
         y: ArrayLike | None = None,
         *,
@@ -70,6 +70,11 @@ class Trajectories:
     ) -> None:
         if x is None and y is None:
             raise InputError("x and y are both None; trajectories need at least one of them.")
+        if u is None:
+            N, samples, _ = _signal(
+                *(("y", y, "(N, T+1, p)") if x is None else ("x", x, "(N, T+1, n)"))
+            ).shape
+            u = np.empty((N, samples - 1, 0))
         self._signals = {"u": _signal("u", u, "(N, T, m)")}
         self.N, self.T, self.m = map(int, self._signals["u"].shape)
         self.n = self._add_sampled("x", x, "(N, T+1, n)")
@@ -142,7 +147,7 @@ class Trajectories:
         ----------
         logs : iterable of (u, x), (u, x, y) or (u, None, y)
             Arrays of shape (samples, channels); a 1-D array is one channel. u has as many samples
-            as x, or one fewer. A NaN costs only the windows that touch it.
+            as x, or one fewer; or it is None. A NaN costs only the windows that touch it.
         T : int, optional
             Steps in a window, after decimation. By default 20, or the whole of each record
             if they are shorter, or are ten or more of one length up to 201 samples.
@@ -282,6 +287,8 @@ class LogWindows(Trajectories):
         )
 
     def _array(self, name: str) -> Any:
+        if name == "u" and not self.m:
+            return np.empty((self.N, self.T, 0))
         return self._logs.copy_out(name, self.T)
 
     def _windows(self, steps: int) -> RecordedWindows:
@@ -309,7 +316,7 @@ def _signal(name: str, value: Any, axes: str) -> Any:
     )
     if not (read_in_pieces and value.dtype.kind in "biuf"):
         value = checks.real_array(name, value)
-    if len(value.shape) != 3 or 0 in value.shape:
+    if len(value.shape) != 3 or 0 in value.shape[: 3 - (name == "u")]:
         raise InputError(
             f"{name} must be a non-empty array of shape {axes}; found shape {value.shape}. Add a "
             "last axis for a single channel, or use Trajectories.from_logs for one long record."

@@ -10,10 +10,10 @@ from .._support.limits import SLICE_WORK
 from .._support.memory import aligned_empty
 from .._support.types import Array, Indices
 from ..data.columns import Columns
-from ..data.summary import Summary, check_data
+from ..data.summary import Summary, as_summary, check_data
 from ..data.trajectories import Trajectories
 from ..data.windows import flat
-from ..errors import InputError
+from ..errors import DataError, InputError
 from ..lti.linalg import frozen
 from .regression import Regression, Request, Sized, check_enough, regress
 
@@ -34,6 +34,7 @@ class KalmanFilter:
         self._covariances = frozen(covariances)
         self.T, self.n = len(gains) - 1, gains.shape[1]
         self.m, self.p = m, p
+        self._idle: tuple[int, ...] = ()  # inputs that were zero throughout
 
     def __repr__(self) -> str:
         return f"KalmanFilter(T={self.T}, m={self.m}, n={self.n}, p={self.p})"
@@ -70,25 +71,32 @@ class KalmanFilter:
         """
         return self._covariances[self._time(t)].copy()
 
-    def estimate(self, u: ArrayLike, y: ArrayLike) -> Array:
+    def estimate(self, u: ArrayLike | None, y: ArrayLike) -> Array:
         """The estimates x(0|0), ..., x(t|t), of shape (N, t+1, n) or, for one run, (t+1, n).
 
         Parameters
         ----------
         u : (N, t, m) or (t, m) array
+            None stands for zeros, or for no inputs.
         y : (N, t+1, p) or (t+1, p) array
             For any t <= T.
         """
-        inputs, outputs = checks.real_array("u", u), checks.real_array("y", y)
+        outputs = checks.real_array("y", y)
         if outputs.ndim not in (2, 3) or outputs.shape[-1] != self.p or outputs.size == 0:
             raise InputError(
                 f"y must have shape (N, t+1, {self.p}) or (t+1, {self.p}); found {outputs.shape}."
             )
         *batch, samples, _ = outputs.shape
         t = self._time(samples - 1)
+        inputs = np.zeros((*batch, t, self.m)) if u is None else checks.real_array("u", u)
         if inputs.shape != (*batch, t, self.m):
             raise InputError(
                 f"u must have shape {(*batch, t, self.m)} to match y; found {inputs.shape}."
+            )
+        if self._idle and inputs[..., self._idle].any():
+            raise InputError(
+                f"The filter was fitted with the input(s) {list(self._idle)} at zero, so it does "
+                "not know their effect. Fit it on data in which they vary."
             )
         runs, width = int(np.prod(batch)), samples * self.n
         signals = (flat(s).reshape(runs, s.size // runs) for s in (inputs, outputs))
@@ -127,11 +135,32 @@ def kalman_filter(data: Trajectories | Summary) -> KalmanFilter:
     Parameters
     ----------
     data : Trajectories or Summary
-        Open-loop runs with outputs; N >= mT + p(T+1).
+        Open-loop runs with outputs; N >= mT + p(T+1). They need have no inputs. One that is zero
+        throughout gets no gain.
     """
     check_data(data, "The Kalman filter", needs_y=True)
     request = filter_request(data)
-    return fitted_filter(data, request, *regress(data, request))
+    try:
+        return fitted_filter(data, request, *regress(data, request))
+    except DataError:
+        summary, u = as_summary(data), Columns.of(data.T, data.m, data.n, data.p).u
+        if not (
+            idle := ~(summary.mean[u].any(axis=0) | summary.factor[:, u].any(axis=(0, 1)))
+        ).any():
+            raise
+    used = ~np.isin(request.regressors, u[:, idle])
+    fewer = request._replace(
+        regressors=request.regressors[used],
+        depths=np.cumsum(used.astype(np.int64))[request.depths - 1],
+    )
+    (fit,) = regress(summary, fewer)
+    coefficients = np.zeros((*fit.coefficients.shape[:2], len(used)))
+    coefficients[..., used] = fit.coefficients
+    found = fitted_filter(
+        data, request._replace(depths=fewer.depths), fit._replace(coefficients=coefficients)
+    )
+    found._idle = tuple(np.flatnonzero(idle).tolist())
+    return found
 
 
 def filter_request(data: Sized) -> Request:

@@ -50,6 +50,7 @@ class Estimate(ABC):
     timing = UNTIMED
     disturbances: tuple[Disturbance, ...] = ()
     lasting: LastingModes | None = None  # of a recorded state
+    disturbed: "Estimate | None" = None  # a fit with the wandering disturbance that this one lacks
 
     @property
     def order(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._support.types import Array, Mask
-from ..data.logs import stretches
+from ..data.logs import Logs, stretches
 from ..data.moments import SAMPLES_PER_COEFFICIENT
 from ..data.pooling import Pooled
 from ..lti.linalg import (
@@ -58,13 +58,13 @@ def without_wild_samples(evidence: Evidence, structure: Structure) -> Cleaned:
     if samples is None or not _looks_wild(evidence, lags) or (logs := samples.logs()) is None:
         return Cleaned(evidence, evidence, None)
     logged = logs.table()
-    table, wild, cleaned = logged, np.zeros(logged.shape, bool), evidence
+    wild, cleaned = np.zeros(logged.shape, bool), evidence
     for _ in range(_ROUNDS):
-        if not (_can_regress(cleaned, lags) and (found := _find(cleaned, table, lags)).any()):
+        if not (_can_regress(cleaned, lags) and (found := _find(cleaned, logs, lags)).any()):
             break
         wild |= found
-        table = np.where(wild, np.nan, logged)
-        cleaned = evidence.of_logs(logs.with_table(table))
+        logs = logs.with_table(np.where(wild, np.nan, logged))
+        cleaned = evidence.of_logs(logs)
     return (
         Cleaned(evidence, cleaned, wild, logged[wild])
         if wild.any()
@@ -127,14 +127,14 @@ def _in_any(stack: Mask) -> Mask:
     return np.asarray(stack.reshape(-1, stack.shape[-1]).any(axis=0))
 
 
-def _find(evidence: Evidence, table: Array, lags: int) -> Mask:
+def _find(evidence: Evidence, logs: Logs, lags: int) -> Mask:
     measured = measured_channels(evidence.pooled(1))
     models = ArxModels(evidence.pooled(lags), measured.channels)
-    residuals = Residuals(table, models, measured.channels, lags)
+    residuals = Residuals(logs, models, measured.channels, lags)
     found = _far_from_the_rest(residuals)
     if not found.any():  # only now can the regression be trusted
         found = _far_from_their_prediction(residuals)
-    wild = np.zeros(table.shape, bool)
+    wild = np.zeros((len(found), sum(logs.channels)), bool)
     wild[:, residuals.columns] = found
     return wild
 

@@ -111,17 +111,19 @@ def plant_figure(
 ) -> Any:
     """A row of responses; then the poles, and each channel's held-out prediction."""
     channels = min(len(predictions.names), len(COLOURS)) if predictions else 0
-    count = 4 + (channels + 1 if channels else 0)
+    first = 3 * bool(labels.inputs)
+    count = first + 1 + (channels + 1 if channels else 0)
     columns = 4 if count in (7, 8) else 3 if channels else 2
     rows = -(-count // columns)
     figure, panels = new_figure(rows, columns, (4.8 * columns, 3.5 * rows), shown)
-    plot_step_response(panels[0], labels, *responses[1])
-    plot_frequency_response(panels[1], panels[2], labels, responses[0])
-    plot_poles(panels[3], poles, "Plant's poles")
+    if labels.inputs:
+        plot_step_response(panels[0], labels, *responses[1])
+        plot_frequency_response(panels[1], panels[2], labels, responses[0])
+    plot_poles(panels[first], poles, "Plant's poles")
     if predictions:
-        plot_held_out_errors(panels[4], labels.dt, predictions)
+        plot_held_out_errors(panels[first + 1], labels.dt, predictions)
         for k in range(channels):
-            plot_prediction(panels[5 + k], labels.dt, predictions, k)
+            plot_prediction(panels[first + 2 + k], labels.dt, predictions, k)
     for panel in panels[count:]:
         panel.set_axis_off()
     most = max(

@@ -70,6 +70,8 @@ def _pole_table(plant: Any) -> list[str]:
 
 
 def _gain_table(plant: Any) -> list[str]:
+    if not plant.inputs:
+        return []
     errors, delays = plant.steady_gain_stderr, plant.delays
     rows = [["steady gain" if errors is None else "steady gain +/- standard error", *plant.inputs]]
     for i, (name, gains) in enumerate(zip(plant.outputs, plant.steady_gain, strict=True)):

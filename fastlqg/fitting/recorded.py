@@ -30,6 +30,7 @@ from .disturbance import Disturbance
 from .equilibrium import Equilibria
 from .estimate import HELD_OUT_STEPS, Equilibrium, Estimate
 from .evidence import REPLICAS, Evidence
+from .learned import LearnedEstimate
 from .learning.learn import learn
 from .methods import output_matrix, through_output_matrix, whole_run_map
 from .plant import FittedPlant
@@ -42,6 +43,7 @@ from .timing import UNTIMED, Timing, feedthrough, less_feedthrough, may_feed_thr
 
 _FEWEST_REPLICAS, _REPLICA_WORK = 10, 1e8  # of a noisy state; replicas times their width cubed
 _SEARCHED_WINDOWS = 8192  # for a line, which is harmless if it does not show in so many
+_ALIKE = 0.1  # a correlation of successive errors, under which they bias a fit little
 _NO_FILTER_IS_BEST = (
     "The data is free of noise, so no filter is optimal. This one weighs every channel by its "
     "spread."
@@ -79,21 +81,24 @@ def fit_recorded(evidence: Evidence, structure: Structure) -> list[Estimate]:
         return [RecordedEstimate(evidence, structure)]
     timing, disturbances = _timing(evidence, structure), tuple[Disturbance, ...]()
     estimate = RecordedEstimate(evidence, structure, timing=timing)
-    if not evidence.has_long_runs:
+    if not (evidence.m and evidence.has_long_runs):
         return [estimate]
-    if _errors_hold_a_line(estimate):
+    disturbed = None
+    if _errors_last(evidence):
         with contextlib.suppress(DataError, LimitError):
-            found = learn(evidence, evidence.n)
+            found = learn(evidence, evidence.n, exact=not structure.lags)
             _checked_pool(found.undisturbed, structure.lags)
             evidence, disturbances = found.undisturbed, found.disturbances
             estimate = RecordedEstimate(evidence, structure, timing=timing)
+            if any(one.wanders for one in disturbances):
+                disturbed = LearnedEstimate(found, *found.plausible[0])
     errors = functools.cache(lambda: estimate._changes(PAIRS, np.random.default_rng(0)))
     if not structure.looks_ahead and (
         lasting := lasting_modes(estimate.system, errors, estimate.pooled)
     ):
         estimate = RecordedEstimate(evidence, structure, timing=timing, lasting=lasting)
         disturbances += _named(lasting, estimate)
-    estimate.disturbances = disturbances
+    estimate.disturbances, estimate.disturbed = disturbances, disturbed
     return [estimate]
 
 
@@ -105,21 +110,24 @@ def _timing(evidence: Evidence, structure: Structure) -> Timing:
     return UNTIMED if D is None else Timing(D=D)
 
 
-def _errors_hold_a_line(estimate: "RecordedEstimate") -> bool:
-    """Of a disturbance that was not recorded. A line stays one when only some rows are read."""
-    evidence = estimate.evidence
+def _errors_last(evidence: Evidence) -> bool:
+    """As from a disturbance that was not recorded. A line stays one if only some rows are read."""
     if evidence.samples is None or evidence.samples.reader.costly:
         return False
-    pooled, rows = evidence.pooled(1), evidence.samples.strided(1, _SEARCHED_WINDOWS)
-    u, x, y = pooled.columns
-    order, count = np.concatenate([u[0], x[0], x[1], y[1]]), evidence.n + evidence.p
+    pooled, rows = evidence.pooled(1), evidence.samples.strided(2, _SEARCHED_WINDOWS)
+    (u, x, y), count = pooled.columns, evidence.n + evidence.p
+    order = np.concatenate([u[0], x[0], x[1], y[1]])
     ridge = np.diag(NOISE_FLOOR * column_norms(pooled.take(order)))
-    to_errors = solve_upper(
-        triangular(above(pooled.take(order), ridge)), np.eye(len(order))[:, -count:]
+    factor = triangular(above(pooled.take(order), ridge)) / np.sqrt(pooled.samples)
+    to_errors = solve_upper(factor, np.eye(len(order))[:, -count:])
+    columns = Columns.of(2, evidence.m, evidence.n, evidence.p)
+    now, then = (
+        (rows[:, columns.window(t, 1)[order]] - pooled.mean[order]) @ to_errors for t in (0, 1)
     )
-    errors = (rows[:, order] - pooled.mean[order]) @ to_errors
-    errors = errors[:, np.mean(errors**2, axis=0) * pooled.samples > 0.5]  # the rest are round-off
-    return bool(errors.size) and strongest_line(errors) is not None
+    if not (noisy := np.mean(now**2, axis=0) > 0.5).any():  # the others are round-off
+        return False
+    alike = np.mean(now * then, axis=0)[noisy].max() > _ALIKE + 5 / np.sqrt(len(rows))
+    return bool(alike) or strongest_line(now[:, noisy]) is not None
 
 
 def _named(lasting: LastingModes, estimate: "RecordedEstimate") -> tuple[Disturbance, ...]:
@@ -313,7 +321,7 @@ def _regress_step(pooled: Pooled, structure: Structure) -> _Regressed:
     norms = pooled.spread()
     spread = norms[..., np.concatenate([x[-1], y[-1]])]
     faint = np.abs(model.B) * norms[..., None, u[-1]] <= 1e-12 * spread[..., :n, None]
-    if faint.all(axis=(-2, -1)).any():
+    if u.size and faint.all(axis=(-2, -1)).any():
         raise DataError(
             "The inputs' effect on the states is below round-off: they do not excite the plant, "
             "or it is unstable and has grown too far. Use larger inputs or a shorter T."

@@ -83,7 +83,7 @@ def check_excitation(pooled: Pooled, t: int) -> None:
             "is redundant and should be left out, or an unstable plant has grown until round-off "
             "hides the rest, and T should be shorter."
         )
-    if fresh[len(x) :].min() >= EXCITATION_TOLERANCE:
+    if fresh[len(x) :].min(initial=1.0) >= EXCITATION_TOLERANCE:
         return
     check_inputs_apart(pooled, t)
     for k, name in enumerate(names.u):
@@ -99,7 +99,7 @@ def check_dynamic_feedback(evidence: Evidence, t: int) -> None:
     # Such inputs correlate with what is measured now; open-loop noise does not, and leaves here.
     sensed, inputs = pooled.take(x, y), pooled.take(u)
     products = (sensed / column_norms(sensed)).T @ (inputs / column_norms(inputs))
-    if np.abs(products).max() ** 2 * pooled.samples < 16:
+    if np.abs(products).max(initial=0.0) ** 2 * pooled.samples < 16:
         return
     if (lags := feedback_lags(evidence)) < 1:
         return

@@ -4,11 +4,12 @@ import numpy as np
 
 from .._kernels.predictor import Channels
 from .._support.types import Array, Mask
+from ..data.logs import Logs
 from .arx import ArxModels
 
 
 class Residuals:
-    """Of a log's table [u, x, y], in which NaN marks every break.
+    """Of logs, as a table [u, x, y].
 
     Attributes
     ----------
@@ -22,14 +23,16 @@ class Residuals:
         How the errors at t, t + 1, ... change with each signal at t.
     """
 
-    def __init__(self, table: Array, models: ArxModels, channels: Channels, lags: int) -> None:
+    def __init__(self, logs: Logs, models: ArxModels, channels: Channels, lags: int) -> None:
         m, q, regression = models.m, models.q, models.with_lags(lags)
         self.columns = np.append(np.arange(m), m + channels.measured)
-        signals = (table[:, self.columns] - channels.centre) / channels.spread
+        signals = (logs.table()[:, self.columns] - channels.centre) / channels.spread
         self.known, self.signals = ~np.isnan(signals), np.nan_to_num(signals)
         whitening = np.linalg.inv(np.linalg.cholesky(regression.covariance))
         self.signature = whitening @ np.vstack([np.eye(q, m + q, m)[None], -regression.by_lag(m)])
-        broken = np.append(0, np.cumsum(~self.known.all(axis=1)))
+        breaks = np.asarray(~self.known.all(axis=1))
+        breaks[np.cumsum(logs.record_lengths) - 1] = True
+        broken = np.append(0, np.cumsum(breaks))
         self.valid: Mask = np.asarray(self.known[:, m:].all(axis=1))
         self.valid[:lags] = False
         self.valid[lags:] &= broken[lags:-1] == broken[: -1 - lags]

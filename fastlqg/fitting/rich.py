@@ -218,7 +218,7 @@ def _spare_lags(models: ArxModels) -> int:
 
 def _hidden_lags(now: Array, before: Array) -> Any:
     alike = np.sum(now * before, axis=-2) / nonzero(column_norms(now) * column_norms(before))
-    return _SPARE_LAGS[0] / np.sqrt(np.maximum(1 - np.max(alike**2, axis=-1), 1e-6))
+    return _SPARE_LAGS[0] / np.sqrt(np.maximum(1 - np.max(alike**2, axis=-1, initial=0.0), 1e-6))
 
 
 def may_hide_delay(evidence: Evidence) -> Mask:

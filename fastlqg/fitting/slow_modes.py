@@ -53,7 +53,7 @@ class LastingModes:
     A: Array
 
     def imposed(self, coefficients: Array, covariance: Array, first: int = 0) -> Array:
-        """The likeliest such regression. The state leads its rows, and is in the `first` columns."""
+        """The likeliest such regression. The state leads its rows; its columns start at `first`."""
         W = np.pad(self.W, ((0, 0), (0, len(covariance) - self.W.shape[1])))
         wanted = np.zeros((len(W), coefficients.shape[-1]))
         wanted[:, first : first + self.W.shape[1]] = self.A @ self.W
@@ -66,7 +66,7 @@ class LastingModes:
 
     @staticmethod
     def _spreading(W: Array, covariance: Array) -> Array:
-        return np.linalg.solve(W @ covariance @ W.T, W @ covariance).T
+        return np.asarray(np.linalg.solve(W @ covariance @ W.T, W @ covariance).T, float)
 
 
 def lasting_modes(
@@ -77,7 +77,7 @@ def lasting_modes(
     spread, rows = pooled.spread()[x[-1]], []
     A, B = plant.A * spread / spread[:, None], plant.B / spread[:, None]
     for pole in np.linalg.eigvals(A).astype(complex).tolist():
-        if pole.imag < 0 or not is_slow(pole, samples) or not B.size:
+        if pole.imag < 0 or not is_slow(pole, samples):
             continue
         left, values, right = np.linalg.svd(pole * np.eye(n) - A)
         answer = right[:-1].conj().T / values[:-1] @ left[:, :-1].conj().T @ B  # of the other modes
@@ -90,7 +90,7 @@ def lasting_modes(
             rows.append(mode_rows(A, pole, samples))
     if not rows or len(W := orthonormal_basis(np.vstack(rows).T, tolerance=0.1).T / spread) == n:
         return None
-    # A mode that weakly excited feedback holds still is no disturbance, and is not slow in the data.
+    # A mode that feedback holds still is no disturbance, and is not slow in the data.
     own = least_squares(pooled.take(x[-2]) @ W.T, pooled.take(x[-1]) @ W.T)
     if not all(is_slow(pole, samples) for pole in np.linalg.eigvals(own)):
         return None
@@ -117,7 +117,7 @@ def is_the_inputs_own(angle: float, inputs: Array, unexplained: Array) -> bool:
 
     The inputs then stand out at it more than what they leave unexplained, or it is their harmonic.
     """
-    if not (angle and inputs.size):
+    if not angle:
         return False
     standing, cycles = prominence(inputs), angle * len(inputs) / (2 * math.pi)
     near = slice(max(round(cycles) - 1, 0), round(cycles) + 2)

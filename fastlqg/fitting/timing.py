@@ -94,7 +94,7 @@ def feedthrough(pooled: Pooled, through_y_alone: bool = False) -> Array | None:
 
 
 def _may_be_feedback(pooled: Pooled, lags: int, state: Indices) -> bool:
-    """Earlier measurements then foretell the input or, if it is static, add nothing to the present."""
+    """The past then foretells the input or, under static feedback, adds nothing to the present."""
     (u, x, y), count = (
         (signal[: len(pooled.columns.u)] for signal in pooled.columns),
         pooled.samples,

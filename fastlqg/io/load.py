@@ -53,7 +53,7 @@ def load(
         Channels by name ("Heater 1,Heater 2"), by index from 0 ("0:2"), or as columns of a matrix
         ("data[2:4]"). By default the variables u, x and y, or the channels u1, u2, ... y is left
         out if u and x are both given and it is not. x is optional; False leaves out one that
-        would be found by name.
+        would be found by name. u=False is for data without inputs.
     T : int, optional
         Steps in a window of a log, or in the paper's stacked matrices.
     decimate : int or "auto"
@@ -102,7 +102,7 @@ def load(
     }
     untouched = (decimate, shift) == (1, 0) and unwrap is None and missing is None
     batch = first.batch if len(recordings) == 1 and untouched else None
-    if batch is not None and T in (None, batch[0].shape[1]):
+    if batch is not None and T in (None, next(s.shape[1] - 1 for s in batch[1:] if s is not None)):
         data = Trajectories(*batch, dt=dt, names=first.names)
     else:
         records = [record for recording in recordings for record in records_of(recording)]

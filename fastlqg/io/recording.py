@@ -40,13 +40,15 @@ def records_of(recording: Recording) -> list[tuple[Any, ...]]:
 
 def _each_run(batch: list[Any]) -> list[tuple[Any, ...]]:
     signals = [None if signal is None else np.asarray(signal) for signal in batch]
-    return [tuple(s if s is None else s[k] for s in signals) for k in range(batch[0].shape[0])]
+    runs, samples, _ = next(s.shape for s in signals if s is not None)
+    signals[0] = np.empty((runs, samples, 0)) if signals[0] is None else signals[0]
+    return [tuple(s if s is None else s[k] for s in signals) for k in range(runs)]
 
 
 def _picks(contents: Contents, selectors: dict[str, Any]) -> dict[str, list[Pick]]:
     picks: dict[str, list[Pick]] = {}
     for signal, selector in selectors.items():
-        if selector is False and signal != "u":
+        if selector is False:
             picks[signal] = []
         elif selector is not None:
             picks[signal] = choose(contents, selector, signal)
@@ -57,8 +59,9 @@ def _picks(contents: Contents, selectors: dict[str, Any]) -> dict[str, list[Pick
             or selectors["x"] is False
         ):
             picks[signal] = by_convention(contents, signal)
-    if not picks["u"] or not (picks["x"] or picks.get("y")):
-        raise missing_signal(contents, "y" if picks["u"] else "u")
+    has_inputs = picks["u"] or selectors["u"] is False
+    if not has_inputs or not (picks["x"] or picks.get("y")):
+        raise missing_signal(contents, "y" if has_inputs else "u")
     return {signal: found for signal, found in picks.items() if found}
 
 
@@ -96,7 +99,7 @@ def read_recording(contents: Contents, options: ReadOptions) -> Recording:
         {signal: [runs[k] for runs in found] for signal, found in blocks.items()}
         for k in range(len(every[0].runs))
     ]
-    if len(parts) == 1 and (batched or parts[0]["u"][0].runs > 1):
+    if len(parts) == 1 and (batched or next(iter(parts[0].values()))[0].runs > 1):
         return _batch(parts[0], whole, times)
 
     records = []
@@ -138,6 +141,8 @@ def _stacked(
     contents: Contents, picks: dict[str, list[Pick]], options: ReadOptions
 ) -> Trajectories | None:
     variables = {signal: found[0].runs[0] for signal, found in picks.items()}
+    if "u" not in variables:
+        return None
     if options.stacked is None:
         named = all(v.name.rpartition(".")[2] == s.upper() for s, v in variables.items())
         shapes = [variable.shape for variable in variables.values()]
@@ -175,7 +180,7 @@ def _column(
 
 def _batch(part: dict[str, Any], whole: Recording, times: list[Variable]) -> Recording:
     samples = part["x" if "x" in part else "y"][0].samples
-    steps = samples - 1 if part["u"][0].samples == samples > 1 else None
+    steps = samples - 1 if "u" in part and part["u"][0].samples == samples > 1 else None
     batch = [join(part[s], s, steps if s == "u" else None) if s in part else None for s in "uxy"]
     if whole.dt is None and times and times[0].size in (samples, samples - 1):
         timing = split_at_gaps([stamps_of(times[0])], times[0])

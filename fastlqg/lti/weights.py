@@ -35,6 +35,11 @@ class Weights(NamedTuple):
 
 
 def checked_weights(Q: Any, R: Any, S: Any, n: int, m: int) -> Weights:
+    if not m:
+        raise InputError(
+            "The data has no inputs, so there is nothing to control with. kalman_filter() and "
+            "identify() work without them."
+        )
     cross = np.zeros((n, m)) if S is None else checks.matrix("S", S, n, m)
     checked = Weights(checks.semidefinite("Q", Q, n), checks.semidefinite("R", R, m), cross)
     if not checks.is_definite(checked.R):

@@ -11,7 +11,7 @@ from .concern import Concern
 from .data_checks import disturbances, excitation, faults, nonlinearity, state, timing
 from .dataset import Dataset
 from .loop import Loop
-from .loop_checks import limits, modes
+from .loop_checks import limits, modes, stability
 
 Fault = Callable[[Dataset], Concern | None]
 
@@ -44,6 +44,7 @@ CHECKS = (
     Check("suspect", "data", excitation.oversampling),
     Check("suspect", "data", excitation.weak_excitation),
     Check("suspect", "loop", modes.hidden_modes),
+    Check("limit", "loop", stability.ignored_disturbance),
     Check("limit", "loop", limits.no_error_bars),
     Check("limit", "data", state.unchecked),
     Check("limit", "data", excitation.no_effect),

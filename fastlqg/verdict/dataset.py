@@ -100,7 +100,8 @@ class Dataset:
     @functools.cached_property
     def residuals(self) -> Residuals:
         measured, models = self.regressions
-        return Residuals(self.table, models, measured.channels, models.lags)
+        assert self.logs is not None
+        return Residuals(self.logs, models, measured.channels, models.lags)
 
     @functools.cached_property
     def excitation(self) -> Array:

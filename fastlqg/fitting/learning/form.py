@@ -72,7 +72,7 @@ class Form(NamedTuple):
         return self._replace(delays=tuple(delays.tolist()) if delays.any() else ())
 
     def aligned(self, records: Records, skipped: int) -> Records:
-        """With each input in the row where it begins to act, cut at the jumps, less the first rows."""
+        """With each input in the row where it begins to act, and cut at the jumps."""
         lengths, u_start, x_start = np.diff(records.first_sample), records.u_start, records.x_start
         if self.delays:
             records, u_start = records._replace(u=_delayed(records, self.delays)), x_start

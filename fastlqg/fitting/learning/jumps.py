@@ -1,7 +1,6 @@
 """Find the rows at which a load steps. As noise, a few steps would swamp all the rest."""
 
 import functools
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -29,8 +28,8 @@ def with_jumps(likelihood: Likelihood, fit: Refined) -> Refined:
     )
     for _ in range(_ROUNDS):
         trace = trace_of(likelihood, fit)
-        moved = np.diff(trace.inputs, axis=0, prepend=trace.inputs[:1]).any(axis=1)
-        room = min(_MOST_JUMPS, moved.sum() // _MOVES_PER_JUMP if trace.inputs.size else math.inf)
+        moved = np.abs(np.diff(trace.inputs, axis=0, prepend=trace.inputs[:1])).sum(axis=1) > 0
+        room = min(_MOST_JUMPS, moved.sum() // _MOVES_PER_JUMP)
         gains, rows = _restart_gains(fit.quadratic.at, trace), list(fit.form.jumps)
         # What follows a rare move of an input is more likely the plant's own answer to it.
         answering = np.convolve(moved, np.ones(_ANSWER + 2))[2 : 2 + len(moved)] > 0
@@ -61,7 +60,7 @@ def placed(likelihood: Likelihood, fit: Refined) -> Refined:
         others = frozenset(jumps - {row})
         for step in _MOVES:
             row = min((row, row - step, row + step), key=lambda at: cost(others | {at}))
-        jumps = set(min(others, others | {row}, key=cost))
+        jumps = set(others if cost(others) <= cost(others | {row}) else others | {row})
     if (form := fit.form._replace(jumps=tuple(sorted(jumps)))) == fit.form:
         return fit
     return refined_from(likelihood, form, fit.predictor) or fit

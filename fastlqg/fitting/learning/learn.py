@@ -34,13 +34,20 @@ class Learned(NamedTuple):
     disturbances: tuple[Disturbance, ...] = ()
 
 
-def learn(evidence: Evidence, order: int | None) -> Learned:
+def learn(evidence: Evidence, order: int | None, exact: bool = False) -> Learned:
+    """`exact` says that x is the whole state, without noise."""
     measured = _checked_channels(compact(evidence), order)
     search, plausible = _learn_plant(evidence, measured, order)
     likelihood, best = search.likelihood, plausible[0][0]
     shared = Learned(measured, likelihood, plausible, search.models.lags, evidence)
-    if evidence.samples is None or compacts(evidence) or not evidence.has_long_runs:
+    if (
+        evidence.samples is None
+        or compacts(evidence)
+        or not (evidence.m and evidence.has_long_runs)
+    ):
         return shared
+    if order is not None and not search.is_settled(order):
+        best = _with_room(search, order)
     if (fit := separated(search, best)) is best:
         return shared
     if (logs := evidence.samples.logs()) is None:
@@ -50,7 +57,7 @@ def learn(evidence: Evidence, order: int | None) -> Learned:
         return evidence.of_logs(undisturbed_logs(logs, fit, trace_of(likelihood, fit), measured))
 
     # The disturbance may have hidden weak modes of the plant, and feigned others.
-    fit = normalised(likelihood, fit)
+    fit = normalised(likelihood, fit, exact)
     try:
         search, plants = _learn_plant(without(fit), measured, order)
     except DataError:
@@ -58,12 +65,16 @@ def learn(evidence: Evidence, order: int | None) -> Learned:
     price = search.price
     if (skipped := search.likelihood.skipped) > likelihood.skipped:
         likelihood = Likelihood(likelihood.given, measured.channels, skipped=skipped)
-        fit = normalised(likelihood, refined_from(likelihood, fit.form, fit.predictor) or fit)
-    fits = {fit.order: fit}
+        fit = normalised(
+            likelihood, refined_from(likelihood, fit.form, fit.predictor) or fit, exact
+        )
+    fits = {fit.order: fit} if fit.order <= (order or fit.order) else {}
     for plant, _ in plants[:_RIVALS]:
         found = with_disturbance_of(likelihood, plant, fit)
         if found and criterion(found, price) < criterion(fits.get(found.order), price):
-            fits[found.order] = normalised(likelihood, found)
+            fits[found.order] = normalised(likelihood, found, exact)
+    if not fits:
+        return shared
     plausible = supported(fits.values(), likelihood.samples)
     fit, labels = plausible[0][0], (*evidence.names.x, *evidence.names.y)
     names = [labels[k] for k in measured.channels.measured]
@@ -75,6 +86,13 @@ def learn(evidence: Evidence, order: int | None) -> Learned:
         without(fit),
         disturbances_of(fit, trace_of(likelihood, fit), names),
     )
+
+
+def _with_room(search: Search, order: int) -> Refined:
+    """A given order leaves none for a disturbance, which then bends the plant's own poles."""
+    for more in range(order + 1, min(order + PATIENCE, search.most) + 1):
+        search.fit(more)
+    return search.fits[min((k for k in search.fits if k >= order), key=search.criterion)]
 
 
 def refitted(evidence: Evidence, measured: Measured, fit: Refined, plant: Predictor) -> Predictor:
@@ -119,7 +137,8 @@ def _learn_plant(
     most = _largest_order(models, likelihood)
     _check_order(order, most, models)
     orders = range(1, most + 1) if order is None else range(order, order + PATIENCE + 1)
-    dead_times = DeadTimes(*np.zeros((2, m), np.int64), from_rest=is_step_test(moments))
+    none = np.zeros(m, np.int64)
+    dead_times = DeadTimes(none, none, is_step_test(moments))
     if D is not None:
         D = D[channels.measured] * measured.u_spread / channels.spread[m:, None]
     elif m and moments.samples and moments.has_long_runs:

@@ -34,6 +34,7 @@ from .spread import Spread
 
 _MOST_TRIALS, _MOST_FAILURES = 6, 2  # each takes as long as a few orders do
 _FIRST_GAINS = (0.003, 0.02, 0.1, 0.4)  # of a new mode's filter, one of which is near enough
+_SPLIT = 0.07  # by which a double pole parts: the square root of a single one's error
 _AVERAGED = 32  # samples, over which a mode stands out of the errors
 _WANDERING_GAIN = 10.0  # of the criterion, which chance gives noise on a mode that has none
 
@@ -59,8 +60,9 @@ def separated(search: Search, fit: Refined) -> Refined:
         bar = min(own, search.criterion(size) + allowed)
         found = refined_from(likelihood, form, *predictors)
         # Jumps would take up any heavy tail, so a level must come near the bar without them.
-        is_near = angle > 0 or criterion(found, price) < bar + chance
-        found = _settled(search, found) if found and is_near else None
+        if found and criterion(found, price) < bar + chance and not search.from_rest:
+            found = with_jumps(likelihood, found)
+        found = found and _settled(search, found)
         if found and criterion(found, price) < bar and _is_disturbance(likelihood, found):
             fit = found
         else:
@@ -70,7 +72,7 @@ def separated(search: Search, fit: Refined) -> Refined:
 
 def _chance(fit: Refined, form: Form) -> float:
     """The most that a path from the inputs to the last mode gains by chance."""
-    return float(chi_square(max(fit.predictor.m, 1) * form.modes[-1].size, NO_EFFECT))
+    return float(chi_square(fit.predictor.m * form.modes[-1].size, NO_EFFECT))
 
 
 def _is_disturbance(likelihood: Likelihood, fit: Refined) -> bool:
@@ -95,7 +97,7 @@ def _starts(search: Search, fit: Refined) -> Iterator[tuple[float, Form, list[Pr
             angle, trace.inputs, trace.states[:, : fit.order] @ W.T
         ):
             form = fit.form._replace(modes=(*fit.form.modes, Mode(len(W), True)))
-            yield angle, form, [_set_apart(fit, W)]
+            yield angle, form, form.imposed(_set_apart(fit, W)).with_stable_gains()
     line = strongest_line(trace.errors)
     if line is not None and not is_the_inputs_own(line, trace.inputs, trace.errors):
         form = fit.form._replace(modes=(*fit.form.modes, Mode(1 + (0 < line < math.pi), True)))
@@ -106,7 +108,7 @@ def _unmoved_poles(fit: Refined, samples: float) -> list[complex]:
     """The plant's slow ones whose residue is not clear, the least clear first."""
     poles = np.linalg.eigvals(fit.predictor.A[: fit.order, : fit.order]).astype(complex)
     slow = [pole for pole in poles.tolist() if pole.imag >= 0 and is_slow(pole, samples)]
-    if not (slow and fit.predictor.m):
+    if not slow:
         return []
     nearby = Spread(fit, samples).nearby(PAIRS, np.random.default_rng(0))
     values, right = np.linalg.eig(nearby.A)
@@ -121,7 +123,7 @@ def _unmoved_poles(fit: Refined, samples: float) -> list[complex]:
         (pole for pole in slow if clarity[pole] < CLEAR_EFFECT), key=clarity.__getitem__
     )
     # A load on an integrator makes a double pole, and the inputs move both of its halves.
-    levels = sum(is_slow(1 - min(abs(1 - pole), 1), samples) for pole in poles)
+    levels = sum(is_slow(pole, samples) and abs(1 - pole) < _SPLIT for pole in poles)
     return [1 + 0j, *unclear] if levels > 1 else unclear
 
 
@@ -159,9 +161,8 @@ def _rotation(angle: float) -> Array:
 
 
 def _settled(search: Search, fit: Refined) -> Refined:
-    """With its steps cut out, and noise only on the modes that need it."""
+    """With noise only on the modes that need it."""
     likelihood, price = search.likelihood, search.price
-    fit = fit if search.from_rest else with_jumps(likelihood, fit)
     for k, block in enumerate(fit.form.blocks(fit.predictor.order)):
         if not (modes := fit.form.modes)[k].wanders:
             continue
@@ -209,15 +210,21 @@ def with_disturbance_of(likelihood: Likelihood, plant: Refined, other: Refined) 
     return refined_from(likelihood, form, *starts)
 
 
-def normalised(likelihood: Likelihood, fit: Refined) -> Refined:
+def normalised(likelihood: Likelihood, fit: Refined, state_is_recorded: bool) -> Refined:
     """With the disturbance about its mean, and entering through the plant as far as it can.
 
-    What is left of the noise without it is then what the plant has of its own.
+    What is left of the noise without it is then what the plant has of its own. A recorded state is
+    left as exact as it was, with a predictor that needs no past.
     """
     trace, predictor, own = trace_of(likelihood, fit), fit.predictor, fit.order
     root = square_root(np.atleast_2d(np.cov(trace.states[:, :own].T)))
-    C, T = fit.quadratic.at.whitening @ predictor.C, np.eye(predictor.order)
-    T[:own, own:] = root @ np.linalg.lstsq(C[:, :own] @ root, C[:, own:], rcond=0.01)[0]
+    C, F, T = fit.quadratic.at.whitening @ predictor.C, predictor.F, np.eye(predictor.order)
+    if state_is_recorded:
+        T[:own, own:] = -np.linalg.lstsq(
+            (F[own:, :own] @ root).T, (F[:own, :own] @ root).T, rcond=1e-6
+        )[0].T
+    else:
+        T[:own, own:] = root @ np.linalg.lstsq(C[:, :own] @ root, C[:, own:], rcond=0.01)[0]
     shift = trace.states.mean(axis=0) * (np.arange(len(T)) >= own)
     held = likelihood.under(fit.form)
     at = held.filtered(in_basis(predictor, T, shift), None, refit=True)

@@ -38,7 +38,7 @@ def _effect(plant: Predictor, d: Array) -> tuple[Array, Array]:
     n, m = plant.order, plant.m - d.shape[1]
     A, C, (B, E), (D, H) = plant.A, plant.C, np.hsplit(plant.B, [m]), np.hsplit(plant.D, [m])
     K = np.zeros((m, n))
-    if m and spectral_radius(A) > 1 - _SETTLINGS / len(d):
+    if spectral_radius(A) > 1 - _SETTLINGS / len(d):
         Q, failure = C.T @ C + 1e-6 * np.eye(n), NO_REGULATOR.format(FITTED)
         K = riccati(A, B, Q, np.eye(m), K.T, failure)[0]
     closed, pushes = A - B @ K, d @ E.T

@@ -50,8 +50,8 @@ def sentinel(data: Dataset) -> Concern | None:
             ):
                 edit = functools.partial(blanked, values=np.array([value]))
                 message = (
-                    f"{name!r} is {value:.10g} in {rows_text(data, rows)}, far from its other values: "
-                    "that looks like a mark for a missing sample."
+                    f"{name!r} is {value:.10g} in {rows_text(data, rows)}, far from its other "
+                    "values: that looks like a mark for a missing sample."
                 )
                 change = Change({"missing": float(value)}, edit)
                 assert data.logs is not None
@@ -106,7 +106,7 @@ def _answer_time(data: Dataset, longest: int) -> int:
 
 
 def stuck_sensor(data: Dataset) -> Concern | None:
-    """A channel that rarely repeats, but stays frozen well after the inputs should have moved it."""
+    """A channel that rarely repeats, but stays frozen long after the inputs have moved."""
     assert data.logs is not None
     m, table = data.evidence.m, data.table.copy()
     steps = np.diff(table, axis=0)

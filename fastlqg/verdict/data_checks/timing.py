@@ -22,7 +22,7 @@ _FEWER_STATES, _AS_FEW = math.log(2.5), math.log(1.5)  # in evidence: a clear sa
 def shifted_inputs(data: Dataset) -> Concern | None:
     assert data.logs is not None
     pooled = data.distant
-    if (most := min(_MOST_SHIFT, len(pooled.columns.u) - 2)) < 1:
+    if not data.evidence.m or (most := min(_MOST_SHIFT, len(pooled.columns.u) - 2)) < 1:
         return None
     tests = [_foretold] + [_drives_the_state] * bool(data.evidence.n)
     t = len(pooled.columns.u) - 1 - most

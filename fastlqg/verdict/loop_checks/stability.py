@@ -104,6 +104,25 @@ def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
     return []
 
 
+def ignored_disturbance(loop: Loop) -> list[Concern]:
+    """A recorded state has no room for one, and the rich fit's log is without it."""
+    disturbed, wanted = loop.problem.estimate.disturbed, loop.specification
+    if disturbed is None or wanted.tracked:
+        return []
+    plant = LqgProblem.of_outputs(
+        StateSpace.stack([disturbed.system]), disturbed.wiring, wanted.weights
+    )
+    ratio = float(plant.cost(loop.built.regulator)[0] / plant.cost(plant.optimal_laws())[0])
+    if not ratio > 1 + _COSTLY:
+        return []
+    message = (
+        "The state is incomplete without the disturbance that wanders: a controller that does not "
+        f"follow it costs {ratio:.3g} times the least possible."
+    )
+    remedy = "Record the disturbance too, or give set points with track= (--track)."
+    return [Concern("incomplete-state", message, remedy, (LEARN_THE_STATE,))]
+
+
 def _gentler_weights(loop: Loop) -> tuple[Change, ...]:
     """Rounded first, so that what is printed is what was tried."""
     rounded = np.vectorize(lambda value: float(f"{value:.4g}"))
