@@ -86,3 +86,39 @@ def pendulum(Qw=1e-4, Rv=1e-4):
     """Upright, with only its angle measured."""
     step = expm(np.array([[0, 1, 0], [20, -0.1, 10], [0, 0, 0]]) * 0.02)
     return fl.Plant(step[:2, :2], step[:2, 2:], [[1, 0]], Qw, Rv)
+
+
+TWO_LAGS = fl.Plant([[0.967, 0.033], [0, 0.88]], [0, 0.12], [1, 0], 0, 1e-4)  # with unit gain
+
+
+def answer(plant, applied, rng):
+    """The states from rest, and the outputs, under these inputs."""
+    x = np.zeros((len(applied), plant.n))
+    pushes = np.reshape(applied, (len(x), -1)) @ plant.B.T
+    pushes += rng.multivariate_normal(np.zeros(plant.n), plant.Qw, len(x))
+    for t in range(len(x) - 1):
+        x[t + 1] = plant.A @ x[t] + pushes[t]
+    return x, x @ plant.C.T + rng.multivariate_normal(np.zeros(plant.p), plant.Rv, len(x))
+
+
+def held_noise(rng, rows=2000, hold=4):
+    return np.repeat(rng.standard_normal(rows // hold), hold)
+
+
+def log_of(u, y, x=None):
+    return fl.Trajectories.from_logs([(u, x, y)])
+
+
+def codes_of(controller):
+    return [finding.code for finding in controller.report.findings]
+
+
+def step_error(plant, controller, steps=600, delay=0):
+    """Summed over a unit step of the first output's set point, without noise."""
+    x, total, late = np.zeros(plant.n), 0.0, [np.zeros(plant.m)] * delay
+    controller.reset(y=np.zeros(plant.p), u=np.zeros(plant.m))
+    for _ in range(steps):
+        late.append(controller.step(plant.C @ x, reference=[1.0]))
+        x = plant.A @ x + plant.B @ late.pop(0)
+        total += abs(plant.C[0] @ x - 1)
+    return total

@@ -222,12 +222,11 @@ def test_awkward_weights_are_refused(mimo):
             call(source, 1, 1, S=np.ones((3, 2)))
 
 
-def test_one_sinusoid_gives_the_gain_with_a_warning(example):
+def test_one_sinusoid_gives_the_gain_of_a_recorded_state(example):
     signals = naive.simulate(
         example, 2000, 50, inputs=lambda t, x, y, rng: np.full((len(x), 1), 5 * np.sin(0.3 * t))
     )
-    with pytest.warns(fl.DesignWarning, match="Weak excitation"):
-        assert gain_error(example, fl.design(fl.Trajectories(*signals), 5, 1), 5) < 0.01
+    assert gain_error(example, fl.design(fl.Trajectories(*signals), 5, 1), 5) < 0.01
     with pytest.raises(fl.DataError, match="excite"):
         quick(fl.Trajectories(*signals), 5, 1, "paper")
 

@@ -13,7 +13,7 @@ from systems import AWKWARD, delayed, random_plant, without_state
 
 import fastlqg as fl
 from fastlqg.fitting import fit, learned, rich
-from fastlqg.verdict.data_checks import drift
+from fastlqg.verdict.data_checks import nonlinearity
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
@@ -74,10 +74,10 @@ def test_a_design_on_the_plant_is_the_design_on_its_data(make, fitting, tmp_path
 def test_a_design_on_the_plant_fits_and_examines_nothing_again(monkeypatch):
     plant = fl.identify(recorded("learned"))
     for module, name in [
-        (learned, "_prepare"),
+        (learned, "learn"),
         (rich, "ArxModels"),
         (fit, "without_wild_samples"),
-        (drift, "triangular"),
+        (nonlinearity, "orthonormal_basis"),
     ]:
         monkeypatch.setattr(module, name, pytest.fail)
     assert all(fl.design(plant, 1, R).report.ok for R in (0.1, 10))
@@ -99,7 +99,7 @@ def test_it_finds_the_poles_gains_and_delay_in_the_user_s_units():
         fl.Trajectories(40 + 10 * run.u, None, 500 + 300 * run.y, dt=0.5, names=names)
     )
     assert isinstance(plant, fl.FittedPlant)
-    assert (plant.order, plant.delays) == (3, (2,))
+    assert (plant.order, plant.delays) == (1, (2,))
     assert plant.poles[0] == pytest.approx(0.9, abs=0.003)
     assert plant.steady_gain.item() == pytest.approx(60, rel=0.02)
     assert plant.steady_gain.item() == pytest.approx(control.dcgain(plant.to_control()))

@@ -46,7 +46,8 @@ def test_one_log_gives_a_nearly_optimal_controller(name, feedback):
     controller = fl.design(one_log(plant, 10_000, feedback=feedback or name == "unstable"), 1, 1)
     assert 0 < output_excess_cost(plant, controller) < 0.01
     assert abs(controller.report.learned.order - plant.n) <= 1
-    assert controller.n == len(controller.fitted.A) == controller.report.learned.order
+    learned = controller.report.learned
+    assert controller.n == len(controller.fitted.A) == learned.order + sum(learned.delays)
 
 
 @pytest.mark.parametrize("samples", [3, 20, 31])

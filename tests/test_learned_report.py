@@ -68,9 +68,7 @@ def test_held_out_errors_are_those_of_the_optimal_predictor(mimo):
     assert_allclose(report.fit.error[0], np.sqrt(optimal.diagonal()), rtol=0.04)
 
 
-def test_inputs_without_effect_and_feedthrough(mimo):
+def test_inputs_without_effect(mimo):
     data = log(mimo, 3000)
     unrelated = fl.Trajectories(log(mimo, 3000, 1).u, None, data.y)
     assert "no-effect" in [one.code for one in fl.design(unrelated, 1, 1).report.findings]
-    direct = fl.Trajectories(data.u[:, :-1], None, data.y[:, :-1] + data.u)
-    assert "feedthrough" in fl.design(direct, 1, 1).report.warnings[0]

@@ -4,7 +4,7 @@ import naive
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
@@ -14,6 +14,7 @@ import fastlqg as fl
 from fastlqg._kernels.predictor import Channels
 from fastlqg.data.moments import reduce_windows
 from fastlqg.data.records import records_like, records_of
+from fastlqg.fitting.learning.form import Form, Mode
 from fastlqg.fitting.learning.likelihood import Likelihood
 from fastlqg.fitting.predictor import Predictor
 
@@ -64,6 +65,49 @@ def test_errors_and_derivatives_match_finite_differences(sizes, lengths):
     assert_allclose(directions @ quadratic.gradient, J.T @ errors, rtol=1e-5)
     J -= O @ np.linalg.lstsq(O, J)[0]
     assert_allclose(directions @ quadratic.curvature @ directions.T, J.T @ J, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        Form(feedthrough=True),
+        Form(delays=(0, 7)),
+        Form(modes=(Mode(1, True),), jumps=(120,)),
+        Form(delays=(2, 0), feedthrough=True, modes=(Mode(2, True),)),
+    ],
+)
+def test_each_form_has_the_misfit_and_gradient_of_a_naive_filter(form):
+    predictor, runs, data, channels = random_problem(4, 2, 2, [300])
+    predictor = form.imposed(Predictor(0.2 * predictor.dynamics, 0.3 * predictor.output, np.eye(2)))
+    if form.feedthrough:
+        predictor = predictor.with_feedthrough(np.array([[0.3, -1], [0.5, 0.2]]))
+    (u, z), (ends, delays) = runs[0], ([0, *form.jumps, 300 - form.feedthrough], form.delays)
+    u = np.column_stack(
+        [u[np.clip(np.arange(300) - d, 0, 298), k] for k, d in enumerate(delays or (0, 0))]
+    )
+
+    def misfit(predictor):
+        """With the best start for each stretch between jumps."""
+
+        def errors(s, rows):
+            for t in rows:
+                e = z[t] - predictor.sensing @ np.r_[s, u[t], 1]
+                s = predictor.moving @ np.r_[s, u[t], 1] + predictor.L @ e
+                yield from e
+
+        total = 0.0
+        for rows in map(range, ends[:-1], ends[1:]):
+            own, *nudged = (np.fromiter(errors(s, rows), float) for s in np.eye(5, 4, -1))
+            O = (nudged - own).T
+            total += np.sum((own - O @ np.linalg.lstsq(O, own)[0]) ** 2)
+        return total
+
+    likelihood = Likelihood(records_of(data), channels, form)
+    quadratic = likelihood.quadratic(likelihood.filtered(predictor, None, refit=True))
+    assert quadratic.misfit == pytest.approx(misfit(predictor), rel=1e-6)
+    step = 1e-6 * np.random.default_rng(1).standard_normal(len(quadratic.gradient))
+    change = misfit(quadratic.moved(-step)) - misfit(quadratic.moved(step))
+    assert 4 * quadratic.gradient @ step == pytest.approx(change, rel=1e-3)
 
 
 @pytest.mark.parametrize("lengths", [[6] * 60, [5] * 30 + [8] * 30])
@@ -134,6 +178,7 @@ def test_predict_is_a_kalman_filter(mimo, recorded, steps):
     assert np.flatnonzero(np.isnan(found[steps:, 0])).tolist() == list(range(300 - steps, 302))
 
 
+@example(steps=16, n=0, runs=1, start=2, decays=True)
 @given(
     st.integers(16, 40), st.integers(0, 2), st.integers(1, 3), st.integers(0, 200), st.booleans()
 )

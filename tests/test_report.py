@@ -157,7 +157,8 @@ def test_a_gain_near_zero_is_not_called_uncertain():
 
 def test_feedthrough(example):
     u, x, y = naive.simulate(example, 1000, 21)
-    assert "feedthrough" in warnings_of(fl.Trajectories(u[:, :-1], x[:, :-1], y[:, :-1] + u))
+    controller = fl.design(fl.Trajectories(u[:, :-1], x[:, :-1], y[:, :-1] + u), 1, 1)
+    assert controller.report.ok and pytest.approx(1, abs=0.03) == controller.fitted.D
 
 
 def test_the_report_prints_and_is_strict_json(example):

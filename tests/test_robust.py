@@ -83,7 +83,7 @@ def test_draws_spread_as_fits_to_fresh_data_do(kind):
 
     fits = [fit(seed) for seed in range(40)]
     fresh = np.std([one.estimates[0].system.frequency_response(points) for one in fits], axis=0)
-    drawn = [one.draws(40, k).frequency_response(points) for k, one in enumerate(fits[:9])]
+    drawn = [one.draws(40, k, False).frequency_response(points) for k, one in enumerate(fits[:9])]
     spreads = np.std(drawn, axis=1)
     ratios = np.median(spreads, axis=0) / fresh
     assert np.all((ratios > 0.7) & (ratios < (1.6 if kind == "noisy" else 1.3)))  # it errs wide
@@ -92,7 +92,7 @@ def test_draws_spread_as_fits_to_fresh_data_do(kind):
 def test_it_is_advised_where_slow_inputs_may_hide_a_delay():
     rng = np.random.default_rng(2)
     u = np.repeat(rng.uniform(-1, 1, 8), 150)
-    x = lfilter([0, 3], [1, -0.97], u + 0.3 * rng.standard_normal(len(u)))
+    x = lfilter([0, 3], [1, -0.97], u + 0.6 * rng.standard_normal(len(u)))
     data = fl.Trajectories.from_logs([(u, x, None)])
     assert ("--robust",) in [finding.flags for finding in fl.design(data, 1, 1).report.findings]
     assert fl.design(data, 1, 1, robust=True).report.ok

@@ -28,7 +28,6 @@ HARMFUL = [
     ("spring", "coloured noise", 2),
     ("spring", "clipping", 1),
     ("spring", "dropouts", 1),
-    ("spring", "drift", 1),
     ("spring", "shift", 0),
     ("pendulum", "shift", 1),
     ("servo", "angle wrap", 1),
@@ -84,7 +83,7 @@ def test_findings_give_the_channel_and_the_level_or_rows():
     assert report.findings[0].flags == ("--missing=-999",)
     assert "about 10 sample(s)" in report_on("pendulum", "late sensor", 2)[0].warnings[0]
     assert "about 5 sample(s) late" in report_on("spring", "delay", 2)[0].warnings[0]
-    assert report_on("spring", "drift", 1)[0].warnings[0].startswith("'y[0]' drifts")
+    assert report_on("spring", "drift", 1)[0].findings[0].code == "drift"
 
 
 def test_a_dead_zone_is_named():

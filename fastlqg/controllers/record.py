@@ -211,5 +211,5 @@ def _fitted_plant(arrays: Mapping[str, Any], dt: float | None, names: Names) -> 
         inputs=names.u,
         outputs=names.y,
         feedthrough=D if D.any() else None,
-        own_states=order,
+        own_states=order if order < n else None,
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.predictor import Records
 from .._support.limits import fits_memory
-from .._support.types import Array
+from .._support.types import Array, Indices
 from .columns import Columns
 from .logs import Logs, logs_of_runs
 from .moments import Moments, merge, reduce_windows
@@ -55,7 +55,11 @@ class Reader:
         if self.costly:
             return np.vstack([self._get(stretch) for stretch in stretches])
         numbers = np.concatenate([np.arange(one.start, one.stop) for one in stretches])
-        return self.data._windows(stretches[0].steps).chosen(numbers)
+        return self.chosen(stretches[0].steps, numbers)
+
+    def chosen(self, steps: int, numbers: Indices) -> Array:
+        """These windows, in rising order. They are not remembered."""
+        return self.data._windows(steps).chosen(numbers)
 
     def records(self, most: int | None = None) -> Records:
         """Whole runs, of at most so many samples in all."""
@@ -76,9 +80,13 @@ class Reader:
                 return None
             self.keep_whole()
             return self.data._as_logs()._logs
-        rows = self._get(self.first_runs(most))
-        signals = [rows[:, columns] for columns in Columns.of(data.T, data.m, data.n, data.p)]
-        return logs_of_runs(signals).first_rows(most)
+        if self.costly:
+            rows = self._get(self.first_runs(most))
+            u, x, y = (rows[:, one] for one in Columns.of(data.T, data.m, data.n, data.p))
+        else:
+            u, x, y = data._read(slice(self.first_runs(most).stop))
+        signals = [u[:, :most], x[:, : most + 1], y[:, : most + 1]]
+        return logs_of_runs([np.asarray(one, float) for one in signals]).first_rows(most)
 
     def split(self, share: float) -> tuple["Reader", "Reader"]:
         """The first `share` of the data and the rest, with no sample in both."""

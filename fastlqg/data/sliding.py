@@ -37,7 +37,8 @@ def sliding_gram(
         return None
     offset = np.append(level - shift, 0.0)
     moved = np.outer(offset, gram[-1] + gram[-1, -1] / 2 * offset)
-    return gram + moved + moved.T
+    about_shift = gram + moved + moved.T
+    return about_shift if np.all(about_shift.diagonal() > 1e-3 * gram.diagonal()) else None
 
 
 def _first_products(runs: Runs, columns: Columns, level: Array, start: int, stop: int) -> Array:

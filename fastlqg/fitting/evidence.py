@@ -131,7 +131,7 @@ class Samples:
         """At most so many windows, evenly spaced over data that is in memory."""
         numbers = self.reader.windows(steps)
         chosen = np.arange(numbers.start, numbers.stop, -(-len(numbers) // most))
-        return self.reader.data._windows(steps).chosen(chosen)
+        return self.reader.chosen(steps, chosen)
 
     def logs(self, most: int | None = None) -> Logs | None:
         """The data, or its first `most` samples, as logs; None if a copy would be too large."""

@@ -165,7 +165,7 @@ class LearnedEstimate(Estimate):
             y_mean=measured.mean[sensed] + mixing @ predictor.output[:, -1],
             outputs=self.names.y,
             feedthrough=None if self.timing.D is None else self.timing.D[sensed],
-            own_states=self.order,
+            own_states=self.order if self.order < predictor.order else None,
         )
 
     @functools.cached_property

@@ -27,7 +27,7 @@ def with_prior(regression: Arx, m: int) -> Arx:
     own, said = np.hsplit(marginal[lags * q : size, lags * q :], [lags * m])
     deviances, freedoms, precisions = [], [], []
     for fading in _FADINGS:
-        root: Array = np.kron(_root(lags, fading), np.eye(m))
+        root = np.asarray(np.kron(_root(lags, fading), np.eye(m)), float)
         left, values, _ = np.linalg.svd(own @ root)
         sizes = _SIZES / values[0] ** 2
         gains = 1 + sizes[:, None] * values**2

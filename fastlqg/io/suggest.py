@@ -15,7 +15,7 @@ from ..errors import FastLQGError
 from .channels import by_convention, choose, siblings
 from .clocks import find_clocks, find_run, is_period, is_ramp, stated_dt
 from .roles import find_roles, is_aside
-from .timing import Timing, median, split_at_gaps, stamps_of
+from .timing import SampleTimes, median, split_at_gaps, stamps_of
 from .variables import Contents, Variable, is_unnamed
 
 _FEWEST_SAMPLES, _MOST_VALUES, _MOST_CHANNELS = 8, 5 * 10**7, 64
@@ -165,7 +165,7 @@ def _timing(
     run: Variable | None,
     flags: list[str],
     notes: list[str],
-) -> Timing | None:
+) -> SampleTimes | None:
     timing = None
     try:
         timing = split_at_gaps([stamps_of(clock)], clock) if clock else None
@@ -181,7 +181,7 @@ def _timing(
     return timing
 
 
-def _times(clock: Variable | None, timing: Timing | None) -> Array | None:
+def _times(clock: Variable | None, timing: SampleTimes | None) -> Array | None:
     if not (clock and timing and timing.dt):
         return None
     stamps = stamps_of(clock)

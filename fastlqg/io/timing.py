@@ -33,7 +33,7 @@ JITTER = 0.5  # of a sample time, either way
 _MOST_IRREGULAR = 0.2
 
 
-class Timing(NamedTuple):
+class SampleTimes(NamedTuple):
     dt: float | None
     origin: str  # of dt, in words
     pieces: list[tuple[int, slice]]  # a record's number, and the rows of one unbroken run in it
@@ -54,7 +54,7 @@ def stamps_of(variable: Variable) -> Array:
     return variable.read().ravel()
 
 
-def split_at_gaps(times: list[Array], clock: Variable) -> Timing:
+def split_at_gaps(times: list[Array], clock: Variable) -> SampleTimes:
     with np.errstate(invalid="ignore", over="ignore"):
         steps = [stamps[1:] - stamps[:-1] for stamps in times]
         known = steps[0] if len(steps) == 1 else np.concatenate(steps)
@@ -72,11 +72,13 @@ def split_at_gaps(times: list[Array], clock: Variable) -> Timing:
     gaps = len(pieces) - len(times)
     notes = [f"{gaps:,} gap(s) or restart(s) in {clock.name!r} split the log."] if gaps else []
     if clock.is_counter:
-        return Timing(None, "", pieces, notes)
+        return SampleTimes(None, "", pieces, notes)
     notes += ["The rows run backwards in time, and were reversed."] * bool(typical < 0)
     step = abs(float(regular.sum())) / len(regular)
     unit, how, doubt = _unit(clock, step, times[0])
-    return Timing(float(f"{step * unit:.7g}"), f"from {clock.name!r}{how}", pieces, notes + doubt)
+    return SampleTimes(
+        float(f"{step * unit:.7g}"), f"from {clock.name!r}{how}", pieces, notes + doubt
+    )
 
 
 def _irregular(

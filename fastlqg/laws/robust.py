@@ -26,6 +26,7 @@ from .specification import DEFAULT_MARGIN
 _SCOUTS = 12  # draws that show whether the plain law leaves anything to gain
 _DRAWS, _MERIT_WORK = (32, 128), 8e6  # draws times their loop's size cubed decide between those
 _NO_REGRET, _NO_GAIN = 0.003, 1e-4  # shares of the cost not worth a search, or a step of it
+_NO_REGRET_TRACKING = 0.02  # the cost leaves out set points, whose response a search would slow
 _FINER_STEPS = (0.5, 0.25)  # in decades
 _PAST_THE_PEAK = 0.9  # of the merit, under which a knob is turned no further
 _UNVERIFIED = 0.75  # what a loop is worth, at most, if the verdict would fail it
@@ -86,7 +87,8 @@ def robust_law(problem: DesignProblem) -> Regulator:
     family, untuned = plain = lqg_law(problem)
     start = np.atleast_2d(untuned)
     scouted = Merit(problem, seed=4, count=_SCOUTS)(family.plain, np.arange(len(start)))
-    gainful = np.reshape(scouted <= 1 - _NO_REGRET, len(start))
+    slight = _NO_REGRET_TRACKING if problem.specification.tracked else _NO_REGRET
+    gainful = np.reshape(scouted <= 1 - slight, len(start))
     if not gainful.any():
         if delay_discount(problem, family.plain) == 1:
             return plain

@@ -15,7 +15,7 @@ from .loop_checks import limits, modes, stability
 
 Fault = Callable[[Dataset], Concern | None]
 
-READING_FAULTS: tuple[Fault, ...] = (faults.sentinel, faults.angle_wrap, faults.stuck_sensor)
+READING_FAULTS: tuple[Fault, ...] = (faults.sentinel, faults.stuck_sensor, faults.angle_wrap)
 """They are looked for before a disturbance is taken out of the log, since they can pass for one."""
 
 FAULTS: tuple[Fault, ...] = (

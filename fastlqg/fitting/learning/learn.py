@@ -97,7 +97,7 @@ def _with_room(search: Search, order: int) -> Refined:
 
 def refitted(evidence: Evidence, measured: Measured, fit: Refined, plant: Predictor) -> Predictor:
     """The plant of this fit, without its disturbance, on a part of the undisturbed data."""
-    check_varied(evidence.pooled(1), 0)
+    check_varied(compact(evidence).pooled(1), 0)
     form = Form(fit.form.delays, fit.form.feedthrough)
     skipped = 0 if is_step_test(evidence) else max(form.delays, default=0)
     likelihood = Likelihood(compact(evidence).records(), measured.channels, form, skipped)

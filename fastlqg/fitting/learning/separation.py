@@ -87,8 +87,12 @@ def _is_disturbance(likelihood: Likelihood, fit: Refined) -> bool:
 
 def _starts(search: Search, fit: Refined) -> Iterator[tuple[float, Form, list[Predictor]]]:
     """With one more mode, at an angle: one of the plant's own, or a line in the errors."""
-    trace, samples = trace_of(search.likelihood, fit), search.likelihood.samples
-    for pole in _unmoved_poles(fit, samples):
+    samples = search.likelihood.samples
+    poles = _unmoved_poles(fit, samples)
+    if not (poles or _may_have_line(search.likelihood, fit)):
+        return
+    trace = trace_of(search.likelihood, fit)
+    for pole in poles:
         angle, W = (
             cycle_angle(pole, samples),
             mode_rows(fit.predictor.A[: fit.order, : fit.order], pole, samples),
@@ -102,6 +106,14 @@ def _starts(search: Search, fit: Refined) -> Iterator[tuple[float, Form, list[Pr
     if line is not None and not is_the_inputs_own(line, trace.inputs, trace.errors):
         form = fit.form._replace(modes=(*fit.form.modes, Mode(1 + (0 < line < math.pi), True)))
         yield line, form, [attached(fit.predictor, trace, line, gain) for gain in _FIRST_GAINS]
+
+
+def _may_have_line(likelihood: Likelihood, fit: Refined) -> bool:
+    """In a long log, one that its first part does not show is too weak to matter."""
+    if (scout := likelihood.under(fit.form).scout) is None:
+        return True
+    at = scout.filtered(fit.predictor, None, refit=True)
+    return at is None or strongest_line(scout.trace(at).errors) is not None
 
 
 def _unmoved_poles(fit: Refined, samples: float) -> list[complex]:

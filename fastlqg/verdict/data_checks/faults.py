@@ -10,6 +10,7 @@ from ..._support.types import Array, Indices
 from ...data.logs import Logs, stretches
 from ...data.repairs import TURNS, blanked, full_turn, unwrapped
 from ...fitting.outliers import Cleaned
+from ...lti.linalg import nonzero
 from ..concern import Change, Concern
 from ..dataset import Dataset
 
@@ -111,17 +112,19 @@ def stuck_sensor(data: Dataset) -> Concern | None:
     m, table = data.evidence.m, data.table.copy()
     steps = np.diff(table, axis=0)
     steps[np.isnan(table[:-1, :m]).any(axis=1)] = np.nan
-    inputs = table[:, :m] / data.evidence.pooled(1).spread()[:m]
+    inputs = table[:, :m] / nonzero(np.nanstd(table[:, :m], axis=0))
     longest = min(data.evidence.T, max(_FROZEN_STEPS, data.evidence.n + 1))
     for k in (
         range(m, table.shape[1]) if longest > data.evidence.n else ()
     ):  # n steps may show nothing
         repeats, frozen = steps[:, k] == 0, np.zeros(len(table), bool)
+        lively = np.ones(len(repeats), bool)
         for start, stop in stretches(repeats):
             if stop - start >= longest:
+                lively[start:stop] = False
                 ignored = inputs[start : max(stop - _answer_time(data, longest), start) + 1]
                 frozen[start + 1 : stop + 1] = np.any(np.ptp(ignored, axis=0) > _CLEAR_MOVE)
-        if frozen.mean() > 0.01 and np.mean(repeats[~frozen[1:]]) < 0.07:
+        if frozen.mean() > 0.01 and np.sum(repeats & lively) < 0.07 * lively.sum():
             table[frozen, k] = np.nan
             message = (
                 f"The sensor {data.labels[k]!r} is stuck for about {frozen.mean():.0%} of the "
