@@ -16,6 +16,7 @@ from .._support.types import Array, Indices, Mask
 from ..controllers.law import ControlLaw
 from ..errors import DataError
 from ..fitting.rich import SURELY_STABLE, may_hide_delay
+from ..lti.lyapunov import stationary_cost
 from ..lti.margins import disk_margin, surely_keeps
 from ..lti.system import StateSpace
 from .family import STRONGEST, Regulator, Tuning
@@ -26,7 +27,6 @@ from .specification import DEFAULT_MARGIN
 _SCOUTS = 12  # draws that show whether the plain law leaves anything to gain
 _DRAWS, _MERIT_WORK = (32, 128), 8e6  # draws times their loop's size cubed decide between those
 _NO_REGRET, _NO_GAIN = 0.003, 1e-4  # shares of the cost not worth a search, or a step of it
-_NO_REGRET_TRACKING = 0.02  # the cost leaves out set points, whose response a search would slow
 _FINER_STEPS = (0.5, 0.25)  # in decades
 _PAST_THE_PEAK = 0.9  # of the merit, under which a knob is turned no further
 _UNVERIFIED = 0.75  # what a loop is worth, at most, if the verdict would fail it
@@ -87,8 +87,7 @@ def robust_law(problem: DesignProblem) -> Regulator:
     family, untuned = plain = lqg_law(problem)
     start = np.atleast_2d(untuned)
     scouted = Merit(problem, seed=4, count=_SCOUTS)(family.plain, np.arange(len(start)))
-    slight = _NO_REGRET_TRACKING if problem.specification.tracked else _NO_REGRET
-    gainful = np.reshape(scouted <= 1 - slight, len(start))
+    gainful = np.reshape(scouted <= 1 - _NO_REGRET, len(start))
     if not gainful.any():
         if delay_discount(problem, family.plain) == 1:
             return plain
@@ -97,7 +96,9 @@ def robust_law(problem: DesignProblem) -> Regulator:
     @_remembered
     def own(fits: Indices, tunings: Array) -> Array:
         try:
-            return np.reshape(merit_of(problem)(family.laws(fits, tunings), fits), -1)
+            laws = family.laws(fits, tunings)
+            merit = np.reshape(merit_of(problem)(laws, fits), -1)
+            return merit * _set_point_merit(problem, family.plain.K, laws.K)
         except DataError:
             return np.zeros(len(fits))
 
@@ -125,6 +126,18 @@ def robust_law(problem: DesignProblem) -> Regulator:
 
     best = _climb(own, trust, gainful & (trust(gainful, best) != 1), best, knobs)
     return Regulator(family, best.reshape(untuned.shape))
+
+
+def _set_point_merit(problem: DesignProblem, plain: Array, K: Array) -> float:
+    """Set points count as much as noise does. On a quiet plant, noise alone leaves K free."""
+    if not problem.specification.tracked or K is plain:
+        return 1.0
+    plant, weights = problem.plant, problem.weights
+    pushes = plant.B @ np.linalg.solve(weights.R, plant.B.T)
+    least, cost = stationary_cost(
+        plant.A - plant.B @ (gains := np.array([plain, K])), pushes, weights.under(gains)
+    )
+    return float(np.sqrt(merits(least, cost)))
 
 
 def _remembered(score: Callable[[Indices, Array], Array]) -> Score:

@@ -27,7 +27,7 @@ class DeadTimes(NamedTuple):
 
     @property
     def skipped(self) -> int:
-        return 0 if self.from_rest else int(self.latest.max(initial=0))
+        return 0 if self.from_rest else int(np.max([self.guess, self.latest], initial=0))
 
 
 def rough_dead_times(evidence: Evidence, models: ArxModels, likelihood: Likelihood) -> DeadTimes:

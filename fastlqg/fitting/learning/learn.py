@@ -23,6 +23,7 @@ from .separation import normalised, separated, with_disturbance_of
 from .undisturbed import disturbances_of, undisturbed_logs
 
 _RIVALS = 3  # orders that are fitted again with a disturbance
+_TIMED_ROWS = 40_000  # of a long log, since each dead time that is tried copies the inputs
 
 
 class Learned(NamedTuple):
@@ -143,6 +144,11 @@ def _learn_plant(
         D = D[channels.measured] * measured.u_spread / channels.spread[m:, None]
     elif m and moments.samples and moments.has_long_runs:
         dead_times = rough_dead_times(moments, models, likelihood)
+        if dead_times.guess.any() and likelihood.rows > 2 * _TIMED_ROWS:
+            first = moments.samples.logs(_TIMED_ROWS)
+            assert first is not None
+            fit = _learn_plant(moments.of_logs(first), measured, order)[1][0][0]
+            dead_times = DeadTimes(np.array(fit.form.delays or none), none)
     if dead_times.guess.any():
         form = form.with_delays(dead_times.guess)
         likelihood = Likelihood(likelihood.given, channels, form, dead_times.skipped)
