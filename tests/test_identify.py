@@ -13,7 +13,7 @@ from systems import AWKWARD, delayed, random_plant, without_state
 
 import fastlqg as fl
 from fastlqg.fitting import fit, learned, rich
-from fastlqg.verdict.data_checks import nonlinearity
+from fastlqg.verdict.data_checks import curves
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
@@ -77,7 +77,7 @@ def test_a_design_on_the_plant_fits_and_examines_nothing_again(monkeypatch):
         (learned, "learn"),
         (rich, "ArxModels"),
         (fit, "without_wild_samples"),
-        (nonlinearity, "orthonormal_basis"),
+        (curves, "orthonormal_basis"),
     ]:
         monkeypatch.setattr(module, name, pytest.fail)
     assert all(fl.design(plant, 1, R).report.ok for R in (0.1, 10))

@@ -2,6 +2,7 @@
 
 python -m benchmarks.gallery [--set confirmation] [--seeds 2 3] [--faults delay drift]
 python -m benchmarks.gallery --upsets [hum ramp] [--set process]
+python -m benchmarks.gallery --unlike [wear backlash]
 """
 
 import argparse
@@ -12,6 +13,7 @@ from .faults import FAULTS
 from .rates import fault_table, rates
 from .rigs import SETS
 from .trial import Case, run_case
+from .unlike import UNLIKE, run_unlike, unlike_table
 from .upsets import UPSETS, Upset, run_upset, upset_table
 
 
@@ -21,9 +23,9 @@ def _run(function, cases, plants):
     return [outcome for outcome in found if outcome is not None]
 
 
-def outcomes(plants, faults, seeds):
+def outcomes(plants, faults, seeds, trial=run_case):
     crossed = itertools.product(plants, faults, range(3), (False, True), seeds)
-    return _run(run_case, itertools.starmap(Case, crossed), plants)
+    return _run(trial, itertools.starmap(Case, crossed), plants)
 
 
 def tracked(plants, kinds, seeds):
@@ -37,7 +39,13 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3])
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=list(FAULTS))
     parser.add_argument("--upsets", nargs="*", choices=UPSETS)
+    parser.add_argument("--unlike", nargs="*", choices=UNLIKE)
     arguments = parser.parse_args()
+    if arguments.unlike is not None:
+        plants = SETS[arguments.set or "confirmation"]
+        found = outcomes(plants, arguments.unlike or UNLIKE, arguments.seeds, run_unlike)
+        print(*unlike_table(found), sep="\n")
+        return
     if arguments.upsets is not None:
         found = tracked(
             SETS[arguments.set or "process"], arguments.upsets or UPSETS, arguments.seeds

@@ -19,9 +19,10 @@ class Truth(NamedTuple):
     C: np.ndarray
     process: np.ndarray  # w = process times white noise
     sensor: float
-    actuator: Callable | None = None
+    actuator: Callable | None = None  # from the command, and what it gave in the step before
     reading: Callable | None = None
     drag: Callable | None = None  # from the state to what it loses in a step
+    zeros: np.ndarray | None = None  # of the logged [x, y]
 
     @classmethod
     def of(cls, rig):
@@ -48,31 +49,39 @@ class Truth(NamedTuple):
             process=np.pad(self.process, ((0, len(F)), (0, 0))),
         )
 
-    def run(self, controller, excitation, rng):
-        """The commands, states and outputs. It stops early if the loop diverges."""
-        Ac, Bc, Cc, Dc = controller
-        x, z, rows = np.zeros(len(self.A)), np.zeros(len(Ac)), []
-        kicks = rng.standard_normal((len(excitation), self.process.shape[1])) @ self.process.T
-        noises = self.sensor * rng.standard_normal((len(excitation), len(self.C)))
-        for added, kick, noise in zip(excitation, kicks, noises, strict=True):
-            y = self.reading(self.C @ x + noise) if self.reading else self.C @ x + noise
+    def run(self, controller, excitation, rng, phases=None):
+        """The commands, states and outputs. It stops early if the loop diverges.
+
+        `phases` are truths that take its place in turn, each for as long.
+        """
+        (Ac, Bc, Cc, Dc), phases, n = controller, phases or [self], len(self.A)
+        x, z, applied, rows = np.zeros(n), np.zeros(len(Ac)), np.zeros(self.B.shape[1]), []
+        kicks = rng.standard_normal((len(excitation), self.process.shape[1]))
+        noises = rng.standard_normal((len(excitation), len(self.C)))
+        for t, (added, kick, noise) in enumerate(zip(excitation, kicks, noises, strict=True)):
+            now = phases[t * len(phases) // len(excitation)]
+            y = now.C @ x + now.sensor * noise
+            y = now.reading(y) if now.reading else y
             u, z = Cc @ z + Dc @ y + added, Ac @ z + Bc @ y
-            rows.append((u, x, y))
-            x = self.A @ x + self.B @ (self.actuator(u) if self.actuator else u) + kick
-            x = x - self.drag(x) if self.drag else x
+            rows.append(
+                (u, x, y) if now.zeros is None else (u, x + now.zeros[:n], y + now.zeros[n:])
+            )
+            applied = now.actuator(u, applied) if now.actuator else u
+            x = now.A @ x + now.B @ applied + now.process @ kick
+            x = x - now.drag(x) if now.drag else x
             if abs(x[0]) > 1e6:
                 break
         return [np.array(signal) for signal in zip(*rows, strict=True)]
 
 
-def _line(samples, channels):
+def delay_line(samples, channels):
     size, zero = samples * channels, np.zeros((channels, channels))
     shift = np.eye(size, k=channels)
     return shift, np.eye(size, channels, channels - size), np.eye(channels, size), zero
 
 
 def _delay(truth, samples, _):
-    return truth.behind(*_line(samples, truth.B.shape[1]))
+    return truth.behind(*delay_line(samples, truth.B.shape[1]))
 
 
 def _fractional_delay(truth, share, _):
@@ -90,7 +99,7 @@ def _resonance(truth, angle, _):
 
 
 def _late_sensor(truth, samples, _):
-    return truth.seen_through(*_line(samples, len(truth.C)))
+    return truth.seen_through(*delay_line(samples, len(truth.C)))
 
 
 def _filtered_sensor(truth, pole, _):
@@ -110,7 +119,7 @@ def _coloured_noise(truth, pole, _):
 
 def _clipping(truth, share, clean):
     level = np.quantile(np.abs(clean[0]), 1 - share, axis=0)
-    return truth._replace(actuator=lambda u: np.clip(u, -level, level))
+    return truth._replace(actuator=lambda u, _: np.clip(u, -level, level))
 
 
 def _quantisation(truth, noises, _):

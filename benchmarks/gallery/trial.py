@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
         return not self.codes
 
 
-def _record(truth, rig, seed):
+def record(truth, rig, seed, phases=None):
     """Under gentle feedback from y, if the plant would drift away. None if it does all the same."""
     rng, (p, m) = np.random.default_rng(seed), (len(truth.C), truth.B.shape[1])
     controller = np.zeros((0, 0)), np.zeros((0, p)), np.zeros((m, 0)), np.zeros((m, p))
@@ -46,11 +46,11 @@ def _record(truth, rig, seed):
         Q = np.pad(rig.Q, (0, len(truth.A) - len(rig.A)))
         controller = fl.model.design(truth.plant(), Q, 30 * rig.R).state_space()
     excitation = np.repeat(rng.standard_normal((SAMPLES, m)), rig.hold, axis=0)[:SAMPLES]
-    u, x, y = truth.run(controller, excitation, rng)
+    u, x, y = truth.run(controller, excitation, rng, phases)
     return [u, x[:, : len(rig.A)], y] if len(u) == SAMPLES else None
 
 
-def _cost(truth, controller, Q, R):
+def true_cost(truth, controller, Q, R):
     """Exact for a linear plant. Otherwise simulated, with the same noise for every controller."""
     linear = fl.model.cost(truth.plant(), controller, Q, R)
     if not (truth.actuator or truth.reading or truth.drag) or (np.isinf(linear) and not truth.drag):
@@ -80,17 +80,22 @@ def prepare(case, rig):
     """The truth, the log with and without the logger's fault, and Q for design and for truth."""
     fault, seed = FAULTS[case.fault], zlib.crc32(repr(case).encode())
     strength, plain = fault.strengths[case.strength], Truth.of(rig)
-    truth = fault.in_plant(plain, strength, _record(plain, rig, seed))
-    if (clean := _record(truth, rig, seed)) is None:
+    truth = fault.in_plant(plain, strength, record(plain, rig, seed))
+    if (clean := record(truth, rig, seed)) is None:
         return None
     rows = strength + 1 if case.fault == "clean" else SAMPLES
     clean = [None if case.learned and k == 1 else signal[:rows] for k, signal in enumerate(clean)]
     log = [None if signal is None else signal.copy() for signal in clean]
     fault.in_log(log, strength, np.random.default_rng(seed))
-    if not case.learned:
-        return truth, log, clean, rig.Q, np.diag(np.pad(rig.Q, (0, len(truth.A) - len(rig.A))))
+    return truth, log, clean, *weights(truth, rig, case.learned)
+
+
+def weights(truth, rig, learned):
+    """Q for the design, and on the true state."""
+    if not learned:
+        return rig.Q, np.diag(np.pad(rig.Q, (0, len(truth.A) - len(rig.A))))
     Q = rig.Q[np.abs(rig.C).argmax(axis=1)] * (rig.sensor / truth.sensor) ** 2
-    return truth, log, clean, Q, truth.C.T * Q @ truth.C
+    return Q, truth.C.T * Q @ truth.C
 
 
 def run_case(case, rig):
@@ -103,11 +108,11 @@ def run_case(case, rig):
             controller = fl.design(fl.Trajectories.from_logs([tuple(log)]), Q, rig.R, margin=0)
     except fl.DataError:
         return Outcome(case, np.nan, ("refused",))
-    cost, over_clean = _cost(truth, controller, true_Q, rig.R), np.nan
-    best = _cost(truth, fl.model.design(truth.plant(), true_Q, rig.R), true_Q, rig.R)
+    cost, over_clean = true_cost(truth, controller, true_Q, rig.R), np.nan
+    best = true_cost(truth, fl.model.design(truth.plant(), true_Q, rig.R), true_Q, rig.R)
     if case.fault == "wild samples":
         other = fl.design(fl.Trajectories.from_logs([tuple(clean)]), Q, rig.R, report=False)
-        over_clean = cost / _cost(truth, other, true_Q, rig.R)
+        over_clean = cost / true_cost(truth, other, true_Q, rig.R)
     found = [finding for finding in controller.report.findings if finding.harmful]
     advised = {finding.flags: finding for finding in found[::-1] if finding.flags}.values()
     return Outcome(

@@ -20,6 +20,9 @@ MAX_ORDER = 64
 MAX_UNKNOWNS = 2400
 """Of a learned plant: order (m + 3 measured channels + 1). Work grows as its square."""
 
+MAX_UNITS = 2000
+"""Of a fleet, each of which keeps its fit and its draws in memory."""
+
 SLICE_WORK = 4 * 10**9
 """Multiply-adds of dense algebra for one thread, between chances to see Ctrl-C or to save."""
 

@@ -20,10 +20,16 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def listing(values: Any, most: int = 5) -> str:
-    shown = ", ".join(
-        f"{value:.10g}" if value % 1 == 0 else f"{value:.4g}" for value in values[:most]
-    )
-    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+    texts = [f"{value:.10g}" if value % 1 == 0 else f"{value:.4g}" for value in values[:most]]
+    return _shortened(texts, len(values))
+
+
+def named(names: Sequence[str], most: int = 5) -> str:
+    return _shortened(names[:most], len(names))
+
+
+def _shortened(shown: Sequence[str], count: int) -> str:
+    return ", ".join(shown) + (f" and {count - len(shown):,} more" if count > len(shown) else "")
 
 
 def paragraph(text: str) -> list[str]:

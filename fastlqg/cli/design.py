@@ -11,7 +11,7 @@ from ..controllers.controller import Controller
 from ..laws.specification import LawOptions
 from ..synthesis.design import run_design
 from ..synthesis.plot import plot_design
-from .fit_flags import add_fit_arguments, fit_options, read_data
+from .fit_flags import add_fit_arguments, files_read, fit_options, read_data
 from .options import MATRIX_HELP, matrix, or_auto
 from .outputs import check_outputs
 
@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--R", type=weight, default=1.0, help="input weight, likewise (default: 1)")
     add("--S", type=matrix, help="cross weight, n x m")
+    add("--fleet", action="store_true", help="each file is a unit, and all get one controller")
     for signal in "uxy":
         add(f"--{signal}0", type=matrix, metavar="VALUES", help=f"{signal} at the operating point")
 
@@ -76,13 +77,14 @@ def run(arguments: argparse.Namespace) -> int:
         (json_file, "a fastlqg report"),
         (arguments.plot, "a figure"),
     ]
-    check_outputs(outputs, arguments.files)
+    check_outputs(outputs, files_read(arguments))
     if arguments.plot:
         check_figure_path(arguments.plot)
     point = {s: value for s in "uxy" if (value := getattr(arguments, f"{s}0")) is not None}
     given: dict[str, Any] = vars(arguments) | {"operating_point": point}
     wanted = LawOptions(**{key: given[key] for key in LawOptions._fields})
-    result = run_design(read_data(arguments), fit_options(arguments), wanted, report=True)
+    data, similar = read_data(arguments)
+    result = run_design(data, fit_options(arguments), wanted, report=True, similar=similar)
     controller, warnings = result.controller, result.warnings
     assert controller.report is not None
 

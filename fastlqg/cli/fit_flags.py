@@ -1,6 +1,7 @@
 """The flags that `identify` and `design` share: which data, and how to fit it."""
 
 import argparse
+from typing import Any
 
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
@@ -67,6 +68,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="direct", help="(default: direct)")
     add("--noisy-state", action="store_true", help="the recorded state has sensor noise")
     add("--window", type=count, help="steps in the direct method's regression (default: 1)")
+    add("--similar", nargs="+", metavar="FILE", help="other units' data, to borrow from")
     add("--lags", type=count, help="earlier samples that --noisy-state uses")
 
 
@@ -74,13 +76,28 @@ def fit_options(arguments: argparse.Namespace) -> FitOptions:
     return FitOptions(*(getattr(arguments, key) for key in FitOptions._fields))
 
 
-def read_data(arguments: argparse.Namespace) -> Trajectories | Summary:
+def read_data(arguments: argparse.Namespace) -> tuple[Any, list[Trajectories | Summary]]:
+    """The data, which for a fleet is a list; and that of the similar units."""
     options = {
         key: value for key in _OPTIONS_OF_DATA if (value := getattr(arguments, key)) is not None
     }
-    sources = list(map(Source, arguments.files))
+    is_fleet, files = getattr(arguments, "fleet", False), arguments.files
+    first = _read(files[:1] if is_fleet else files, options)
+    if options.get("decimate") == "auto":  # the units must agree
+        options["decimate"] = first.decimation
+    others = [_read([file], options) for file in files[1:] if is_fleet]
+    similar = [_read([file], options) for file in arguments.similar or ()]
+    return [first, *others] if is_fleet else first, similar
+
+
+def _read(files: list[str], options: dict[str, Any]) -> Trajectories | Summary:
+    sources = list(map(Source, files))
     if not all(map(is_stored_object, sources)):
         return load(sources, **options)
     if options:
         raise InputError(f"--{next(iter(options))} does not apply to a saved summary.")
     return summarize(sources)
+
+
+def files_read(arguments: argparse.Namespace) -> list[str]:
+    return [*arguments.files, *(arguments.similar or ())]

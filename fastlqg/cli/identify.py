@@ -4,7 +4,7 @@ import argparse
 
 from .._support.figures import check_figure_path
 from ..synthesis.identify import identify
-from .fit_flags import add_fit_arguments, fit_options, read_data
+from .fit_flags import add_fit_arguments, files_read, fit_options, read_data
 from .outputs import check_outputs
 
 EXAMPLE = 'fastlqg identify log.csv --u "Heater 1,Heater 2" --y "T1,T2" --plot plant.png'
@@ -17,10 +17,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_outputs([(arguments.plot, "a figure")], arguments.files)
+    check_outputs([(arguments.plot, "a figure")], files_read(arguments))
     if arguments.plot:
         check_figure_path(arguments.plot)
-    plant = identify(read_data(arguments), **fit_options(arguments)._asdict())
+    data, similar = read_data(arguments)
+    plant = identify(data, similar=similar, **fit_options(arguments)._asdict())
     print(plant)
     if arguments.plot:
         plant.plot(arguments.plot)

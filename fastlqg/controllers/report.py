@@ -51,6 +51,17 @@ class SetPointStep(NamedTuple):
     peak_input: Array  # the largest change of each input
 
 
+class UnitRow(NamedTuple):
+    """How one unit of a fleet fares."""
+
+    name: str
+    transitions: int
+    cost_ratio: float  # over that of its own best controller, on its fit; inf if unstable
+    stable_share: float
+    disk_margin: float
+    ok: bool
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """What the data alone says about a controller. It prints as a table.
@@ -105,6 +116,9 @@ class Report:
     dt_origin : str
         Where dt was found, and whether its unit is a guess.
     limits : (u_min, u_max, u_rate) or None
+    units : tuple of UnitRow
+        For each unit of a fleet: `name`, `transitions`, `cost_ratio` over its own optimum,
+        `stable_share`, `disk_margin` and `ok`.
     """
 
     method: str
@@ -142,6 +156,7 @@ class Report:
     set_points: tuple[SetPointStep, ...] = ()
     limits: Limits | None = None
     dt_origin: str = ""
+    units: tuple[UnitRow, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -203,6 +218,10 @@ def report_from_dict(values: dict[str, Any]) -> Report:
     given["set_points"] = tuple(
         SetPointStep(**one | {name: numbers(one[name])[()] for name in SetPointStep._fields[1:]})
         for one in given.get("set_points", ())
+    )
+    given["units"] = tuple(
+        UnitRow(**one | {"cost_ratio": float(numbers(one["cost_ratio"]))})
+        for one in given.get("units", ())
     )
     if limits := given.get("limits"):
         low, high, rate = (numbers(limits[name]) for name in Limits._fields)

@@ -8,6 +8,8 @@ from .._support.text import labelled, paragraph, printable, table
 from .._support.types import Array
 from ..fitting.plant_text import delay_text, held_out_table, order_text, pole_text
 
+_LISTED_UNITS = 20
+
 
 def report_text(report: Any) -> str:
     lines = [
@@ -17,6 +19,7 @@ def report_text(report: Any) -> str:
     notes = [line for text in report.notes for line in paragraph("note: " + text)]
     first = _channel_table(report) if report.learned else _gain_table(report)
     for section in (
+        _unit_table(report),
         first,
         _figures(report),
         _step_table(report),
@@ -50,6 +53,20 @@ def _opening(report: Any) -> list[str]:
     else:
         texts = [f"warning: {text}" for text in report.warnings]
     return [line for text in texts for line in paragraph(text)]
+
+
+def _unit_table(report: Any) -> list[str]:
+    """Of a large fleet, the units that fare worst."""
+    ranked = sorted(report.units, key=lambda unit: (unit.ok, -unit.cost_ratio))
+    rows = [["unit", "transitions", "cost / its least", "stabilised", "disk margin", ""]]
+    for name, size, ratio, share, margin, ok in (
+        ranked[:_LISTED_UNITS] if len(ranked) > _LISTED_UNITS else report.units
+    ):
+        cost, verdict = f"{ratio:.3g}" if ratio < np.inf else "unstable", "ok" if ok else "NOT OK"
+        rows.append([name, f"{size:,}", cost, f"{share:.0%}", f"{margin:.3g} degrees", verdict])
+    if len(ranked) > _LISTED_UNITS:
+        rows.append([f"and {len(ranked) - _LISTED_UNITS:,} that fare better", *[""] * 5])
+    return table(rows) if ranked else []
 
 
 def _gain_table(report: Any) -> list[str]:

@@ -9,6 +9,9 @@ from .columns import Columns
 from .logs import Logs, decimated
 from .moments import SAMPLES_PER_COEFFICIENT, reduce_windows
 
+SAME_RATE = 0.05
+"""By this share, jitter can set apart the sample times that are found in two logs."""
+
 _LAGS = 10
 _HORIZON = 60
 _LARGEST_STEP = 0.125

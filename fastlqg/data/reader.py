@@ -16,6 +16,8 @@ from .trajectories import LogWindows, Trajectories
 from .windows import RecordedWindows
 
 _FEWEST_RUNS_TO_SPLIT = 4
+_WINDOWS_OF_A_RUN = 32  # which give its level to a fifth of the noise
+_GOLDEN = (5**0.5 - 1) / 2
 _COPIES = 10  # of a log, that a search for wild samples holds at once
 
 
@@ -26,6 +28,14 @@ class Stretch(NamedTuple):
     start: int
     stop: int
     reduced: bool = True
+
+
+class Placed(NamedTuple):
+    """Stacked windows, each with the row of its last sample, and its run."""
+
+    windows: Array
+    rows: Indices
+    runs: Indices
 
 
 class Reader:
@@ -60,6 +70,33 @@ class Reader:
     def chosen(self, steps: int, numbers: Indices) -> Array:
         """These windows, in rising order. They are not remembered."""
         return self.data._windows(steps).chosen(numbers)
+
+    @property
+    def run_lengths(self) -> Indices:
+        """In rows of the log. A run may have gaps."""
+        if isinstance(self.data, LogWindows):
+            return self.data._logs.record_lengths
+        return np.broadcast_to(self.data.T + 1, self.data.N)
+
+    def spread_windows(self, steps: int, most: int) -> Placed:
+        """About so many, from all of the data. A run that gives any gives a few dozen."""
+        data, total = self.data, len(self.windows(steps))
+        logs = data._logs if isinstance(data, LogWindows) else None
+        unbroken = np.flatnonzero(logs.lengths > steps) if logs else range(data.N)
+        stride = -(-total // most)
+        within = int(np.clip(total // len(unbroken) // _WINDOWS_OF_A_RUN, 1, stride))
+        kept = _scattered(len(unbroken), -(-stride // within))
+        if logs:
+            counts, starts = logs.lengths[unbroken] - steps, logs.starts[unbroken][kept]
+            first, counts = (np.cumsum(counts) - counts)[kept], counts[kept]
+            runs = np.searchsorted(np.cumsum(logs.record_lengths), starts, side="right")
+        else:
+            counts = np.full(len(kept), data.T + 1 - steps)
+            first, starts, runs = kept * counts, kept * (data.T + 1), kept
+        taken = -(-counts // within)
+        t = within * (np.arange(taken.sum()) - np.repeat(np.cumsum(taken) - taken, taken))
+        windows = self.chosen(steps, first.repeat(taken) + t)
+        return Placed(windows, starts.repeat(taken) + t + steps, runs.repeat(taken))
 
     def records(self, most: int | None = None) -> Records:
         """Whole runs, of at most so many samples in all."""
@@ -151,6 +188,12 @@ class Reader:
         if stretch not in self._read:
             self._read[stretch] = _take(self.data._windows(stretch.steps), *stretch[1:])
         return self._read[stretch]
+
+
+def _scattered(count: int, stride: int) -> Indices:
+    """One of every `stride`, but not in step with runs that alternate."""
+    k = np.arange(max(count // stride, 1))
+    return k * stride + (k * _GOLDEN % 1 * stride).astype(np.int64)
 
 
 def _take(windows: RecordedWindows, start: int, stop: int, reduced: bool) -> Moments | Array:

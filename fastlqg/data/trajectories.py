@@ -53,11 +53,14 @@ class Trajectories:
         Samples of the log that were averaged into each of these.
     dt_origin : str
         Where `load` found dt, in words.
+    run_sources : tuple of str
+        The file that each run came from, if `load` read it from one.
     notes : tuple of str
         What was skipped or decided while reading a log.
     """
 
     dt_origin = ""
+    run_sources: tuple[str, ...] = ()
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """What estimators and checks may know of the data."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -10,11 +10,12 @@ from scipy.linalg import blas
 
 from .._kernels.predictor import Records
 from .._support.limits import check_width
+from .._support.text import listing, named
 from .._support.types import Array
 from ..data.logs import Logs
 from ..data.moments import Moments, merge
 from ..data.pooling import Pool, Pooled, pool_summary
-from ..data.reader import Reader, Stretch
+from ..data.reader import Placed, Reader, Stretch
 from ..data.records import records_like
 from ..data.summary import Summary
 from ..data.trajectories import LogWindows, Trajectories
@@ -26,6 +27,8 @@ FEWEST_RUNS = 10
 
 TRAINING_SHARE = 0.7  # the rest is held out
 REPLICAS = 50  # a standard error from as many is good to 10%
+
+FIRST_ROWS = 10_000  # of data that is dear to read, by which its runs are compared
 
 _LONG_RUN = 100  # steps
 _FEWEST_BLOCKS = 8  # of a jackknife, even if they are then short
@@ -57,6 +60,7 @@ class Evidence:
         self.effective_N = data.effective_N * (self.N / data.N)
         self.notes: tuple[str, ...] = getattr(data, "notes", ())
         self.dt_origin: str = getattr(data, "dt_origin", "")
+        self.run_sources: tuple[str, ...] = getattr(data, "run_sources", ())
         self.transitions = self.count(1)
         self._pooled: dict[tuple[int, int | None], Pooled] = {}
 
@@ -92,7 +96,21 @@ class Evidence:
         """Of this data after an edit. It keeps T, unless that would lose most of the samples."""
         keeps = 2 * logs.lengths[logs.lengths > self.T].sum() > logs.lengths.sum()
         dt = self.dt and self.dt * logs.decimation / self.decimation
-        return Evidence(LogWindows(logs, self.T if keeps else None, dt, self.names), self.simulated)
+        data = LogWindows(logs, self.T if keeps else None, dt, self.names)
+        data.run_sources = self.run_sources
+        return Evidence(data, self.simulated)
+
+    def runs_text(self, runs: Sequence[int]) -> str:
+        """By their files, if they are all of those files. Runs are counted from 0."""
+        files = dict.fromkeys(self.run_sources[k] for k in runs) if self.run_sources else {}
+        if sum(source in files for source in self.run_sources) == len(runs):
+            return named(list(files))
+        return f"run{'s' * (len(runs) > 1)} {listing(np.array(runs))}"
+
+    @property
+    def source(self) -> str:
+        """Its files, if it came from any."""
+        return self.runs_text(range(len(self.run_sources))) if self.run_sources else ""
 
     @property
     def has_long_runs(self) -> bool:
@@ -132,6 +150,13 @@ class Samples:
         numbers = self.reader.windows(steps)
         chosen = np.arange(numbers.start, numbers.stop, -(-len(numbers) // most))
         return self.reader.chosen(steps, chosen)
+
+    def placed(self, steps: int, most: int) -> Placed | None:
+        """About so many windows; of files and Dask arrays, only from their first runs."""
+        reader = self.reader
+        if reader.costly and (first := reader.logs(FIRST_ROWS)) is not None:
+            reader = Reader(LogWindows(first, 1, None, reader.data.names))
+        return reader.spread_windows(steps, most) if len(reader.windows(steps)) else None
 
     def logs(self, most: int | None = None) -> Logs | None:
         """The data, or its first `most` samples, as logs; None if a copy would be too large."""

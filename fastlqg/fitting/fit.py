@@ -1,6 +1,7 @@
 """Data to its plausible plants: read it, leave out wild samples, and run an estimator."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from .._support.once import once
 from .._support.progress import stage
 from ..lti.system import StateSpace
+from .borrowing import Loan, with_loan
 from .derived import with_noise_on_derived
 from .estimate import Estimate
 from .evidence import Evidence
 from .learned import fit_learned
+from .levelling import Levels, levelled
 from .outliers import Cleaned, screened_lags, without_wild_samples
 from .reads import read_ahead
 from .recorded import fit_recorded
@@ -25,31 +28,57 @@ ESTIMATORS: dict[str, Callable[[Evidence, Structure], list[Estimate]]] = {
 }
 
 
+def _cleaned(
+    evidence: Evidence, options: FitOptions, structure: Structure
+) -> tuple[Cleaned, Structure]:
+    cleaned = without_wild_samples(evidence, structure)
+    if cleaned.wild is not None:
+        structure = Structure.of(options, cleaned.evidence)
+    if structure.learned:
+        steps = screened_lags(cleaned.evidence, structure)
+        cleaned = cleaned._replace(evidence=with_noise_on_derived(cleaned.evidence, steps))
+    return cleaned, structure
+
+
 @dataclasses.dataclass(eq=False)
 class Fit:
     options: FitOptions
     structure: Structure
     cleaned: Cleaned
     estimates: list[Estimate]  # the likeliest first
+    levels: Levels | None = None
+    loan: Loan | None = None
+    similar: dict[str, Evidence] | None = None  # the units that were asked for it
 
     @classmethod
-    def of(cls, evidence: Evidence, options: FitOptions, *, drawn: bool, checked: bool) -> "Fit":
-        """The last two only say what to read ahead."""
+    def of(
+        cls,
+        evidence: Evidence,
+        options: FitOptions,
+        *,
+        drawn: bool,
+        checked: bool,
+        similar: dict[str, Evidence] | None = None,
+    ) -> "Fit":
+        """`drawn` and `checked` only say what to read ahead."""
         structure = Structure.of(options, evidence)
         read_ahead(evidence, structure, drawn=drawn, checked=checked)
-        cleaned = without_wild_samples(evidence, structure)
-        if cleaned.wild is not None:
-            structure = Structure.of(options, cleaned.evidence)
-        if structure.learned:
-            steps = screened_lags(cleaned.evidence, structure)
-            cleaned = cleaned._replace(evidence=with_noise_on_derived(cleaned.evidence, steps))
         with stage("fitting the plant"):
-            estimates = ESTIMATORS[structure.estimator](cleaned.evidence, structure)
-        return cls(options, structure, cleaned, estimates)
+            cleaned, structure = _cleaned(evidence, options, structure)
+            (evidence, levels), loan = levelled(cleaned.evidence, structure), None
+            if similar:
+                others = (
+                    _cleaned(one, options, Structure.of(options, one)) for one in similar.values()
+                )
+                lenders = [levelled(one.evidence, its)[0] for one, its in others]
+                evidence, loan = with_loan(evidence, lenders, structure)
+                structure = Structure.of(options, evidence)
+            estimates = ESTIMATORS[structure.estimator](evidence, structure)
+        return cls(options, structure, cleaned, estimates, levels, loan, similar)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what `once` has kept on it."""
-        return Fit, (self.options, self.structure, self.cleaned, self.estimates)
+        return Fit, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     @property
     def evidence(self) -> Evidence:
@@ -63,14 +92,26 @@ class Fit:
     def delays(self, estimate: Estimate) -> tuple[int | None, ...]:
         """The fitted dead times if they were sought, and else how long each input takes to show."""
         shown, fitted = self.rich.delays, estimate.timing.delays or (0,) * self.evidence.m
-        if not (self.structure.learned and self.evidence.samples and self.evidence.has_long_runs):
+        if not (
+            self.structure.learned and estimate.evidence.samples and self.evidence.has_long_runs
+        ):
             return shown
         return tuple(
             None if lag is None else delay for lag, delay in zip(shown, fitted, strict=True)
         )
 
     def notes(self, estimate: Estimate) -> tuple[str, ...]:
-        return (*self.cleaned.recorded.notes, *estimate.notes)
+        lent = () if self.loan is None else (self.loan.in_words(self.evidence.transitions),)
+        return (*self.cleaned.recorded.notes, *lent, *estimate.notes)
+
+    @functools.cached_property
+    def likeliest(self) -> "Fit":
+        """Without the other plausible orders."""
+        return (
+            self
+            if len(self.estimates) == 1
+            else dataclasses.replace(self, estimates=self.estimates[:1])
+        )
 
     def plausible(self, steady: bool) -> list[Estimate]:
         return [one.steady if steady else one for one in self.estimates]

@@ -60,7 +60,7 @@ def without_wild_samples(evidence: Evidence, structure: Structure) -> Cleaned:
     logged = logs.table()
     wild, cleaned = np.zeros(logged.shape, bool), evidence
     for _ in range(_ROUNDS):
-        if not (_can_regress(cleaned, lags) and (found := _find(cleaned, logs, lags)).any()):
+        if not (can_regress(cleaned, lags) and (found := _find(cleaned, logs, lags)).any()):
             break
         wild |= found
         logs = logs.with_table(np.where(wild, np.nan, logged))
@@ -77,12 +77,12 @@ def _is_enough(evidence: Evidence, lags: int) -> bool:
     return evidence.count(lags) >= SAMPLES_PER_COEFFICIENT * (lags + 1) * channels
 
 
-def _can_regress(evidence: Evidence, lags: int) -> bool:
+def can_regress(evidence: Evidence, lags: int) -> bool:
     return _is_enough(evidence, lags) and not evidence.pooled(lags).constant().any()
 
 
 def _looks_wild(evidence: Evidence, lags: int) -> bool:
-    if evidence.samples is None or not _can_regress(evidence, lags):
+    if evidence.samples is None or not can_regress(evidence, lags):
         return False
     return bool(has_wild_signs(evidence.pooled(lags), evidence.samples.screened(lags)))
 

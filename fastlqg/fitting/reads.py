@@ -4,6 +4,7 @@ from .._support.limits import check_width
 from .arx import compacts, past_for
 from .estimate import HELD_OUT_STEPS
 from .evidence import (
+    FIRST_ROWS,
     REPLICAS,
     TRAINING_SHARE,
     Evidence,
@@ -68,6 +69,7 @@ def read_ahead(evidence: Evidence, structure: Structure, *, drawn: bool, checked
     stretches = [whole_stretch(reader, steps) for steps in pooled]
     stretches += screened_stretches(reader.windows(lags), lags)
     stretches += [one for cut in blocks for one in block_stretches(reader, *cut)]
+    stretches.append(reader.first_runs(FIRST_ROWS))
     if checked:
         stretches.append(reader.first_runs(excerpt_rows(evidence)))
     if checked and reader.splits_by_run:

@@ -48,8 +48,11 @@ class Residuals:
         basis = np.linalg.qr(own[:, :, 0].T)[0]
         return self.errors @ basis, basis.T @ own
 
-    def effect(self, change: Array, signature: Array) -> Array:
-        """On the errors, of adding this to the signals that have that signature."""
+    def effect(self, change: Array, signature: Array, valid: bool = True) -> Array:
+        """On the errors, of adding this to the signals that have that signature.
+
+        Without `valid`, also in the rows whose past is broken.
+        """
         total = np.zeros((len(change), signature.shape[1]))
         if len(signature) > signature[0].size:  # a long past of few channels
             for o, k in np.ndindex(signature.shape[1:]):
@@ -57,7 +60,7 @@ class Residuals:
         else:
             for lag, weights in enumerate(signature[: len(change)]):
                 total[lag:] += change[: len(change) - lag] @ weights.T
-        return total * self.valid[:, None]
+        return total * self.valid[:, None] if valid else total
 
     def rise_without(self, row: int, signal: int, values: Array) -> float:
         """Of the squared errors, if these values were taken off one signal from this row on."""

@@ -55,7 +55,7 @@ class RichFit:
         lasting: LastingModes | None = None,
     ) -> None:
         self.models, self.measured, self.wiring, self.m = models, measured, wiring, models.m
-        self._shifts, self._line = shifts or (0,) * self.m, delay_line(shifts) if shifts else None
+        self.shifts, self._line = shifts, delay_line(shifts) if shifts else None
         # A past that matters at all fades slowly, and its tail can hold a mode that feedback hid.
         tail = models.lags * 3 // 2 + _TAIL * (models.lags > 1)
         self.lags = min(models.longest, max(least + _spare_lags(models), tail))
@@ -103,7 +103,7 @@ class RichFit:
         tick()
         poles = np.linalg.eigvals(ClosedLoop.of(self.wiring.seen(self.system), controller).dynamics)
         q = len(self.regression.covariance)
-        count = 4 * (self.lags + max(self._shifts)) + 100
+        count = 4 * (self.lags + max(self.shifts, default=0)) + 100
         angles = frequency_grid(poles[np.abs(poles) > _NEAR_CIRCLE], count, 9)
         response, freed = self._whitened_response(
             controller, np.exp(1j * np.maximum(angles, _BESIDE_ONE))
@@ -136,7 +136,7 @@ class RichFit:
         by_lag, m, freed = self.regression.by_lag(self.m), self.m, 0
         delays, one = points[:, None] ** -np.arange(1, self.lags + 1), np.eye(by_lag.shape[1])
         gains, commanded = np.tensordot(delays, by_lag, 1), self._feedback(controller, points)
-        feedback = (points[:, None] ** -np.array(self._shifts))[:, :, None] * commanded
+        feedback = (points[:, None] ** -np.array(self.shifts or 0))[:, :, None] * commanded
         difference = one - gains[..., m:] - gains[..., :m] @ feedback
         if self._line is not None:
             modelled = gains[..., :m] @ (
@@ -162,7 +162,9 @@ class RichFit:
     @functools.cached_property
     def delays(self) -> tuple[int | None, ...]:
         """For each input, the samples beyond the first before it clearly shows; None if never."""
-        found = zip(self.regression.first_effects(self.m), self._shifts, strict=True)
+        found = zip(
+            self.regression.first_effects(self.m), self.shifts or (0,) * self.m, strict=True
+        )
         return tuple(None if lag is None else lag + shift for lag, shift in found)
 
 

@@ -1,5 +1,6 @@
 """From files, DataFrames and time responses to `Trajectories` or a `Summary`."""
 
+import os
 import re
 from typing import Any
 
@@ -7,6 +8,7 @@ from .._support import checks
 from .._support.files import stored_kind
 from .._support.types import Array
 from ..data.names import fold
+from ..data.rate import SAME_RATE
 from ..data.summarize import summarize_chunks
 from ..data.summary import Summary, load_summary
 from ..data.trajectories import Trajectories
@@ -86,11 +88,13 @@ def load(
         raise InputError("source is an empty list.")
     T = None if T is None else checks.whole_number("T", T)
     options = ReadOptions({"u": u, "x": x, "y": y}, T, time, run, parse_axes(axes), stacked)
-    hints, recordings = Hints(encoding, decimal, sheet), []
+    hints, recordings, files = Hints(encoding, decimal, sheet), [], list[str]()
     for one in sources:
-        contents = _open_data(as_source(one), hints)
+        contents = _open_data(opened := as_source(one), hints)
         recordings.append(read_recording(contents, options))
         _check_alike(recordings[0], recordings[-1], contents.label)
+        if isinstance(opened, Source):
+            files += [os.path.basename(opened.label)] * recordings[-1].runs
     first = recordings[0]
     dt, origin = (first.dt, first.dt_origin) if dt is None else (dt, "as given")
 
@@ -111,6 +115,7 @@ def load(
     settled = [note for note in notes if origin == "as given" and note.endswith(DT_OVERRIDES)]
     data.notes = (*(note for note in notes if note not in settled), *data.notes)
     data.dt_origin = origin
+    data.run_sources = tuple(files) if len(files) == sum(one.runs for one in recordings) else ()
     return data
 
 
@@ -187,7 +192,7 @@ def _check_alike(first: Recording, other: Recording, label: Any) -> None:
                 f"{signal} is {other.names[signal]} in {label}, but {names} in the first source. "
                 "Choose channels by name."
             )
-    if first.dt and other.dt and abs(other.dt / first.dt - 1) > 0.05:
+    if first.dt and other.dt and abs(other.dt / first.dt - 1) > SAME_RATE:
         raise InputError(
             f"{label} has the sample time {other.dt:g}, but the first has {first.dt:g}."
         )

@@ -33,6 +33,10 @@ class Recording(NamedTuple):
     dt_origin: str
     notes: list[str]
 
+    @property
+    def runs(self) -> int:
+        return next((s.shape[0] for s in self.batch or () if s is not None), len(self.records))
+
 
 def records_of(recording: Recording) -> list[tuple[Any, ...]]:
     return recording.records if recording.batch is None else _each_run(recording.batch)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..controllers.law import ControlLaw, Governor, Tracking
-from ..lti.margins import disk_margin
 from .family import Family, Regulator, Tuning
+from .fleet import fleet_law
 from .governor import governor
 from .integral import default_rate, with_integral_action
 from .lqg import lqg_law
@@ -18,6 +18,8 @@ from .targets import Targets
 LAWS: dict[str, Callable[[DesignProblem], Regulator]] = {
     "lqg": lqg_law,
     "robust": robust_law,
+    "fleet": fleet_law,
+    "robust fleet": functools.partial(robust_law, start_from=fleet_law),
 }
 
 _SLOWER = (1, 4, 16)  # integral action, which is slowed only if nothing else gives the margin
@@ -44,7 +46,7 @@ def build_law(problem: DesignProblem) -> BuiltLaw:
         changes = problem.changes(2 * CHANGES, 5)
         rate = wanted.track_speed * default_rate(family, tuning, changes)
     law = integrating = with_integral_action(family, tuning, rate) if rate else regulator
-    if wanted.margin and disk_margin(problem.plant, law.system()) < wanted.margin:
+    if wanted.margin and problem.margin(law) < wanted.margin:
         law = _with_margin(family, tuning, rate, wanted.margin)
     if not wanted.tracked:
         return BuiltLaw(family.plain, regulator, integrating, law)
@@ -60,12 +62,12 @@ def _with_margin(family: Family, start: Tuning, rate: float, wanted: float) -> C
     def cost_of(law: ControlLaw) -> float:
         if problem.specification.robust:
             return 1 / max(float(merit_of(problem)(law)), 1e-12)
-        return float(problem.nominal.cost(law))
+        return problem.cost(law)
 
     for slower in _SLOWER if rate else _SLOWER[:1]:
         law_of = functools.partial(with_integral_action, family, rate=rate / slower)
         law = law_of(margin_tuning(family, start, wanted, law_of, cost_of))
-        found.append((disk_margin(problem.plant, law.system()), law))
+        found.append((problem.margin(law), law))
         if found[-1][0] >= wanted:
             break
     return max(found, key=lambda one: one[0])[1]

@@ -15,7 +15,7 @@ from ..lti.lyapunov import stein
 from ..lti.stacks import chosen
 from ..lti.system import StateSpace, optimal_feedback
 from ..lti.weights import Weights
-from .problem import CHANGES, DesignProblem
+from .problem import CHANGES, DesignProblem, LqgProblem
 
 _FAINT = 0.01  # of a term, the least that changes the loop
 
@@ -37,10 +37,16 @@ def _amount(decades: Any) -> Array:
 
 
 class Family:
-    """Of one fit, or of a stack. For one, it raises `DataError` where there is no controller."""
+    """Of one fit, or of a stack. For one, it raises `DataError` where there is no controller.
 
-    def __init__(self, problem: DesignProblem, plain: ControlLaw) -> None:
+    `solved` is the problem for which `plain` is optimal, if that is not the nominal one.
+    """
+
+    def __init__(
+        self, problem: DesignProblem, plain: ControlLaw, solved: LqgProblem | None = None
+    ) -> None:
         self.problem, self.plain = problem, plain
+        self._plant, self._weights, *_ = solved or problem.nominal
 
     def knobs(self, *names: str) -> list[str]:
         """Those of them that do anything."""
@@ -71,7 +77,7 @@ class Family:
 
     def model(self, tuning: Tuning, fits: Any = ...) -> StateSpace:
         """As the filter takes it to be."""
-        model = self.problem.plant
+        model = self._plant
         covariance = chosen(model.covariance, fits)
         if np.any(tuning.distrust):
             covariance = covariance + _amount(tuning.distrust) * chosen(self._process_noise, fits)
@@ -94,7 +100,7 @@ class Family:
         )
 
     def _solve_gain(self, caution: Any, gentleness: Any, fits: Any = ...) -> Array:
-        joint = self.problem.weights.joint()
+        joint = self._weights.joint()
         if np.any(caution):
             joint = joint + _amount(caution) * chosen(self._unsure_weight, fits)
         weights = Weights.of(joint, self.problem.plant.n)
@@ -106,7 +112,7 @@ class Family:
     @functools.cached_property
     def _optimal(self) -> tuple[Array, Array]:
         """K, and what it costs to depart from the input that K gives."""
-        model, weights = self.problem.plant, self.problem.weights
+        model, weights = self._plant, self._weights
         K, P = optimal_feedback(model, weights, FITTED)
         return K, weights.R + times(model.B.mT, P, model.B)
 

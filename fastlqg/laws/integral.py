@@ -42,10 +42,8 @@ def default_rate(family: Family, tuning: Tuning, changes: Array) -> float:
     """Well ahead of the response to a set point, or as much slower as keeps the loop safe."""
     problem = family.problem
     law = functools.cache(functools.partial(with_integral_action, family, tuning))
-    margin = functools.cache(
-        lambda rate: disk_margin(problem.plant, law(rate).system(), coarse=True)
-    )
-    if not margin(0.0):
+    margin = functools.cache(lambda rate: problem.margin(law(rate), coarse=True))
+    if not (margin(0.0) or disk_margin(problem.plant, law(0.0).system(), coarse=True)):
         raise DataError(
             "Cannot add set points to a loop that is unstable on its own fit. Use "
             "method='direct' with window=1."

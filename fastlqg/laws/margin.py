@@ -11,7 +11,6 @@ import numpy as np
 from .._support.types import Array
 from ..controllers.law import ControlLaw
 from ..errors import DataError
-from ..lti.margins import disk_margin
 from .family import STRONGEST, Family, Tuning
 
 _AIM = 0.05  # degrees past the wanted margin, so that round-off leaves the result on the right side
@@ -34,7 +33,7 @@ def margin_tuning(
     """Or, if there is none, the cheapest that comes near the best margin found."""
     from scipy import optimize  # slow to import
 
-    knobs, plant = family.knobs("gentleness", "input_noise"), family.problem.plant
+    knobs, problem = family.knobs("gentleness", "input_noise"), family.problem
     tried: dict[Tuning, _Tried] = {}
     bounds = [(0, getattr(STRONGEST, knob)) for knob in knobs]
 
@@ -44,7 +43,7 @@ def margin_tuning(
             try:
                 law = law_of(tuning)
                 log_cost = min(math.log(max(cost_of(law), 1e-300) / unit), _FAILED)
-                tried[tuning] = _Tried(disk_margin(plant, law.system(), coarse=True), log_cost)
+                tried[tuning] = _Tried(problem.margin(law, coarse=True), log_cost)
             except DataError:
                 tried[tuning] = _Tried(0.0, _FAILED)
         return tried[tuning]
@@ -72,7 +71,7 @@ def margin_tuning(
         polish(lambda values: -outcome(values).margin, max(tried, key=tried.__getitem__))
     most = max(tried.values()).margin
     aim = wanted if most >= wanted + _AIM else _AS_GOOD * most
-    exact = functools.cache(lambda tuning: disk_margin(plant, law_of(tuning).system()))
+    exact = functools.cache(lambda tuning: problem.margin(law_of(tuning)))
     target = aim + _AIM
     for _ in range(3):  # the coarse grid of frequencies can miss a little of the peak
         if not (able := cheapest(target - _AIM / 2)):

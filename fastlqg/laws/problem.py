@@ -15,6 +15,7 @@ from ..fitting.estimate import Equilibrium, Estimate
 from ..fitting.fit import Fit
 from ..fitting.responses import slopes
 from ..lti.feedback import loop_cost, state_feedback_cost
+from ..lti.margins import disk_margin
 from ..lti.riccati import ROUGH_RESIDUAL
 from ..lti.system import StateSpace, optimal_feedback
 from ..lti.weights import Weights
@@ -87,10 +88,10 @@ class DesignProblem:
         self.nominal = self.weighed(self.estimate.system)
         self.plant, self.weights, _, self.measures_state = self.nominal
 
-    def weighed(self, system: StateSpace) -> LqgProblem:
+    def weighed(self, system: StateSpace, wiring: Wiring | None = None) -> LqgProblem:
         estimate, weights = self.estimate, self.specification.weights
-        if estimate.wiring.weighed is not None:
-            return LqgProblem.of_outputs(system, estimate.wiring, weights)
+        if (wiring := wiring or estimate.wiring).weighed is not None:
+            return LqgProblem.of_outputs(system, wiring, weights)
         hidden = np.sum(weights.Q * estimate.hidden_covariance, axis=(-2, -1))
         unseen = np.maximum(hidden, 0.0)
         if unseen.ndim and system is not estimate.system:
@@ -108,6 +109,16 @@ class DesignProblem:
 
     def draws(self, count: int, seed: int) -> LqgProblem:
         return self.weighed(self.fit.draws(count, seed, bool(self.specification.tracked)))
+
+    def over_draws(self, merits: Array) -> Array:
+        return merits.mean(axis=-1)
+
+    def cost(self, law: ControlLaw) -> float:
+        """What a search for a margin keeps low."""
+        return float(self.nominal.cost(law))
+
+    def margin(self, law: ControlLaw, coarse: bool = False) -> float:
+        return disk_margin(self.plant, law.system(), coarse=coarse)
 
     def changes(self, count: int, seed: int) -> Array:
         """Errors that the plant's coefficients may have, to first order, as a stack."""

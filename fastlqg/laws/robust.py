@@ -42,7 +42,7 @@ class Merit:
     def __init__(self, problem: DesignProblem, seed: int, count: int = 0) -> None:
         size = problem.plant.n * (3 if problem.fit.structure.learned else 2)
         count = count or int(np.clip(_MERIT_WORK / size**3, *_DRAWS))
-        self.plants = problem.draws(count, seed)
+        self.plants, self._combined = problem.draws(count, seed), problem.over_draws
         self.least = self.plants.cost(self.plants.optimal_laws())
 
     def __call__(self, laws: ControlLaw, fits: Any = ...) -> Array:
@@ -55,7 +55,7 @@ class Merit:
                 unseen = np.broadcast_to(plants.unseen_cost, least.shape)[fits]
                 plants = plants._replace(plant=plants.plant.chosen(fits), unseen_cost=unseen)
                 least = least[fits]
-        return merits(least, plants.cost(laws)).mean(axis=-1)
+        return self._combined(merits(least, plants.cost(laws)))
 
 
 @once
@@ -83,8 +83,10 @@ def _may_hide_delay(problem: DesignProblem) -> bool:
     )
 
 
-def robust_law(problem: DesignProblem) -> Regulator:
-    family, untuned = plain = lqg_law(problem)
+def robust_law(
+    problem: DesignProblem, start_from: Callable[[DesignProblem], Regulator] = lqg_law
+) -> Regulator:
+    family, untuned = plain = start_from(problem)
     start = np.atleast_2d(untuned)
     scouted = Merit(problem, seed=4, count=_SCOUTS)(family.plain, np.arange(len(start)))
     gainful = np.reshape(scouted <= 1 - _NO_REGRET, len(start))

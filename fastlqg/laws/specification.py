@@ -50,8 +50,8 @@ class Specification(NamedTuple):
     limits: Limits | None
 
     @classmethod
-    def of(cls, options: LawOptions, evidence: Evidence, *, learned: bool) -> "Specification":
-        weights, point = _weights(options, evidence), options.operating_point
+    def of(cls, options: LawOptions, *units: Evidence, learned: bool) -> "Specification":
+        evidence, weights, point = units[0], _weights(options, units), options.operating_point
         if isinstance(point, OperatingPoint):  # another controller's, whose x may not be ours
             point = {"u": point.u, "y": point.y} if learned else point._asdict()
         fixed = _fixed_point(point, evidence)
@@ -71,14 +71,18 @@ class Specification(NamedTuple):
 
     @property
     def robust(self) -> bool:
-        return self.law == "robust"
+        return self.law.startswith("robust")
+
+    def for_fleet(self) -> "Specification":
+        return self._replace(law="robust fleet" if self.robust else "fleet")
 
     @property
     def least_margin(self) -> float:
         return DEFAULT_MARGIN if self.margin is None else self.margin
 
 
-def _weights(options: LawOptions, evidence: Evidence) -> Weights:
+def _weights(options: LawOptions, units: tuple[Evidence, ...]) -> Weights:
+    evidence = units[0]
     u, x, y = Columns.of(1, evidence.m, evidence.n, evidence.p)
     columns, given = {"Q": (x if evidence.n else y)[0], "R": u[0]}, {"Q": options.Q, "R": options.R}
     for name, value in given.items():
@@ -86,7 +90,8 @@ def _weights(options: LawOptions, evidence: Evidence) -> Weights:
             if value != "auto":
                 raise InputError(f"{name} must be numbers or 'auto'; found {value!r}.")
             # A constant channel is refused later, by name.
-            given[name] = nonzero(evidence.pooled(1).spread()[columns[name]]) ** -2.0
+            spread = np.median([one.pooled(1).spread() for one in units], axis=0)
+            given[name] = nonzero(spread[columns[name]]) ** -2.0
     return checked_weights(given["Q"], given["R"], options.S, len(columns["Q"]), evidence.m)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.types import Array
 from .linalg import times
-from .lyapunov import stationary_cost
+from .lyapunov import stationary_cost, stein
 from .stacks import leading_shape
 from .system import StateSpace
 from .weights import Weights
@@ -63,6 +63,25 @@ def loop_cost(plant: StateSpace, controller: StateSpace, weights: Weights, exact
         return cost
     sensor_noise = plant.covariance[..., plant.n :, plant.n :]
     return cost + times(weights.R, D, sensor_noise, D.mT).trace(0, -2, -1)
+
+
+def loop_gradient(
+    plant: StateSpace, controller: StateSpace, weights: Weights, discount: float = 1.0
+) -> tuple[Array, Array, Array, Array]:
+    """For a stack of plants: the cost, and its gradient in the controller's A, B and C.
+
+    The loop's dynamics are divided by `discount`. All are NaN where it is then unstable.
+    """
+    loop, n = ClosedLoop.of(plant, controller), plant.n
+    dynamics, weight = loop.dynamics / discount, loop.weight(weights)
+    X, P = stein(dynamics, loop.noise(plant)), stein(dynamics.mT, weight)
+    by_dynamics = 2 / discount * times(P, dynamics, X)
+    by_entering = times(by_dynamics, loop.acting.T, plant.coefficients.mT)
+    by_entering += 2 * times(P, loop.entering, plant.covariance)
+    by_acting = times(plant.coefficients.mT, loop.entering.T, by_dynamics)
+    by_acting += 2 * times(weights.joint(), loop.acting, X)
+    by_A, by_B, by_C = (one[..., n:, n:] for one in (by_dynamics, by_entering, by_acting))
+    return np.sum(weight * X, axis=(-2, -1)), by_A, by_B, by_C
 
 
 def state_feedback_cost(plant: StateSpace, K: Array, weights: Weights, exact: bool) -> Any:

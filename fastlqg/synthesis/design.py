@@ -1,43 +1,33 @@
 """One call from data to a controller."""
 
-import functools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
 from .._support.blas import serial_blas
 from .._support.progress import stage
 from ..controllers.controller import Controller
-from ..controllers.record import Record
 from ..controllers.report import Report
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..errors import DesignWarning
-from ..fitting.estimate import OperatingPoint
 from ..fitting.evidence import Evidence
 from ..fitting.fit import Fit
 from ..fitting.plant import FittedPlant
 from ..fitting.structure import FitOptions, Structure
-from ..laws.build import BuiltLaw, build_law
 from ..laws.problem import DesignProblem
 from ..laws.specification import LawOptions, Specification
-from ..verdict.assess import assess, warnings_without_report
-from .identify import fit_behind
-
-
-class Design(NamedTuple):
-    problem: DesignProblem
-    built: BuiltLaw
-    controller: Controller
-    warnings: tuple[str, ...]
+from .fleet import design_for_units
+from .plants import fit_behind
+from .solve import Design, solved, with_changes
+from .units import UnitData, lenders_to, units_of
 
 
 def design(
-    data: Trajectories | Summary | FittedPlant,
+    data: UnitData | Sequence[UnitData],
     Q: ArrayLike,
     R: ArrayLike,
     method: str = "direct",
@@ -56,6 +46,7 @@ def design(
     u_max: ArrayLike | None = None,
     u_rate: ArrayLike | None = None,
     report: bool = True,
+    similar: Sequence[UnitData] | None = None,
 ) -> Controller:
     """The steady LQG controller for the cost x'Qx + u'Ru + 2x'Su, with a report on it.
 
@@ -65,11 +56,12 @@ def design(
 
     Parameters
     ----------
-    data : Trajectories, Summary or FittedPlant
+    data : Trajectories, Summary or FittedPlant, or a list of these
         May start from rest, lie around any operating point and, unless the regression spans
         several steps, be recorded under feedback with added excitation. A plant from `identify`
         gives the same result as its data, without fitting again, and keeps its own `method`,
-        `noisy_state`, `window`, `lags` and `order`.
+        `noisy_state`, `window`, `lags` and `order`. A list is a fleet of units, which get the one
+        controller with the least worst cost over a unit's own optimum; see `report.units`.
     Q, R : scalar, diagonal, matrix or "auto"
         Weight of x, or of y if there is no x (positive semidefinite), and of u (positive definite).
         "auto" weighs each channel by one over its variance in the data, less what a disturbance
@@ -109,6 +101,8 @@ def design(
     report : bool
         False skips the resampling and every check that rests on it; `report` is then None.
         The controller is the same: wild samples are still left out.
+    similar : list of Trajectories, Summary or FittedPlant, optional
+        Other units of this kind. Their data counts as far as they prove alike.
     """
     fitting = FitOptions(
         method=method, noisy_state=noisy_state, window=window, lags=lags, order=order
@@ -126,35 +120,49 @@ def design(
         u_max=u_max,
         u_rate=u_rate,
     )
-    result = run_design(data, fitting, wanted, report)
+    result = run_design(data, fitting, wanted, report, similar=similar)
     if result.warnings:
         warnings.warn(" ".join(result.warnings), DesignWarning, stacklevel=2)
     return result.controller
 
 
 def run_design(
-    data: Trajectories | Summary | FittedPlant,
+    data: UnitData | Sequence[UnitData],
     fitting: FitOptions,
     wanted: LawOptions,
     report: bool,
     simulated: bool = False,
+    similar: Sequence[UnitData] | None = None,
 ) -> Design:
     """Fit, law, report. It issues no warning. `simulated` is as in `Evidence`."""
+    if isinstance(data, list | tuple):
+        return design_for_units(units_of("data", data), fitting, wanted, report, similar)
     checks.instance("data", data, Trajectories, Summary, FittedPlant)
     if isinstance(data, FittedPlant):
         fit = fit_behind(data, fitting)
+        lenders = lenders_to(fit.cleaned.recorded, "the data", similar)
         with serial_blas(fit.evidence.n), stage("designing"):
+            if lenders:
+                return _design_from(fit.cleaned.recorded, fit.options, wanted, report, lenders)
             return _design_on(fit, wanted, report)
+    assert isinstance(data, Trajectories | Summary)
+    lenders = lenders_to(evidence := Evidence(data, simulated), "the data", similar)
     with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n), stage("designing"):
-        return _design_from(Evidence(data, simulated), fitting, wanted, report)
+        return _design_from(evidence, fitting, wanted, report, lenders)
 
 
 def _design_from(
-    evidence: Evidence, fitting: FitOptions, wanted: LawOptions, report: bool, advise: bool = True
+    evidence: Evidence,
+    fitting: FitOptions,
+    wanted: LawOptions,
+    report: bool,
+    similar: dict[str, Evidence] | None,
+    advise: bool = True,
 ) -> Design:
     # A bad option is refused before the long work.
     early = Specification.of(wanted, evidence, learned=Structure.of(fitting, evidence).learned)
-    fit = Fit.of(evidence, fitting, drawn=early.robust or bool(early.tracked), checked=report)
+    drawn = early.robust or bool(early.tracked)
+    fit = Fit.of(evidence, fitting, drawn=drawn, checked=report, similar=similar)
     is_same = fit.estimates[0].evidence is evidence
     return _design_on(fit, wanted, report, advise, early if is_same else None)
 
@@ -166,57 +174,14 @@ def _design_on(
     advise: bool = True,
     specification: Specification | None = None,
 ) -> Design:
-    evidence, learned = fit.evidence, fit.structure.learned
-    problem = DesignProblem(
-        fit, specification or Specification.of(wanted, fit.estimates[0].evidence, learned=learned)
-    )
-    built, retry = build_law(problem), functools.partial(_retry, fit, wanted)
-    with stage("checking the loop"):
-        verdict = assess(problem, built, retry if advise else None) if report else None
-    record = Record(
-        law=built.law,
-        measures_state=problem.measures_state,
-        operating_point=problem.equilibrium.point,
-        method=fit.structure.name,
-        dt=evidence.dt,
-        names=problem.names,
-        report=verdict,
-        fitted=problem.estimate.plant(built.plain.filter_gain, built.plain.innovation_covariance),
-        decimation=evidence.decimation,
-        options=_as_stored(fit.options, wanted),
-        tracking=built.tracking,
-        limits=problem.specification.limits,
-        governor=built.governor,
-    )
-    reasons = verdict.warnings if verdict else warnings_without_report(problem, built.law)
-    return Design(problem, built, Controller(record), reasons)
+    def retry(evidence: Evidence, changes: dict[str, Any]) -> Report | None:
+        fitting, asked = with_changes(fit.options, wanted, changes)
+        is_edited = evidence is not fit.cleaned.recorded
+        if is_edited or fitting is not fit.options:
+            lenders = None if is_edited else fit.similar
+            return _design_from(evidence, fitting, asked, True, lenders, False).controller.report
+        return _design_on(fit, asked, True, advise=False).controller.report
 
-
-def _retry(fit: Fit, wanted: LawOptions, evidence: Evidence, changes: dict[str, Any]) -> Report:
-    of_fit = {key: value for key, value in changes.items() if key in FitOptions._fields}
-    wanted = wanted._replace(**{key: changes[key] for key in changes.keys() - of_fit.keys()})
-    if of_fit or evidence is not fit.cleaned.recorded:
-        trial = _design_from(evidence, fit.options._replace(**of_fit), wanted, True, advise=False)
-    else:
-        trial = _design_on(fit, wanted, True, advise=False)
-    assert trial.controller.report is not None
-    return trial.controller.report
-
-
-def _as_stored(fitting: FitOptions, wanted: LawOptions) -> dict[str, Any]:
-    """Checked by now, so they are words and numbers, in whichever container."""
-
-    def stored(value: Any) -> Any:
-        if isinstance(value, OperatingPoint):
-            value = value._asdict()
-        if isinstance(value, Mapping):
-            return {key: stored(item) for key, item in value.items()}
-        if hasattr(value, "__array__"):
-            value = np.asarray(value).tolist()
-        if value is None or isinstance(value, str | int):
-            return value
-        return [stored(item) for item in value] if isinstance(value, Iterable) else float(value)
-
-    return stored(
-        fitting._replace(noisy_state=bool(fitting.noisy_state))._asdict() | wanted._asdict()
-    )
+    own, learned = fit.estimates[0].evidence, fit.structure.learned
+    problem = DesignProblem(fit, specification or Specification.of(wanted, own, learned=learned))
+    return solved(problem, wanted, report, retry if advise else None)

@@ -1,5 +1,7 @@
 """One call from data to a fitted plant, which designs can then share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._support import checks
@@ -9,13 +11,13 @@ from ..controllers.law import ControlLaw
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..direct.predictors import FITTED
-from ..errors import InputError
 from ..fitting.evidence import Evidence
 from ..fitting.fit import Fit
 from ..fitting.plant import FittedPlant, Identification, identified
 from ..fitting.responses import standard_error
 from ..fitting.structure import FitOptions
 from ..verdict.assess import data_notes
+from .units import UnitData, lenders_to
 
 _GAIN_PAIRS = 200  # an error that is printed should be good to 5%
 
@@ -28,6 +30,7 @@ def identify(
     window: int | None = None,
     lags: int | None = None,
     order: int | str | None = None,
+    similar: Sequence[UnitData] | None = None,
 ) -> FittedPlant:
     """The plant that fits the data, with its uncertainty: to print, plot or give to `design`.
 
@@ -38,7 +41,7 @@ def identify(
     Parameters
     ----------
     data : Trajectories or Summary
-    method, noisy_state, window, lags, order
+    method, noisy_state, window, lags, order, similar
         As in `design`.
     """
     checks.instance("data", data, Trajectories, Summary)
@@ -46,7 +49,8 @@ def identify(
         method=method, noisy_state=noisy_state, window=window, lags=lags, order=order
     )
     with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n), stage("identifying"):
-        fit = Fit.of(Evidence(data), options, drawn=True, checked=True)
+        lenders = lenders_to(evidence := Evidence(data), "the data", similar)
+        fit = Fit.of(evidence, options, drawn=True, checked=True, similar=lenders)
         estimate, sensed = fit.estimates[0], fit.estimates[0].wiring.sensed
         _prepare_for_designs(fit)
         held_out, responses = estimate.steady.held_out, estimate.responses
@@ -71,23 +75,6 @@ def identify(
         kalman = ControlLaw.of(np.empty(0), sensing, FITTED, measures_state=estimate.measures_state)
         plant = estimate.plant(kalman.filter_gain, kalman.innovation_covariance)
         return identified(plant, found)
-
-
-def fit_behind(plant: FittedPlant, options: FitOptions) -> Fit:
-    if plant.identification is None:
-        raise InputError(
-            "This plant is a copy, without the data that a design needs. Give "
-            "design() the data, or the result of identify()."
-        )
-    fit: Fit = plant.identification.fit
-    for name, given in options._asdict().items():
-        own = getattr(fit.options, name)
-        if not any(np.array_equal(given, one) for one in (own, FitOptions._field_defaults[name])):
-            raise InputError(
-                f"{name}={given!r} is an option of the fit, and this plant was fitted with "
-                f"{name}={own!r}. Give it to identify()."
-            )
-    return fit
 
 
 def _prepare_for_designs(fit: Fit) -> None:

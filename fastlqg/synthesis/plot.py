@@ -22,7 +22,7 @@ from ..fitting.responses import Predictions
 from ..lti.feedback import ClosedLoop
 from ..lti.linalg import nonzero
 from ..lti.system import free_response
-from .design import Design
+from .solve import Design
 
 _GAINS = 24  # as many as stay legible in one panel
 

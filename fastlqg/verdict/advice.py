@@ -12,7 +12,7 @@ from ..errors import FastLQGError
 from ..fitting.evidence import Evidence
 from .concern import BE_ROBUST, Change, Concern
 
-Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], Report]
+Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], Report | None]
 """The report on a design on this evidence, with these options changed."""
 
 _OPTIONS_OF_LOAD = frozenset({"decimate", "shift", "unwrap", "missing"})

@@ -13,6 +13,7 @@ from .checks import Examined, concerns, examine
 from .concern import Concern
 from .figures import law_figures, law_notes
 from .loop import Loop
+from .loop_checks.parts import closed_on_parts
 from .loop_checks.stability import UNSTABLE_ON_FIT, Judgement, judge, loop_concerns
 
 _NO_SAMPLES = (
@@ -27,15 +28,17 @@ def assess(problem: DesignProblem, built: BuiltLaw, retry: Retry | None) -> Repo
     """Without `retry`, no advice is tried."""
     fit, examined = problem.fit, examine(problem.fit)
     loop = Loop(problem, built, examined.repaired, examined.recorded)
-    judgement, warnings, harmless = _weigh_concerns(loop, examined)
+    judgement, warnings, harmless = weigh_concerns(loop, examined)
     findings = [*map(Adviser(fit.cleaned.recorded, retry).finding, warnings)]
     findings += [Finding(one.code, one.message, one.remedy, False) for one in harmless]
-    evidence, held_out, uncertainty = (
-        fit.evidence,
-        problem.estimate.steady.held_out,
-        loop.uncertainty,
-    )
-    notes = [*fit.notes(problem.estimate), *law_notes(loop), *(one.message for one in harmless)]
+    return report_on(loop, judgement.stable_share, findings)
+
+
+def report_on(loop: Loop, stable_share: float, findings: list[Finding]) -> Report:
+    problem, built, uncertainty = loop.problem, loop.built, loop.uncertainty
+    fit, evidence, held_out = problem.fit, problem.fit.evidence, problem.estimate.steady.held_out
+    notes = [*fit.notes(problem.estimate), *law_notes(loop)]
+    notes += [one.message for one in findings if not one.harmful]
     if evidence.samples is None:
         notes.append(_NO_SAMPLES)
     gain_margin, phase_margin = margins(problem.plant, loop.controller)
@@ -55,13 +58,13 @@ def assess(problem: DesignProblem, built: BuiltLaw, retry: Retry | None) -> Repo
         condition_number=uncertainty.condition_number,
         learned=uncertainty.learned,
         response=uncertainty.response,
-        excitation=examined.recorded.excitation.copy(),
+        excitation=loop.recorded.excitation.copy(),
         predicted_cost=float(problem.nominal.cost(built.law)),
         poles=loop.poles,
         gain_margin=gain_margin,
         phase_margin=phase_margin,
         disk_margin=loop.disk_margin,
-        stable_share=judgement.stable_share,
+        stable_share=stable_share,
         fit=held_out and held_out.errors(),
         fit_names=held_out.names if held_out else (),
         Q=loop.specification.weights.Q,
@@ -74,12 +77,14 @@ def assess(problem: DesignProblem, built: BuiltLaw, retry: Retry | None) -> Repo
     )
 
 
-def _weigh_concerns(
+def weigh_concerns(
     loop: Loop, examined: Examined
 ) -> tuple[Judgement, list[Concern], list[Concern]]:
     """The warnings, causes before effects; and what does no harm."""
     data = examined.repaired
-    flaws = [*examined.faults, *concerns("flaw", data, loop)]
+    flaws = [
+        closed_on_parts(loop, one) for one in (*examined.faults, *concerns("flaw", data, loop))
+    ]
     noisy = data.structure.lags > 0 or any(flaw.code == "noisy-state" for flaw in flaws)
     failure = loop_concerns(loop, judgement := judge(data.rich, loop, noisy))
     if not failure and any(flaw.doubtful for flaw in flaws):
@@ -93,14 +98,21 @@ def _weigh_concerns(
     return (
         judgement,
         [*harmful, *failure, *concerns("limit", data, loop)],
-        examined.set_aside + harmless,
+        _not_explained_by(flaws, examined.set_aside) + harmless,
     )
+
+
+def _not_explained_by(flaws: list[Concern], set_aside: list[Concern]) -> list[Concern]:
+    """A run from another plant has larger errors, but no more noise."""
+    differs = any(flaw.code in ("unlike-runs", "plant-changed") for flaw in flaws)
+    return [one for one in set_aside if not (differs and one.code == "run-noise")]
 
 
 def data_notes(fit: Fit) -> list[str]:
     """What the checks of the data find, before it is known whether that harms a loop."""
     _, data, faults, set_aside = examine(fit)
-    found = [*set_aside, *faults, *concerns("flaw", data), *concerns("limit", data)]
+    flaws = [*faults, *concerns("flaw", data)]
+    found = [*_not_explained_by(flaws, set_aside), *flaws, *concerns("limit", data)]
     notes = [f"{one.message} {untried_advice(one)}" for one in found]
     return notes if fit.evidence.samples else [*notes, _NO_SAMPLES]
 

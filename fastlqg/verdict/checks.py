@@ -8,7 +8,17 @@ from .._support.once import once
 from ..errors import DataError
 from ..fitting.fit import Fit
 from .concern import Concern
-from .data_checks import disturbances, excitation, faults, nonlinearity, state, timing
+from .data_checks import (
+    actuator,
+    changes,
+    disturbances,
+    erratic,
+    excitation,
+    faults,
+    nonlinearity,
+    state,
+    timing,
+)
 from .dataset import Dataset
 from .loop import Loop
 from .loop_checks import limits, modes, stability
@@ -20,8 +30,7 @@ READING_FAULTS: tuple[Fault, ...] = (faults.sentinel, faults.stuck_sensor, fault
 
 FAULTS: tuple[Fault, ...] = (
     timing.shifted_inputs,
-    nonlinearity.input_curve,
-    nonlinearity.nonlinear_plant,
+    actuator.nonlinear_input,
 )
 """Flaws in single samples. Each sees the log as those before it have repaired it."""
 
@@ -38,6 +47,9 @@ class Check(NamedTuple):
 
 
 CHECKS = (
+    Check("flaw", "data", changes.changed_plant),
+    Check("flaw", "data", nonlinearity.nonlinear_plant),
+    Check("flaw", "data", erratic.erratic_input),
     Check("flaw", "data", state.late_sensor, needs_state=True),
     Check("flaw", "data", state.flawed_state, needs_state=True),
     Check("flaw", "loop", modes.short_horizon),
@@ -82,21 +94,21 @@ class Examined(NamedTuple):
 @once
 def examine(fit: Fit) -> Examined:
     best, found = fit.estimates[0], list[Concern]()
-    data = recorded = Dataset(best.evidence, fit.structure, best.timing, best.lasting)
+    data = recorded = Dataset(best.evidence, fit.structure, best, best.timing, fit.levels)
     if best.evidence is not fit.evidence:
-        data = Dataset(fit.evidence, fit.structure, best.timing)
+        data = Dataset(fit.evidence, fit.structure, best, best.timing)
     # Brief wraps pass for wild samples, and leaving those out hides the jumps of the longer ones.
     if fit.cleaned.wild is not None:
-        uncleaned = Dataset(fit.cleaned.recorded, fit.structure, best.timing)
+        uncleaned = Dataset(fit.cleaned.recorded, fit.structure, best, best.timing)
         data = uncleaned if faults.angle_wrap(uncleaned) else data
-    set_aside, data = (
-        faults.wild_samples(recorded, fit.cleaned),
-        _repaired(data, READING_FAULTS, found),
-    )
+    set_aside = faults.wild_samples(recorded, fit.cleaned)
+    data = _repaired(data, READING_FAULTS, found)
     if not found:
-        data = recorded
         set_aside += [disturbances.disturbance(recorded, one) for one in best.disturbances]
-    return Examined(recorded, _repaired(data, FAULTS, found), found, set_aside)
+    # Borrowed moments have no samples, so the unit's own are examined.
+    data = _repaired(data if found or recorded.logs is None else recorded, FAULTS, found)
+    set_aside += disturbances.run_levels(recorded, fit.levels) if fit.levels else []
+    return Examined(recorded, data if found else recorded, found, set_aside)
 
 
 def _repaired(data: Dataset, diagnoses: tuple[Fault, ...], found: list[Concern]) -> Dataset:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..data.logs import Logs
+from .part import Actuator, Erratic, Part
 
 
 class Change(NamedTuple):
@@ -21,6 +22,7 @@ class Concern(NamedTuple):
     repaired: Logs | None = None  # the log without this fault, on which to judge the loop
     doubtful: bool = False  # the log as it is may be right after all
     recurs: bool = False  # it will harm the running loop, however good the design
+    parts: tuple[Part | Actuator | Erratic, ...] = ()  # on each of which the loop is closed too
 
 
 LEARN_THE_STATE = Change({"order": "auto"})

@@ -10,12 +10,14 @@ from ..data.pooling import Pooled
 from ..errors import DataError
 from ..fitting.arx import ArxModels, compact
 from ..fitting.channels import Measured
+from ..fitting.estimate import Estimate
 from ..fitting.evidence import Evidence
+from ..fitting.levelling import Levels
+from ..fitting.methods import METHODS
 from ..fitting.reads import excerpt_rows, recent_steps
 from ..fitting.refusals import check_varied
 from ..fitting.residuals import Residuals
 from ..fitting.rich import RichFit, long_regressions, rich_fit, rich_steps
-from ..fitting.slow_modes import LastingModes
 from ..fitting.structure import Structure
 from ..fitting.timing import UNTIMED, Timing, less_feedthrough, lined_up
 from ..lti.linalg import column_norms, nonzero, orthonormal_basis, remove_span
@@ -26,11 +28,13 @@ class Dataset:
         self,
         evidence: Evidence,
         structure: Structure,
+        estimate: Estimate,
         timing: Timing = UNTIMED,
-        lasting: LastingModes | None = None,
+        levels: Levels | None = None,
     ) -> None:
+        """`estimate` is the fit to the data as it was recorded."""
         self.evidence, self.structure = evidence, structure
-        self.timing, self.lasting = timing, lasting
+        self.estimate, self.timing, self.levels = estimate, timing, levels
         self.names = self.evidence.names
         self.labels = sum(self.names, ())  # of the columns of `table`
 
@@ -42,7 +46,13 @@ class Dataset:
         check_varied(evidence.pooled(1), 0)
         assert self.logs is not None
         timing = self.timing if logs.shift == self.logs.shift else UNTIMED
-        return Dataset(evidence, self.structure, timing, self.lasting)
+        return Dataset(evidence, self.structure, self.estimate, timing, self.levels)
+
+    @property
+    def structure_of_parts(self) -> Structure:
+        """A search for each part's order would take as long as that of the whole."""
+        structure = self.structure._replace(method=METHODS["direct"], window=1)
+        return structure._replace(order=self.estimate.order) if structure.learned else structure
 
     @functools.cached_property
     def logs(self) -> Logs | None:
@@ -84,13 +94,17 @@ class Dataset:
 
     @property
     def rich(self) -> RichFit:
-        return rich_fit(self.evidence, self.structure.learned, self.timing, self.lasting)
+        return rich_fit(self.evidence, self.structure.learned, self.timing, self.estimate.lasting)
 
     @functools.cached_property
     def lined_up(self) -> "Dataset":
         """With the dead times taken out."""
         delays = self.timing.delays
-        return Dataset(lined_up(self.evidence, delays), self.structure) if delays else self
+        return (
+            Dataset(lined_up(self.evidence, delays), self.structure, self.estimate)
+            if delays
+            else self
+        )
 
     @property
     def regressions(self) -> tuple[Measured, ArxModels]:

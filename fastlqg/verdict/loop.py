@@ -14,7 +14,7 @@ class Loop:
     def __init__(
         self, problem: DesignProblem, built: BuiltLaw, data: Dataset, recorded: Dataset
     ) -> None:
-        self.problem, self.built, self.data = problem, built, data
+        self.problem, self.built, self.data, self.recorded = problem, built, data, recorded
         self.specification, self.controller = problem.specification, built.law.system()
         poles = input_sensitivity(problem.plant, self.controller).poles()
         copies = problem.plant.n * problem.measures_state  # of a measured state add poles at zero

@@ -12,7 +12,7 @@ from ...lti.system import StateSpace
 from ..concern import BE_ROBUST, LEARN_THE_STATE, Change, Concern
 from ..loop import Loop
 
-_COSTLY = 0.2  # excess cost on the rich fit, beyond chance, that is worth a warning
+COSTLY = 0.2  # excess cost on the rich fit, beyond chance, that is worth a warning
 _UNCERTAIN = 0.25  # likewise, of the excess that the design's own error is expected to cause
 _UNVERIFIABLE = 1.0  # the rich fit's own error then doubles the cost, and can hide anything
 _CHANCE_DRAWS = 5  # behind the median of that error
@@ -67,7 +67,7 @@ def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
         nominal = nominal._replace(unseen_cost=0.0) if noisy_state else nominal
         asked = nominal.price(built.law, built.regulator)
         excess = min((1 + excess) / asked - 1, excess_of(built.regulator))
-    if not excess > _COSTLY:
+    if not excess > COSTLY:
         return Judgement(share, excess, 0.0)
     # The best controller for the true plant would show about as much as these do.
     drawn = LqgProblem.of_outputs(rich.draws(_CHANCE_DRAWS, rng), rich.wiring, weights)
@@ -89,7 +89,7 @@ def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
             "of their state or delay."
         )
         return [Concern("unstable", message, _RECORD_MORE, (*others, *safer, *gentler))]
-    if judgement.clear_excess > _COSTLY:
+    if judgement.clear_excess > COSTLY:
         message = (
             "The loop is costly: a fit that assumes nothing of the state puts its cost at "
             f"{1 + judgement.excess:.3g} times the least possible."
@@ -113,7 +113,7 @@ def ignored_disturbance(loop: Loop) -> list[Concern]:
         StateSpace.stack([disturbed.system]), disturbed.wiring, wanted.weights
     )
     ratio = float(plant.cost(loop.built.regulator)[0] / plant.cost(plant.optimal_laws())[0])
-    if not ratio > 1 + _COSTLY:
+    if not ratio > 1 + COSTLY:
         return []
     message = (
         "The state is incomplete without the disturbance that wanders: a controller that does not "

@@ -1,0 +1,119 @@
+"""Fit the runs, or stretches of time, that differ from the whole, each on its own."""
+
+import numpy as np
+
+from ..._support.types import Indices, Mask
+from ...data.columns import Columns
+from ...errors import FastLQGError
+from ...fitting.estimate import Estimate
+from ...fitting.fit import ESTIMATORS
+from ...fitting.responses import PAIRS, Responses, standard_error
+from ...fitting.timing import is_step_test, lined_up
+from ...lti.system import StateSpace
+from ..concern import Concern
+from ..dataset import Dataset
+from ..part import Part
+from .stretches import Errors, Odd
+
+_SAMPLED_VALUES, _MOST_WINDOWS = 1 << 21, 16_384  # enough for any change that matters
+_DRAWS = 32
+_SLIGHT = 0.1  # of the response, within which a real plant is never the same twice
+_CLEAR = 4.0  # standard errors
+_SAME_SHAPE = 0.4  # of the difference, at most, that a change of gain leaves
+
+
+def changed_plant(data: Dataset) -> list[Concern]:
+    """A step test has too little in any part to fit."""
+    if data.evidence.samples is None or not data.evidence.m or is_step_test(data.evidence):
+        return []
+    rich, whole = data.rich, data.evidence
+    moved, columns = lined_up(whole, rich.shifts), Columns.of(rich.lags, whole.m, whole.n, whole.p)
+    assert moved.samples is not None and whole.samples is not None
+    sample = moved.samples.placed(rich.lags, min(_MOST_WINDOWS, _SAMPLED_VALUES // columns.ends[2]))
+    if sample is None or rich.noise_free:
+        return []
+    errors = Errors(rich, sample, columns)
+    stretches = errors.odd_stretches()
+    if not (found := _extremes(stretches) + errors.odd_runs()) or not (
+        logs := whole.samples.logs()
+    ):
+        return []
+    runs, parts, texts, by_run = logs.record_numbers(), [], [], True
+    for odd in found:
+        rows, is_whole = _rows_of(odd.chosen, sample.rows, runs)
+        where = _in_words(data, rows, runs, is_whole)
+        try:
+            own = whole.of_logs(logs.with_table(np.where(rows[:, None], logs.table(), np.nan)))
+            estimate = ESTIMATORS[data.structure.estimator](own, data.structure_of_parts)[0].steady
+        except FastLQGError:
+            continue
+        if difference := _difference(estimate, data.estimate.steady, whole.transitions):
+            drawn = estimate.draws(_DRAWS, np.random.default_rng(0))
+            parts.append(Part(where, StateSpace.stack([estimate.system, drawn]), estimate.wiring))
+            texts.append(f"{where} {difference}")
+            by_run &= is_whole
+    if not parts:
+        return []
+    if by_run:
+        message = f"The runs are not of one plant. Against the whole data's, {'; '.join(texts)}."
+        remedy = "Leave out the odd runs, or give each plant as a unit of a fleet (--fleet)."
+        return [Concern("unlike-runs", message, remedy, parts=tuple(parts))]
+    message = f"The plant changed during the log. Against the whole log's, {'; '.join(texts)}."
+    remedy = (
+        "Design from the rows in which the plant is as it will be. If it may change back, give "
+        "each stretch as a unit of a fleet."
+    )
+    return [Concern("plant-changed", message, remedy, parts=tuple(parts))]
+
+
+def _extremes(stretches: list[Odd]) -> list[Odd]:
+    """Those that bound the rest, and the last, which may be the plant of today."""
+    if not stretches:
+        return []
+    gains, strengths = [one.gain for one in stretches], [one.strength for one in stretches]
+    picks = [np.argmin(gains), np.argmax(gains), np.argmax(strengths), len(stretches) - 1]
+    return [stretches[k] for k in np.unique(np.array(picks))]
+
+
+def _rows_of(chosen: Indices, sampled: Indices, runs: Indices) -> tuple[Mask, bool]:
+    """Of the log, and whether they are whole runs."""
+    own, others = np.unique(runs[sampled[chosen]]), runs[np.delete(sampled, chosen)]
+    rows = np.isin(runs, own)
+    if runs[first := sampled[chosen[0]]] in runs[sampled[: chosen[0]]]:
+        rows[:first] = False
+    if runs[last := sampled[chosen[-1]]] in runs[sampled[chosen[-1] + 1 :]]:
+        rows[last + 1 :] = False
+    return rows, not np.isin(own, others).any()
+
+
+def _in_words(data: Dataset, rows: Mask, runs: Indices, is_whole: bool) -> str:
+    evidence, (first, last) = data.evidence, np.flatnonzero(rows)[[0, -1]]
+    if is_whole:
+        return f"in {evidence.runs_text(np.unique(runs[rows]).tolist())}"
+
+    def place(row: int) -> str:
+        within = (row - np.searchsorted(runs, runs[row])) * evidence.decimation
+        return f"row {within}" + (f" of {evidence.runs_text([runs[row]])}" if runs[-1] else "")
+
+    if not first:
+        return f"up to {place(last)}"
+    return f"from {place(first)}" + ("" if rows[-1] else f" to {place(last)}")
+
+
+def _difference(part: Estimate, whole: Estimate, transitions: int) -> str:
+    """In words, over the frequencies at which both are known; empty if it is slight or unsure."""
+    (own, nearby), (base, others) = (
+        Responses(one.system, one.nearby(PAIRS, 0), transitions).gains for one in (part, whole)
+    )
+    errors = standard_error(nearby)
+    weights = 1 / (errors**2 + standard_error(others) ** 2 + np.abs(_SLIGHT * base) ** 2 + 1e-300)
+    size = np.sum(weights * np.abs(base) ** 2)
+    gain = np.sum(weights * (own * base.conj()).real) / size
+    apart, left = (np.sqrt(np.sum(weights * np.abs(own - k * base) ** 2) / size) for k in (1, gain))
+    if not np.any(np.abs(own - base) > np.maximum(_CLEAR * errors, 2 * _SLIGHT * np.abs(base))):
+        return ""
+    if apart < _SLIGHT:
+        return ""
+    if left < _SAME_SHAPE * apart:
+        return f"the gain is {gain:.2g} times as large"
+    return f"the response differs by {apart:.0%}"
