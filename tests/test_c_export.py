@@ -85,7 +85,7 @@ def closed_loop(controller, steps):
     for _ in range(steps):
         y, u = point.y + plant.C @ x + rng.normal(size=3), point.u + rng.normal(size=2)
         if rng.random() < 0.03:
-            state = maybe(0.5 * (controller.method != "learned"), point.x + x)
+            state = maybe(0.5 * (controller.method != "learned"), point.x[: len(x)] + x)
             commands.append(("r", maybe(0.6, y.copy()), maybe(0.6, u), state))
             controller.reset(state, y=commands[-1][1], u=commands[-1][2])
         y[rng.random(3) < 0.2] = np.nan

@@ -82,6 +82,13 @@ def test_the_example_of_a_log_and_its_command_in_the_readme(run, monkeypatch):
     exec(blocks("docs/identify.md", "python")[0], {"fl": fl})
 
 
+def test_the_example_of_a_fleet(monkeypatch):
+    names = example("fleet.py", monkeypatch)
+    assert names["common"].report.ok and len(names["common"].report.units) == 4
+    assert names["newcomer"].report.ok
+    assert names["newcomer"].fitted.steady_gain == pytest.approx(1, abs=0.05)
+
+
 def test_the_api_page_is_current_and_whole():
     assert api_page.PAGE.read_text(encoding="utf-8") == api_page.page(), "run: make api"
     listed = " ".join([*api_page.TOPICS.values(), api_page.ERRORS, "model plants __version__"])

@@ -6,8 +6,6 @@ import subprocess
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import solve_discrete_lyapunov
-from scipy.optimize import minimize
 from systems import (
     TWO_LAGS,
     answer,
@@ -15,58 +13,43 @@ from systems import (
     delayed,
     excess_cost,
     held_noise,
-    random_plant,
 )
 
 import fastlqg as fl
+from benchmarks.unlike_tables import (
+    STATES,
+    borrowing,
+    direct_search,
+    fleet,
+    gain_ratios,
+    pooled,
+    relatives,
+)
 from fastlqg.lti.feedback import loop_cost, loop_gradient
 from fastlqg.lti.system import StateSpace
 from fastlqg.lti.weights import Weights
+from fastlqg.verdict import advice
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
-
-GAINS = np.geomspace(0.4, 2.5, 6)
-STATES = fl.Experiment(record="states")
-
-
-def fleet(gains=GAINS, seed=0, radius=0.9, experiment=STATES, N=50, T=20):
-    base = random_plant(4, 2, 2, radius, seed, Qw=0.01, Rv=0.01)
-    plants = [changed(base, B=gain * base.B) for gain in gains]
-    return plants, [
-        fl.simulate(one, N, T, seed=k, experiment=experiment) for k, one in enumerate(plants)
-    ]
-
-
-def ratios(plants, K):
-    def cost(plant, K):
-        if np.abs(np.linalg.eigvals(loop := plant.A - plant.B @ K)).max() >= 1:
-            return 1e6
-        return np.trace(solve_discrete_lyapunov(loop, plant.Qw) @ (np.eye(4) + K.T @ K))
-
-    return np.array([cost(one, K) / cost(one, fl.model.lqr_gain(one, 1, 1)) for one in plants])
 
 
 @pytest.mark.parametrize(("seed", "radius"), [(0, 0.9), (1, 1.05), (8, 0.9)])
 def test_the_worst_unit_does_as_well_as_under_a_direct_search(seed, radius):
-    plants, units = fleet(seed=seed, radius=radius)
+    plants, units = fleet(seed, radius=radius)
     controller = fl.design(units, 1, 1, margin=0)
-    start = np.append(fl.model.lqr_gain(plants[-1], 1, 1), 10)
-    below = {"type": "ineq", "fun": lambda v: v[-1] - ratios(plants, v[:-1].reshape(2, 4))}
-    search = minimize(lambda v: v[-1], start, method="SLSQP", constraints=below, tol=1e-3)
-    true = ratios(plants, controller.K)
-    assert true.max() < 1.05 * search.fun and controller.report.ok
+    true = gain_ratios(plants, controller.K)
+    assert true.max() < 1.05 * direct_search(plants) and controller.report.ok
     assert_allclose([unit.cost_ratio for unit in controller.report.units], true, rtol=0.05)
 
 
 def test_the_design_for_the_pooled_units_loses_one():
-    plants, units = fleet(seed=8)
-    pooled = fl.Trajectories(*(np.concatenate([getattr(one, s) for one in units]) for s in "ux"))
-    controller = fl.design(pooled, 1, 1)
-    assert ratios(plants, controller.K).max() > 5 and not controller.report.ok
+    plants, units = fleet(8)
+    controller = fl.design(pooled(units), 1, 1)
+    assert gain_ratios(plants, controller.K).max() > 5 and not controller.report.ok
 
 
 def test_a_fleet_of_one_gets_its_own_design():
-    _, units = fleet([1], experiment=None)
+    _, units = fleet(0, [1], experiment=None)
     alone, together = (fl.design(data, 1, 1) for data in (units[0], units))
     assert_allclose(together.K, alone.K, atol=1e-4)
     assert_allclose(together.filter_gain, alone.filter_gain, atol=1e-4)
@@ -74,7 +57,7 @@ def test_a_fleet_of_one_gets_its_own_design():
 
 
 def test_summaries_and_plants_give_what_their_data_does():
-    plants, units = fleet(experiment=None)
+    plants, units = fleet(0, experiment=None)
     mixed = [fl.summarize(units[0]), fl.identify(units[1]), *units[2:]]
     first, second = (fl.design(data, 1, 1, report=False) for data in (units, mixed))
     assert_allclose(second.K, first.K, atol=0.01)
@@ -82,7 +65,7 @@ def test_summaries_and_plants_give_what_their_data_does():
 
 
 def test_no_one_controller_serves_units_of_opposite_sign():
-    _, units = fleet([1, 1.2, -1], radius=1.5)
+    _, units = fleet(0, [1, 1.2, -1], radius=1.5)
     with pytest.warns(fl.DesignWarning, match="No one controller serves .* unit 2"):
         fl.design(units, 1, 1, report=False)
     report = fl.design(units, 1, 1).report
@@ -101,14 +84,15 @@ def test_a_unit_that_is_lost_is_named_and_stored(tmp_path):
     assert report.units[2].cost_ratio == np.inf
 
 
-def test_a_hidden_delay_is_found_in_one_unit_of_many():
-    plants, units = fleet(np.linspace(0.9, 1.1, 24))
+def test_a_hidden_delay_is_found_in_one_unit_of_many(monkeypatch):
+    plants, units = fleet(0, np.linspace(0.9, 1.1, 22))
     late = fl.simulate(delayed(plants[7], 1), 50, 20, experiment=STATES)
     units[7] = fl.Trajectories(late.u, late.x[..., :4])
+    monkeypatch.setattr(advice, "_MOST_TRIALS", 0)  # each would learn every unit's state
     report = fl.design(units, 1, 1).report
     assert not report.ok and not report.units[7].ok
     assert any(one.code == "delay" and "In unit 7" in one.message for one in report.findings)
-    assert "and 4 that fare better" in str(report) and "riskiest" in report.notes[1]
+    assert "and 2 that fare better" in str(report) and "riskiest" in report.notes[1]
 
 
 def rigs(gains):
@@ -138,7 +122,7 @@ def test_learned_units_follow_set_points_from_the_shell_and_in_c(run):
 
 
 def test_a_unit_far_from_the_others_point_gets_a_note():
-    _, (first, second) = fleet([1, 1.1])
+    _, (first, second) = fleet(0, [1, 1.1])
     report = fl.design([first, fl.Trajectories(second.u, second.x + 50)], 1, 1).report
     assert report.ok and any("about different points" in note for note in report.notes)
 
@@ -152,7 +136,7 @@ def test_a_unit_far_from_the_others_point_gets_a_note():
     ],
 )
 def test_other_channels_or_sample_times_are_refused_by_name(change, said):
-    _, (first, second) = fleet([1, 1])
+    _, (first, second) = fleet(0, [1, 1])
     units = [first, fl.Trajectories(second.u, second.x, **change)]
     with pytest.raises(fl.InputError, match=said.format("unit")):
         fl.design(units, 1, 1)
@@ -161,7 +145,7 @@ def test_other_channels_or_sample_times_are_refused_by_name(change, said):
 
 
 def test_a_bad_list_is_refused():
-    _, (unit,) = fleet([1])
+    _, (unit,) = fleet(0, [1])
     for data, error, said in (
         ([], fl.InputError, "empty list"),
         ([unit, (unit.u, unit.x)], fl.InputError, r"data\[1\] must be Trajectories"),
@@ -186,39 +170,14 @@ def test_the_gradient_is_that_of_the_cost():
     assert_allclose(np.einsum("pkij,pij->k", gradient, change), (up - down) / 2, rtol=1e-5)
 
 
-def relatives(spread, seed, own=4, experiment=STATES):
-    rng, base = np.random.default_rng(100 + seed), random_plant(4, 2, 2, seed=seed, Qw=0.1, Rv=0.1)
-    plants = [
-        changed(
-            base,
-            A=base.A + spread / 2 * rng.standard_normal((4, 4)),
-            B=base.B + spread * rng.standard_normal((4, 2)),
-        )
-        for _ in range(13)
-    ]
-    sizes = enumerate(zip(plants, [own] + [40] * 12, strict=True))
-    return plants[0], [
-        fl.simulate(p, N, 10, seed=99 * seed + k, experiment=experiment) for k, (p, N) in sizes
-    ]
-
-
 @pytest.mark.parametrize("spread", [0.02, 0.1, 0.5])
 def test_borrowing_is_about_as_good_as_the_better_of_alone_and_pooled(spread):
-    found = []
-    for seed in range(60):
-        plant, units = relatives(spread, seed)
-        pooled = fl.Trajectories(
-            *(np.concatenate([getattr(one, s) for one in units]) for s in "ux")
-        )
-        ways = ((units[0], None), (pooled, None), (units[0], units[1:]))
-        gains = (fl.design(data, 1, 1, similar=others, report=False).K for data, others in ways)
-        found.append([ratios([plant], K)[0] - 1 for K in gains])
-    alone, together, borrowed = np.median(found, axis=0)
+    alone, together, borrowed = borrowing(spread, 60)
     assert borrowed < 1.3 * min(alone, together)
 
 
 def test_an_odd_unit_takes_nothing_from_a_fleet_that_agrees():
-    _, units = fleet([-1, 1, 1, 1, 1])
+    _, units = fleet(0, [-1, 1, 1, 1, 1])
     controller = fl.design(units[0], 1, 1, similar=units[1:])
     assert_allclose(controller.K, fl.design(units[0], 1, 1).K)
     assert "too unlike" in controller.report.notes[0]

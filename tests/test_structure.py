@@ -15,16 +15,18 @@ ROOT = Path(fl.__file__).parent
 LAYERS = {
     "": "_version errors _support _kernels lti data direct fitting controllers laws verdict "
     "synthesis model plants io studies cli",
-    "lti": "stacks linalg weights lyapunov riccati system feedback margins winding delay interop",
+    "lti": "stacks linalg weights lyapunov riccati system feedback game norms "
+    "margins winding delay interop",
     "fitting": "evidence methods structure refusals predictor channels arx residuals outliers "
     "unlike_runs short_runs levelling borrowing derived timing slow_modes disturbance prior rich "
     "responses forecast panels plant_text plant "
     "estimate equilibrium learning learned recorded reads fit stacked",
     "fitting.learning": "equilibrium starts form parts likelihood refine subspace dead_time search "
     "ahead order spread jumps separation undisturbed learn",
-    "laws": "specification problem family lqg robust fleet targets integral margin governor build",
-    "verdict": "part concern dataset data_checks uncertainty loop loop_checks checks figures "
-    "advice assess fleet",
+    "laws": "specification problem family lqg robust fleet hinf certified "
+    "targets integral margin governor build",
+    "verdict": "part concern dataset data_checks uncertainty loop loop_checks checks promises "
+    "figures advice assess fleet",
     "synthesis": "plants units identify solve fleet design stacked plot",
 }
 

@@ -5,13 +5,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.linalg import solve_discrete_are
-from systems import answer, changed, codes_of, held_noise, log_of, output_excess_cost, random_plant
+from systems import answer, changed, codes_of, held_noise, log_of, output_excess_cost
 
 import fastlqg as fl
 from benchmarks.gallery.rigs import SETS
 from benchmarks.gallery.trial import Case
 from benchmarks.gallery.unlike import run_unlike, unlike_table
+from benchmarks.unlike_tables import (
+    days,
+    drawn_plant,
+    gain_ratios,
+    on_outputs,
+    on_states,
+    told_least_squares,
+)
 from fastlqg.data.reader import Reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
@@ -21,44 +28,17 @@ SPRING = fl.Plant([[0.95665, 0.94204], [-0.08478, 0.87186]], [0.04335, 0.08478],
 NOTES = {"loads": "run-offsets", "zeros": "run-offsets", "noise": "run-noise"}
 
 
-def days(plant, differ, seed, runs=6, rows=400, size=1.0):
-    """Each as (u, x, y, the size of its noise)."""
-    rng = np.random.default_rng(seed)
-    for k in range(runs):
-        u, load = rng.standard_normal((rows, plant.m)), rng.standard_normal(plant.m)
-        zeros = np.split(3 * rng.standard_normal(plant.n + plant.p), [plant.n])
-        noise = size * (10.0 if differ == "noise" and k % 2 else 1.0)
-        noisy = changed(plant, Qw=noise**2 * plant.Qw, Rv=noise**2 * plant.Rv)
-        x, y = answer(noisy, u + load * (differ == "loads"), rng)
-        yield u, x + zeros[0] * (differ == "zeros"), y + zeros[1] * (differ == "zeros"), noise
-
-
-def told_least_squares(logs):
-    rows = [np.hstack([x[:-1], u[:-1], x[1:]]) / noise for u, x, _, noise in logs]
-    before, after = np.hsplit(np.vstack([one - one.mean(axis=0) for one in rows]), [6])
-    A, B = np.hsplit(np.linalg.lstsq(before, after)[0].T, [4])
-    P = solve_discrete_are(A, B, np.eye(4), np.eye(2))
-    return np.linalg.solve(np.eye(2) + B.T @ P @ B, B.T @ P @ A)
-
-
 def gain_excess(plant, K):
-    return (
-        fl.model.cost(plant, K, 1, 1) / fl.model.cost(plant, fl.model.lqr_gain(plant, 1, 1), 1, 1)
-        - 1
-    )
-
-
-def of_states(logs):
-    return fl.Trajectories.from_logs([(u, x) for u, x, *_ in logs])
+    return gain_ratios([plant], K)[0] - 1
 
 
 @pytest.mark.parametrize("differ", NOTES)
 def test_a_recorded_state_does_as_well_as_least_squares_that_is_told(differ):
     ours, told = [], []
     for seed in range(5):
-        plant = random_plant(4, 2, 2, seed=seed, Qw=0.01, Rv=0.01)
-        logs = list(days(plant, differ, seed))
-        controller = fl.design(of_states(logs), 1, 1, report=seed < 2)
+        plant = drawn_plant(seed)
+        logs = days(plant, differ, seed)
+        controller = on_states(logs, report=seed < 2)
         assert seed >= 2 or (controller.report.ok and codes_of(controller) == [NOTES[differ]])
         ours.append(gain_excess(plant, controller.K))
         told.append(gain_excess(plant, told_least_squares(logs)))
@@ -67,29 +47,28 @@ def test_a_recorded_state_does_as_well_as_least_squares_that_is_told(differ):
 
 @pytest.mark.parametrize("differ", NOTES)
 def test_a_learned_state_does_as_well_as_on_alike_logs(differ):
-    plant, found = random_plant(4, 2, 2, seed=1, Qw=0.01, Rv=0.01), []
+    plant, found = drawn_plant(1), []
     # Half the runs say next to nothing if they are ten times as noisy.
     for logs in (days(plant, differ, 0), days(plant, None, 0, runs=3 if differ == "noise" else 6)):
-        data = fl.Trajectories.from_logs([(u, None, y) for u, _, y, _ in logs])
-        found.append(fl.design(data, 1, 1))
+        found.append(on_outputs(logs))
     assert found[0].report.ok and [*map(codes_of, found)] == [[NOTES[differ]], []]
     assert output_excess_cost(plant, found[0]) < 2 * output_excess_cost(plant, found[1])
 
 
 @pytest.mark.parametrize("differ", ["loads", "zeros"])
 def test_intercepts_for_many_short_runs_leave_no_bias(differ):
-    plant = random_plant(4, 2, 2, seed=2, Qw=0.3, Rv=0.01)
-    logs = list(days(plant, differ, 0, runs=1500, rows=9))
-    controller = fl.design(of_states(logs), 1, 1, report=False)
+    plant = drawn_plant(2, noise=0.3)
+    logs = days(plant, differ, 0, runs=1500, rows=9)
+    controller = on_states(logs, report=False)
     assert gain_excess(plant, controller.K) < gain_excess(plant, told_least_squares(logs)) / 5
 
 
 @pytest.mark.parametrize(("runs", "rows"), [(6, 400), (300, 12)])
 def test_alike_runs_are_pooled_as_they_are(runs, rows):
-    logs = list(days(random_plant(4, 2, 2), None, 0, runs, rows))
+    logs = days(drawn_plant(0), None, 0, runs, rows)
     before = np.vstack([np.column_stack([x, u, np.ones(rows)])[:-1] for u, x, *_ in logs])
     pooled = np.linalg.lstsq(before, np.vstack([x[1:] for _, x, *_ in logs]))[0].T
-    controller = fl.design(of_states(logs), 1, 1)
+    controller = on_states(logs)
     assert not controller.report.findings
     assert_allclose(controller.fitted.A, pooled[:, :4], atol=1e-9)
 

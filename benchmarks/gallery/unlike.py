@@ -74,6 +74,16 @@ def _new_dynamics(truth, speed, _):
     return _late(truth._replace(A=one + (truth.A - one) / speed), truth)
 
 
+def _odd_dynamics(truth, speed, rng):
+    slower = _new_dynamics(truth, speed, rng)[0]
+    return [truth if odd else slower for odd in rng.permutation(RUNS) == 0]
+
+
+def _new_lag(truth, pole, _):
+    one = np.eye(truth.B.shape[1])
+    return _late(*(truth.behind(k * one, (1 - k) * one, k * one, (1 - k) * one) for k in (0, pole)))
+
+
 def _lost_commands(truth, share, rng):
     lost = rng.random(2 * SAMPLES) < share
 
@@ -94,22 +104,30 @@ KNOWN = {
     "backlash": Unlike((0.05, 0.2, 0.5), _actuator(lambda u, v, k: np.clip(v, u - k, u + k))),
     "stiction": Unlike((0.1, 0.3, 0.8), _actuator(lambda u, v, k: np.where(abs(u - v) > k, u, v))),
     "lost commands": Unlike((0.05, 0.2, 0.5), _lost_commands),
-}
-UNFORESEEN = {
-    "wear": Unlike(
-        (0.4, 2, 5),
-        lambda truth, gain, _: [_gained(truth, k) for k in np.geomspace(1 / gain, 1, 30)],
-    ),
     "new delay": Unlike((1, 2, 5), _new_delay),
-    "new sensor": Unlike(
-        (0.4, 2, 5), lambda truth, gain, _: _late(truth._replace(C=truth.C / gain), truth)
-    ),
     "new dynamics": Unlike((1.2, 1.6, 2.5), _new_dynamics),
     "switching gain": Unlike(
         (1.5, 3, 6),
         lambda truth, gain, _: [_gained(truth, 1 / gain), truth] * 10,
         in_service=lambda _, phases: phases,
     ),
+}
+UNFORESEEN = {
+    "wear": Unlike(
+        (0.4, 2, 5),
+        lambda truth, gain, _: [_gained(truth, k) for k in np.geomspace(1 / gain, 1, 30)],
+    ),
+    "new sensor": Unlike(
+        (0.4, 2, 5), lambda truth, gain, _: _late(truth._replace(C=truth.C / gain), truth)
+    ),
+    "sensor wear": Unlike(
+        (0.4, 2, 5),
+        lambda truth, gain, _: [
+            truth._replace(C=truth.C * k) for k in np.geomspace(1 / gain, 1, 30)
+        ],
+    ),
+    "new lag": Unlike((0.3, 0.6, 0.85), _new_lag),
+    "odd dynamics": Unlike((1.2, 1.6, 2.5), _odd_dynamics, RUNS, lambda _, phases: phases),
 }
 """No check was written, or changed, with these in view."""
 
@@ -144,7 +162,9 @@ def run_unlike(case, rig):
     except fl.DataError:
         return Judged(case, np.nan, ("refused",))
     ratios = []
-    for truth in {one.B.tobytes(): one for one in kind.in_service(plain, phases)}.values():
+    for truth in {
+        one.A.tobytes() + one.B.tobytes(): one for one in kind.in_service(plain, phases)
+    }.values():
         Q = weights(truth, rig, case.learned)[1]
         if np.isinf(cost := true_cost(truth, controller, Q, rig.R)):
             ratios.append(np.inf)

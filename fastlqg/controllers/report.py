@@ -51,6 +51,16 @@ class SetPointStep(NamedTuple):
     peak_input: Array  # the largest change of each input
 
 
+class Certificate(NamedTuple):
+    """A bound on the cost for every [A B] whose error D has D gram D' <= error_bound."""
+
+    cost_bound: float  # under any white noise of at most `noise_covariance`
+    confidence: float | None  # None with `noise_bound`
+    gram: Array  # of [x; u], less their means
+    error_bound: Array
+    noise_covariance: Array
+
+
 class UnitRow(NamedTuple):
     """How one unit of a fleet fares."""
 
@@ -116,6 +126,14 @@ class Report:
     dt_origin : str
         Where dt was found, and whether its unit is a guess.
     limits : (u_min, u_max, u_rate) or None
+    gamma, least_gamma, least_gamma_stderr, hinf_norm : float or None
+        With `objective="hinf"`: the level designed for, the least on the fitted plant, and the
+        loop's own norm there. Integral action can take that past `gamma`.
+    certificate : Certificate or None
+        Its `cost_bound` and `confidence`, and the set of plants: `gram`, `error_bound` and
+        `noise_covariance`. None if the checks find that its assumptions are broken.
+    lqg_price : float or None
+        Of either: the cost on the fitted plant, over the LQG controller's.
     units : tuple of UnitRow
         For each unit of a fleet: `name`, `transitions`, `cost_ratio` over its own optimum,
         `stable_share`, `disk_margin` and `ok`.
@@ -157,6 +175,12 @@ class Report:
     limits: Limits | None = None
     dt_origin: str = ""
     units: tuple[UnitRow, ...] = ()
+    gamma: float | None = None
+    least_gamma: float | None = None
+    least_gamma_stderr: float | None = None
+    hinf_norm: float | None = None
+    certificate: Certificate | None = None
+    lqg_price: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -223,6 +247,11 @@ def report_from_dict(values: dict[str, Any]) -> Report:
         UnitRow(**one | {"cost_ratio": float(numbers(one["cost_ratio"]))})
         for one in given.get("units", ())
     )
+    for name in ("least_gamma_stderr", "hinf_norm") if given.get("gamma") is not None else ():
+        given[name] = float(numbers(given[name]))
+    if certificate := given.get("certificate"):
+        matrices = {name: numbers(certificate[name]) for name in Certificate._fields[2:]}
+        given["certificate"] = Certificate(**certificate | matrices)
     if limits := given.get("limits"):
         low, high, rate = (numbers(limits[name]) for name in Limits._fields)
         given["limits"] = Limits(np.where(np.isinf(low), -np.inf, low), high, rate)

@@ -108,6 +108,11 @@ def _figures(report: Any) -> list[str]:
         "response error" if learned else "gain error": error,
         "predicted cost": cost + (f" +/- {learned.cost_stderr:.2g}" if learned else ""),
         "over the optimum": learned and f"about {float(f'{100 * learned.excess_cost:.2g}'):g}%",
+        "guaranteed cost": report.certificate and _guarantee(report.certificate),
+        "gamma": report.gamma is not None
+        and f"{report.gamma:.5g}; the least is {report.least_gamma:.5g} +/- "
+        f"{report.least_gamma_stderr:.2g}, and the loop's norm {report.hinf_norm:.5g}",
+        "price in LQG cost": report.lqg_price and f"{report.lqg_price:.3g} times the least",
         "slowest poles": ", ".join(poles),
         "gain margin": "x {:.3g} to x {:.3g}".format(*report.gain_margin),
         "phase margin": f"{report.phase_margin:.3g} degrees",
@@ -119,6 +124,13 @@ def _figures(report: Any) -> list[str]:
         "input limits": report.limits and _limits(report),
     }
     return labelled(figures)
+
+
+def _guarantee(certificate: Any) -> str:
+    bound, confidence = certificate[:2]
+    return f"at most {bound:.6g}" + (
+        f", with {100 * confidence:.6g}% confidence" if confidence else ""
+    )
 
 
 def _robustness(report: Any) -> str:

@@ -17,6 +17,7 @@ from ..data.moments import Moments, merge
 from ..data.pooling import Pool, Pooled, pool_summary
 from ..data.reader import Placed, Reader, Stretch
 from ..data.records import records_like
+from ..data.states import without_outputs
 from ..data.summary import Summary
 from ..data.trajectories import LogWindows, Trajectories
 from ..errors import DataError
@@ -91,6 +92,11 @@ class Evidence:
         return Evidence(
             Summary(moments, self.T, self.names, self.dt, self.effective_N, None, self.decimation)
         )
+
+    def without_outputs(self) -> "Evidence":
+        source = self._source
+        data = source.data if isinstance(source, Reader) else source
+        return Evidence(without_outputs(data), self.simulated)
 
     def of_logs(self, logs: Logs) -> "Evidence":
         """Of this data after an edit. It keeps T, unless that would lose most of the samples."""

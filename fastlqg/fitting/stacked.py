@@ -1,5 +1,6 @@
 """Many data sets of one size, as one piece of evidence whose moments are stacks."""
 
+import functools
 from collections.abc import Callable
 
 from .._support.types import Array
@@ -23,10 +24,17 @@ class StackedEvidence(Evidence):
         self.N, self.T, self.names, self.effective_N = N, T, names, float(N)
         self.m, self.n, self.p = map(len, names)
         self.samples, self.transitions = None, N * T
-        self._grams, self._pooled = grams, {}
+        self._grams, self._pooled = functools.cache(grams), {}
 
     def count(self, steps: int) -> int:
         return self.N * max(self.T + 1 - steps, 0)
+
+    def without_outputs(self) -> "StackedEvidence":
+        def grams(steps: int) -> Array:
+            width = 1 + Columns.of(steps, self.m, self.n, 0).ends[2]
+            return self._grams(steps)[:, :width, :width]
+
+        return StackedEvidence(self.N, self.T, self.names._replace(y=()), grams)
 
     def pooled(self, steps: int, most: int | None = None) -> Pooled:
         """NaN for a data set whose Gram matrix has lost digits."""

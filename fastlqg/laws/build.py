@@ -2,12 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from .._support.types import Array
 from ..controllers.law import ControlLaw, Governor, Tracking
+from ..lti.system import StateSpace
+from .certified import certified_law
 from .family import Family, Regulator, Tuning
 from .fleet import fleet_law
 from .governor import governor
+from .hinf import hinf_law
 from .integral import default_rate, with_integral_action
 from .lqg import lqg_law
 from .margin import margin_tuning
@@ -18,6 +22,8 @@ from .targets import Targets
 LAWS: dict[str, Callable[[DesignProblem], Regulator]] = {
     "lqg": lqg_law,
     "robust": robust_law,
+    "hinf": hinf_law,
+    "certified": certified_law,
     "fleet": fleet_law,
     "robust fleet": functools.partial(robust_law, start_from=fleet_law),
 }
@@ -28,10 +34,13 @@ _SLOWER = (1, 4, 16)  # integral action, which is slowed only if nothing else gi
 class BuiltLaw(NamedTuple):
     """The law after each step. One that changed nothing leaves the same object."""
 
-    plain: ControlLaw
+    lqg: ControlLaw
+    plain: ControlLaw  # that one, unless another objective was asked for
     regulator: ControlLaw
     integrating: ControlLaw
     law: ControlLaw  # with the margin: the one that runs
+    figures: dict[str, Any]
+    gains_for: Callable[[StateSpace], Array] | None = None
     targets: Targets | None = None
     tracking: Tracking | None = None
     governor: Governor | None = None
@@ -39,7 +48,7 @@ class BuiltLaw(NamedTuple):
 
 def build_law(problem: DesignProblem) -> BuiltLaw:
     wanted = problem.specification
-    family, tunings = LAWS[wanted.law](problem)
+    family, tunings, lqg, gains_for, figures = LAWS[wanted.law](problem)
     tuning, rate = Tuning(*tunings.tolist()), 0.0
     regulator = family.law(tuning)
     if wanted.tracked:
@@ -48,12 +57,14 @@ def build_law(problem: DesignProblem) -> BuiltLaw:
     law = integrating = with_integral_action(family, tuning, rate) if rate else regulator
     if wanted.margin and problem.margin(law) < wanted.margin:
         law = _with_margin(family, tuning, rate, wanted.margin)
+    steps = (lqg or family.plain, family.plain, regulator, integrating, law)
+    built = BuiltLaw(*steps, figures or {}, gains_for)
     if not wanted.tracked:
-        return BuiltLaw(family.plain, regulator, integrating, law)
+        return built
     targets = Targets(problem, law.K[:, : problem.plant.n])
     ramps = wanted.limits and governor(targets, law, changes, wanted.limits)
     tracking = targets.tracking(law, changes, wanted.limits, ramped=bool(ramps))
-    return BuiltLaw(family.plain, regulator, integrating, law, targets, tracking, ramps)
+    return built._replace(targets=targets, tracking=tracking, governor=ramps)
 
 
 def _with_margin(family: Family, start: Tuning, rate: float, wanted: float) -> ControlLaw:

@@ -1,6 +1,7 @@
 """LQG controllers for the fitted plant with more weight, or more noise, than it really has."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from .._support.once import once
 from .._support.types import Array, Indices
 from ..controllers.law import ControlLaw
 from ..direct.predictors import FITTED
+from ..fitting.channels import with_sensor_trace
 from ..lti.feedback import ClosedLoop
-from ..lti.linalg import diagonal, nonzero, times
+from ..lti.linalg import above, beside, diagonal, nonzero, times
 from ..lti.lyapunov import stein
 from ..lti.stacks import chosen
 from ..lti.system import StateSpace, optimal_feedback
@@ -47,6 +49,19 @@ class Family:
     ) -> None:
         self.problem, self.plain = problem, plain
         self._plant, self._weights, *_ = solved or problem.nominal
+
+    @classmethod
+    def around(cls, problem: DesignProblem, law: ControlLaw) -> "Family":
+        """That of the weights and noise for which a law on the fitted model is the LQG law."""
+        plant, weights = problem.plant, problem.weights
+        P = optimal_feedback(plant, weights, FITTED)[1]
+        departure = beside(law.K, np.eye(len(law.K)))
+        joint = departure.T @ (weights.R + plant.B.T @ P @ plant.B) @ departure
+        if not problem.measures_state:
+            entering = above(law.filter_gain, np.eye(law.filter_gain.shape[1]))
+            covariance = entering @ law.innovation_covariance @ entering.T
+            plant = with_sensor_trace(plant._replace(covariance=covariance))
+        return cls(problem, law, LqgProblem(plant, Weights.of(joint, plant.n), 0.0))
 
     def knobs(self, *names: str) -> list[str]:
         """Those of them that do anything."""
@@ -163,6 +178,14 @@ class Regulator(NamedTuple):
 
     family: Family
     tunings: Array  # a `Tuning`, or one for each fit of a stack
+    lqg: ControlLaw | None = None  # from which it departs because that was asked for
+    gains_for: Callable[[StateSpace], Array] | None = None  # its K, for a stack of other plants
+    figures: dict[str, Any] | None = None  # for the report
+
+    @classmethod
+    def of(cls, family: Family, *more: Any) -> "Regulator":
+        """Its plain law."""
+        return cls(family, np.zeros((*family.plain.K.shape[:-2], len(Tuning._fields))), *more)
 
     def law(self) -> ControlLaw:
         if not self.tunings.any():

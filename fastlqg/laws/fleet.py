@@ -16,16 +16,15 @@ from .._support.types import Array, Indices
 from ..controllers.law import ControlLaw
 from ..direct.predictors import FITTED
 from ..errors import DataError
-from ..fitting.channels import with_sensor_trace
 from ..fitting.fit import Fit
 from ..lti.feedback import ClosedLoop, loop_gradient
-from ..lti.linalg import above, beside, nonzero
+from ..lti.linalg import above, nonzero
 from ..lti.lyapunov import stein
 from ..lti.margins import disk_margin
 from ..lti.riccati import NO_REGULATOR
 from ..lti.system import StateSpace, optimal_feedback
-from ..lti.weights import Weights
-from .family import Family, Regulator, Tuning
+from .family import Family, Regulator
+from .lqg import lqg_law
 from .problem import DesignProblem, LqgProblem, merits
 from .specification import Specification
 
@@ -97,18 +96,8 @@ class FleetProblem(DesignProblem):
 
 
 def fleet_law(problem: DesignProblem) -> Regulator:
-    """Its family is that of the weights and noise for which it is the central unit's LQG law."""
     assert isinstance(problem, FleetProblem)
-    law, plant, weights = problem.minimax, problem.plant, problem.weights
-    P = optimal_feedback(plant, weights, FITTED)[1]
-    departure = beside(law.K, np.eye(len(law.K)))
-    weights = Weights.of(departure.T @ (weights.R + plant.B.T @ P @ plant.B) @ departure, plant.n)
-    if not problem.measures_state:
-        entering = above(law.filter_gain, np.eye(law.filter_gain.shape[1]))
-        covariance = entering @ law.innovation_covariance @ entering.T
-        plant = with_sensor_trace(plant._replace(covariance=covariance))
-    solved = problem.nominal._replace(plant=plant, weights=weights)
-    return Regulator(Family(problem, law, solved), np.zeros(len(Tuning._fields)))
+    return Regulator.of(Family.around(problem, problem.minimax), lqg_law(problem).law())
 
 
 class _Descent:

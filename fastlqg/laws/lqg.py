@@ -3,22 +3,20 @@
 K = (R + B'PB)^-1 (B'PA + S') for the Riccati equation's P, unless the fit looks further ahead.
 """
 
-import numpy as np
-
 from .._support.types import Array
 from ..controllers.law import ControlLaw
 from ..direct.lqr import gain_along, optimal_responses
 from ..direct.predictors import FITTED, closed_horizon_gain
 from ..fitting.estimate import Estimate
 from ..lti.system import optimal_feedback
-from .family import Family, Regulator, Tuning
+from .family import Family, Regulator
 from .problem import DesignProblem
 
 
 def lqg_law(problem: DesignProblem) -> Regulator:
     K = optimal_gain(problem, problem.estimate)
     plain = ControlLaw.of(K, problem.plant, FITTED, measures_state=problem.measures_state)
-    return Regulator(Family(problem, plain), np.zeros((*K.shape[:-2], len(Tuning._fields))))
+    return Regulator.of(Family(problem, plain))
 
 
 def optimal_gain(problem: DesignProblem, estimate: Estimate) -> Array:

@@ -32,12 +32,17 @@ class LqgProblem(NamedTuple):
     measures_state: bool = False
 
     @classmethod
-    def of_outputs(cls, system: StateSpace, wiring: Wiring, weights: Weights) -> "LqgProblem":
-        """Where Q weighs outputs. The state ends with whatever a delay or S must remember."""
+    def of_outputs(
+        cls, system: StateSpace, wiring: Wiring, weights: Weights, held: bool = False
+    ) -> "LqgProblem":
+        """Where Q weighs outputs. The state ends with whatever a delay or S must remember.
+
+        If the outputs are `held` in the state, their noise is part of the cost and not beside it.
+        """
         assert wiring.weighed is not None
         system, (Q, R, S) = wiring.driven(system), weights
         n, states = system.n, np.arange(system.n)
-        if S.any():  # it pairs u(t) with the channels at t, so the state must hold them
+        if held or S.any():  # S pairs u(t) with the channels at t, so the state must hold them
             grown = np.insert(system.coefficients, [n] * len(Q), 0.0, axis=-1)
             system = system._replace(coefficients=grown)
             states = np.append(states, n + wiring.weighed)
@@ -91,7 +96,7 @@ class DesignProblem:
     def weighed(self, system: StateSpace, wiring: Wiring | None = None) -> LqgProblem:
         estimate, weights = self.estimate, self.specification.weights
         if (wiring := wiring or estimate.wiring).weighed is not None:
-            return LqgProblem.of_outputs(system, wiring, weights)
+            return LqgProblem.of_outputs(system, wiring, weights, self.specification.law == "hinf")
         hidden = np.sum(weights.Q * estimate.hidden_covariance, axis=(-2, -1))
         unseen = np.maximum(hidden, 0.0)
         if unseen.ndim and system is not estimate.system:

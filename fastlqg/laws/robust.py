@@ -86,7 +86,7 @@ def _may_hide_delay(problem: DesignProblem) -> bool:
 def robust_law(
     problem: DesignProblem, start_from: Callable[[DesignProblem], Regulator] = lqg_law
 ) -> Regulator:
-    family, untuned = plain = start_from(problem)
+    family, untuned, *_ = plain = start_from(problem)
     start = np.atleast_2d(untuned)
     scouted = Merit(problem, seed=4, count=_SCOUTS)(family.plain, np.arange(len(start)))
     gainful = np.reshape(scouted <= 1 - _NO_REGRET, len(start))
@@ -127,7 +127,7 @@ def robust_law(
         return trusts * delay_discount(problem, laws)
 
     best = _climb(own, trust, gainful & (trust(gainful, best) != 1), best, knobs)
-    return Regulator(family, best.reshape(untuned.shape))
+    return plain._replace(tunings=best.reshape(untuned.shape))
 
 
 def _set_point_merit(problem: DesignProblem, plain: Array, K: Array) -> float:

@@ -15,6 +15,7 @@ from ..data.names import Names, pick_channels
 from ..errors import InputError
 from ..fitting.estimate import OperatingPoint
 from ..fitting.evidence import Evidence
+from ..fitting.structure import Structure
 from ..lti.linalg import nonzero
 from ..lti.weights import Weights, checked_weights
 
@@ -22,6 +23,12 @@ DEFAULT_MARGIN = 15.0
 """In degrees. A thinner disk margin is lost to an error of about 30% in gain."""
 
 _SPEEDS = (1e-3, 1e3)  # past these, `track_speed` is surely a slip
+OBJECTIVES = ("lqg", "hinf")
+_EXCLUDED = {
+    "hinf": ("robust", "margin", "certify", "noise_bound"),
+    "certified": ("robust", "margin", "track", "u_min", "u_max", "u_rate"),
+}
+"""Options that would undo what each law promises."""
 
 
 class LawOptions(NamedTuple):
@@ -31,6 +38,10 @@ class LawOptions(NamedTuple):
     R: ArrayLike
     S: ArrayLike | None = None
     operating_point: Mapping[str, ArrayLike] | None = None
+    objective: str = "lqg"
+    gamma: float | None = None
+    certify: float | None = None
+    noise_bound: ArrayLike | None = None
     margin: float | None = None
     robust: bool | None = None
     track: Any = None
@@ -38,6 +49,10 @@ class LawOptions(NamedTuple):
     u_min: ArrayLike | None = None
     u_max: ArrayLike | None = None
     u_rate: ArrayLike | None = None
+
+    @property
+    def certifies(self) -> bool:
+        return self.certify is not None or self.noise_bound is not None
 
 
 class Specification(NamedTuple):
@@ -48,25 +63,33 @@ class Specification(NamedTuple):
     tracked: list[int]  # among the measurements
     track_speed: float
     limits: Limits | None
+    gamma: float | None
+    certify: float | None
+    noise_bound: Array | None
 
     @classmethod
-    def of(cls, options: LawOptions, *units: Evidence, learned: bool) -> "Specification":
+    def of(cls, options: LawOptions, structure: Structure, *units: Evidence) -> "Specification":
         evidence, weights, point = units[0], _weights(options, units), options.operating_point
+        learned = structure.learned
         if isinstance(point, OperatingPoint):  # another controller's, whose x may not be ours
             point = {"u": point.u, "y": point.y} if learned else point._asdict()
         fixed = _fixed_point(point, evidence)
         if not isinstance(options.robust, bool | np.bool_ | None):
             raise InputError(f"robust must be True or False; found {options.robust!r}.")
-        robust = learned if options.robust is None else options.robust
         tracked = _tracked(options.track, evidence.names)
         return cls(
             weights=weights,
             fixed=fixed,
-            law="robust" if robust else "lqg",
+            law=_law(options, structure),
             track_speed=_speed(options.track_speed, bool(tracked)),
             margin=_margin(options.margin),
             tracked=tracked,
             limits=_limits(options, evidence.names.u),
+            gamma=None if options.gamma is None else checks.positive_number("gamma", options.gamma),
+            certify=_confidence(options.certify),
+            noise_bound=None
+            if options.noise_bound is None
+            else checks.semidefinite("noise_bound", options.noise_bound, evidence.n),
         )
 
     @property
@@ -74,11 +97,51 @@ class Specification(NamedTuple):
         return self.law.startswith("robust")
 
     def for_fleet(self) -> "Specification":
+        if self.law in _EXCLUDED:
+            raise InputError(
+                "A list of units cannot be combined with objective='hinf' or a certificate."
+            )
         return self._replace(law="robust fleet" if self.robust else "fleet")
 
     @property
     def least_margin(self) -> float:
         return DEFAULT_MARGIN if self.margin is None else self.margin
+
+
+def _law(options: LawOptions, structure: Structure) -> str:
+    if checks.choice("objective", options.objective, OBJECTIVES) == "hinf":
+        law, asked = "hinf", "objective='hinf'"
+    elif options.gamma is not None:
+        raise InputError("gamma has an effect only with objective='hinf' (--objective hinf).")
+    elif options.certifies:
+        law, asked = "certified", "noise_bound" if options.certify is None else "certify"
+    else:
+        is_robust = structure.learned if options.robust is None else options.robust
+        return "robust" if is_robust else "lqg"
+    given = {name: getattr(options, name) for name in _EXCLUDED[law]}
+    # A margin of 0 and a False ask for nothing, but a limit of 0 does.
+    clashes = [
+        name
+        for name, value in given.items()
+        if value is not None and value is not False and (name != "margin" or value)
+    ]
+    if structure.looks_ahead:
+        clashes.append("method='paper'" if structure.method.whole_runs else "window")
+    if law == "certified" and (structure.learned or structure.lags):
+        clashes.append("noisy_state" if structure.lags else "a learned state")
+    if options.certify is not None and options.noise_bound is not None:
+        clashes.append("noise_bound")
+    if clashes:
+        raise InputError(f"{asked} cannot be combined with {clashes[0]}.")
+    return law
+
+
+def _confidence(given: Any) -> float | None:
+    if given is None:
+        return None
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0.5 <= float(given) < 1:
+        raise InputError(f"certify must be from 0.5 to under 1, such as 0.95; found {given!r}.")
+    return float(given)
 
 
 def _weights(options: LawOptions, units: tuple[Evidence, ...]) -> Weights:

@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
+from .._support.blas import serial_blas
 from .._support.types import Array
 from ..controllers.history import HistoryController
 from ..errors import InputError
 from ..lti.feedback import ClosedLoop, loop_cost, state_feedback_cost
+from ..lti.norms import peak_gain, peak_gains, performance
 from ..lti.system import StateSpace
 from ..lti.weights import Weights, checked_weights
 from .plant import Plant
@@ -96,3 +98,32 @@ def cost(
     checks.instance("plant", plant, Plant)
     weights = checked_weights(Q, R, S, plant.n, plant.m)
     return float(true_cost(plant, as_feedback(plant, controller), weights))
+
+
+def true_norm(plant: Plant, feedback: Feedback, weights: Weights) -> Any:
+    """As `hinf_norm`, for one controller or for a stack of them."""
+    loop = performance(*_as_systems(plant, feedback), weights)
+    if loop.A.ndim == 2:
+        return peak_gain(loop)
+    norms = peak_gains(loop)
+    for k in np.flatnonzero(np.isnan(norms) & np.isfinite(loop.coefficients).all(axis=(1, 2))):
+        norms[k] = peak_gain(loop.chosen(k))
+    return norms
+
+
+def hinf_norm(
+    plant: Plant, controller: Any, Q: ArrayLike, R: ArrayLike, *, S: ArrayLike | None = None
+) -> float:
+    """The loop's exact H-infinity norm, from w and v, whitened, to the root of the stage cost.
+
+    It is inf if the loop is unstable.
+
+    Parameters
+    ----------
+    plant, controller, Q, R, S
+        As in `cost`.
+    """
+    checks.instance("plant", plant, Plant)
+    weights = checked_weights(Q, R, S, plant.n, plant.m)
+    with serial_blas(plant.n):
+        return float(true_norm(plant, as_feedback(plant, controller), weights))

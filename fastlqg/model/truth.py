@@ -1,5 +1,7 @@
 """What each estimator converges to, computed from the plant."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,14 +15,19 @@ from ..controllers.record import Record
 from ..controllers.static import StaticController
 from ..data.columns import Columns
 from ..direct.kalman import KalmanFilter
-from ..errors import DataError
+from ..errors import DataError, InputError
 from ..fitting.estimate import OperatingPoint
+from ..laws.hinf import Attenuation
+from ..laws.problem import LqgProblem
+from ..laws.specification import OBJECTIVES
 from ..lti.riccati import NO_REGULATOR, riccati
 from ..lti.system import StateSpace
 from ..lti.weights import checked_weights
 from .growth import overflow_error
 from .loop import cost
 from .plant import Plant
+
+FEEDBACKS = ("output", "state")
 
 
 def lqr_gain(plant: Plant, Q: ArrayLike, R: ArrayLike, *, S: ArrayLike | None = None) -> Array:
@@ -101,20 +108,69 @@ def kalman_filter(plant: Plant, T: int) -> KalmanFilter:
     return KalmanFilter(gains, covariances, m, p)
 
 
-def design(plant: Plant, Q: ArrayLike, R: ArrayLike, *, S: ArrayLike | None = None) -> Controller:
-    """The optimal steady-state LQG controller.
+def design(
+    plant: Plant,
+    Q: ArrayLike,
+    R: ArrayLike,
+    *,
+    S: ArrayLike | None = None,
+    objective: str = "lqg",
+    gamma: float | None = None,
+    feedback: str = "output",
+) -> Controller:
+    """The optimal steady-state LQG controller, or the central H-infinity one.
 
     Parameters
     ----------
     plant : Plant
     Q, R : scalar, diagonal or matrix
     S : (n, m) array, optional
+    objective : {"lqg", "hinf"}
+    gamma : float, optional
+        The bound on `hinf_norm`; by default 5% over `least_gamma`.
+    feedback : {"output", "state"}
     """
-    K = lqr_gain(plant, Q, R, S=S)
+    problem, law = _lqg(plant, Q, R, S, feedback)
+    if checks.choice("objective", objective, OBJECTIVES) == "hinf":
+        gamma = None if gamma is None else checks.positive_number("gamma", gamma)
+        with serial_blas(plant.n):
+            law = Attenuation(problem, law).law(gamma, "this plant")[0]
+    elif gamma is not None:
+        raise InputError("gamma has an effect only with objective='hinf'.")
+    names = plant.names._replace(y=plant.names.x) if problem.measures_state else plant.names
+    origin = OperatingPoint(*(np.zeros(len(one)) for one in names))
+    return Controller(Record(law, problem.measures_state, origin, "model", plant.dt, names, None))
+
+
+def least_gamma(
+    plant: Plant,
+    Q: ArrayLike,
+    R: ArrayLike,
+    *,
+    S: ArrayLike | None = None,
+    feedback: str = "output",
+) -> float:
+    """The least `hinf_norm` of any controller, to a millionth.
+
+    Parameters
+    ----------
+    plant, Q, R, S, feedback
+        As in `design`.
+    """
+    problem, law = _lqg(plant, Q, R, S, feedback)
+    with serial_blas(plant.n):
+        return float(Attenuation(problem, law).least[0])
+
+
+def _lqg(plant: Plant, Q: Any, R: Any, S: Any, feedback: str) -> tuple[LqgProblem, ControlLaw]:
+    K, on_state = (
+        lqr_gain(plant, Q, R, S=S),
+        checks.choice("feedback", feedback, FEEDBACKS) == "state",
+    )
     model = StateSpace.one_step_ahead(plant.A, plant.B, plant.C, plant.Qw, plant.Rv)
-    law = ControlLaw.of(K, model, "this plant", measures_state=False)
-    origin = OperatingPoint(np.zeros(plant.m), np.zeros(plant.n), np.zeros(plant.p))
-    return Controller(Record(law, False, origin, "model", plant.dt, plant.names, None))
+    model = model.measuring_state() if on_state else model
+    problem = LqgProblem(model, checked_weights(Q, R, S, plant.n, plant.m), 0.0, on_state)
+    return problem, ControlLaw.of(K, model, "this plant", measures_state=on_state)
 
 
 def lqg_gain(plant: Plant, Q: ArrayLike, R: ArrayLike) -> Array:

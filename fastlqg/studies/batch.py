@@ -24,10 +24,11 @@ from ..synthesis.stacked import stacked_laws
 from .batch_data import BATCH_DOUBLES, BatchData
 from .measures import FAILURES
 from .methods import BuiltIn
-from .problem import CLOSED_LOOP_ERRORS, METHOD_MEASURES, PAPER_ERRORS, Truth
+from .problem import CLOSED_LOOP_ERRORS, PAPER_ERRORS, Truth
 
 _MOST_REPEATS = 8192
 _SEARCH_WORK, _SEARCH_DOUBLES = 200_000, 1500  # of a robust design, for n^3 and for n^2
+_GAME_WORK, _GAME_DOUBLES = 5000, 60  # likewise, of a search for a level
 _SCREENED_DOUBLES = 1 << 15  # for each channel
 
 
@@ -46,7 +47,7 @@ class Plan:
                 if structure and not (structure.method.whole_runs and exact.source.is_long(N)):
                     self.methods[name] = (
                         structure,
-                        Specification.of(wanted, evidence, learned=False),
+                        Specification.of(wanted, structure, evidence),
                     )
         self.whole = any(structure.method.whole_runs for structure, _ in self.methods.values())
         self.requests: dict[str, Request] = {}
@@ -56,6 +57,8 @@ class Plan:
                     kind = response_request if name == "lqr_gain" else last_filter_request
                     self.requests["K" if name == "lqr_gain" else "L"] = kind(data)
         self.searches = any(specification.robust for _, specification in self.methods.values())
+        self.plays = any(one.law in ("hinf", "certified") for _, one in self.methods.values())
+        self.plays |= any(name.endswith("_excess_norm") for name in problem.errors)
         self.is_much_python = self.searches or problem.precision != "double"
 
     def __bool__(self) -> bool:
@@ -70,8 +73,10 @@ class Plan:
         rolled = N * source.simulator.work(width**2 // 2 * (1 if is_whole else T))
         loop = n * (2 if p else 1)
         work = rolled * (source.sampler == "rollout") + 10 * width**3
+        work += self.plays * _GAME_WORK * max(loop, 4) ** 3
         work += self.searches * _SEARCH_WORK * max(loop, 4) ** 3
-        doubles = 4 * width**2 + self.searches * _SEARCH_DOUBLES * loop**2
+        doubles = 4 * width**2 + self.plays * _GAME_DOUBLES * (loop + m) ** 2
+        doubles += self.searches * _SEARCH_DOUBLES * loop**2
         doubles += source.is_long(N) * min(N * T, _SCREENED_DOUBLES) * (m + n + p)
         side_by_side = threads * REPEAT_LANES // (REPEAT_LANES if is_whole else lanes_for(N))
         size = max(threads * SLICE_WORK // work // side_by_side, 1) * side_by_side
@@ -83,29 +88,29 @@ class Plan:
         with np.errstate(all="ignore"), serial_blas():
             for name, method in self.methods.items():
                 with contextlib.suppress(*FAILURES):
-                    verdicts = self._verdicts(data, evidence, *method)
-                    found |= dict(
-                        zip((f"{name}_{kind}" for kind in METHOD_MEASURES), verdicts, strict=True)
-                    )
+                    found |= self._verdicts(name, data, evidence, *method)
         with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
             found |= self._theorems(data) if self.requests else {}
         return found
 
     def _verdicts(
         self,
+        name: str,
         data: BatchData,
         evidence: StackedEvidence,
         structure: Structure,
         specification: Specification,
-    ) -> Array:
+    ) -> dict[str, Array]:
         left = data.may_be_cleaned(evidence) | ~self._is_excited(evidence)
         if left.all():
-            return np.full((len(METHOD_MEASURES), len(left)), np.nan)
+            return {}
+        if specification.law == "certified" and evidence.p:
+            evidence = evidence.without_outputs()
         laws, on_state = stacked_laws(evidence, structure, specification), not evidence.p
         left |= np.isnan(laws.K[:, 0, 0] + laws.filter_gain[..., 0, 0])
-        verdicts = self.exact.verdicts(Feedback(*laws.state_space(on_state), on_state), laws.K)
-        verdicts[:, left] = np.nan
-        return verdicts
+        feedback = Feedback(*laws.state_space(on_state), on_state)
+        verdicts = self.exact.verdicts(name, feedback, laws.K)
+        return {error: np.where(left, np.nan, values) for error, values in verdicts.items()}
 
     def _is_excited(self, evidence: StackedEvidence) -> Mask:
         """Where `design` is sure not to take an input for the output of a controller alone."""

@@ -32,7 +32,7 @@ from ..model.loop import Feedback, as_feedback
 from ..model.simulation import rollout
 from .batch_data import BatchData
 from .methods import Own
-from .problem import CLOSED_LOOP_ERRORS, METHOD_MEASURES, PAPER_ERRORS, Truth, split_name
+from .problem import CLOSED_LOOP_ERRORS, PAPER_ERRORS, Truth, split_name
 
 
 class MethodError(Exception):
@@ -205,11 +205,10 @@ def measure(
         for (name, on_state, _, gainless), alike in answers.items():
             columns, K, Ac, Bc, Cc, Dc = map(np.array, zip(*alike, strict=True))
             with np.errstate(all="ignore"):
-                found = exact.verdicts(Feedback(Ac, Bc, Cc, Dc, on_state), None if gainless else K)
+                stack = Feedback(Ac, Bc, Cc, Dc, on_state)
+                found = exact.verdicts(name[:-1], stack, None if gainless else K)
             for row in rows[name]:
-                outcome.values[row, columns] = found[
-                    METHOD_MEASURES.index(split_name(errors[row])[1])
-                ]
+                outcome.values[row, columns] = found[errors[row]]
     return outcome
 
 

@@ -25,6 +25,13 @@ BUILT_IN = {name: FitOptions(method=name) for name in METHODS} | {
     "robust": FitOptions(),
     "noisy_state": FitOptions(noisy_state=True),
     "learned": FitOptions(order="auto"),
+    "hinf": FitOptions(),
+    "certified": FitOptions(),
+}
+_LAWS: dict[str, dict[str, Any]] = {
+    "robust": {"robust": True},
+    "hinf": {"objective": "hinf"},
+    "certified": {"certify": 0.95},
 }
 
 
@@ -33,8 +40,7 @@ class BuiltIn:
         self.description = checks.choice("Each of methods", name, BUILT_IN)
 
     def options(self, Q: Array, R: Array) -> tuple[FitOptions, LawOptions]:
-        robust = True if self.description == "robust" else None
-        return BUILT_IN[self.description], LawOptions(Q, R, robust=robust)
+        return BUILT_IN[self.description], LawOptions(Q, R, **_LAWS.get(self.description, {}))
 
     def __call__(self, data: Trajectories | Summary, Q: Array, R: Array) -> Any:
         return run_design(data, *self.options(Q, R), report=False, simulated=True).controller

@@ -64,7 +64,7 @@ def plot_errors(result: Any, path: FilePath | None, delta: float | None) -> Any:
             median = _band(panel, result, name, j, colour, sloped)
             if name.endswith("_excess_cost"):
                 _limit(panel, result, j, colour, "limit")
-            elif j == 0 and np.isfinite(median[-1]):
+            elif j == 0 and not name.endswith("_norm") and np.isfinite(median[-1]):
                 guide = 0.3 * median[-1] * (axis.sizes[-1] / axis.sizes) ** 0.5
                 rate = f"${axis.label[-1]}^{{-1/2}}$"
                 panel.plot(axis.sizes, guide, "--", color="0.35", lw=1, label=rate)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support.once import once
 from .._support.types import Array
 from ..data.columns import Columns
 from ..direct.kalman import KalmanFilter
@@ -13,7 +14,7 @@ from ..lti.linalg import column_norms, spectral_norm, times
 from ..lti.weights import Weights
 from ..model import truth
 from ..model.experiment import Setup
-from ..model.loop import Feedback, as_feedback, cost, true_cost
+from ..model.loop import Feedback, as_feedback, cost, true_cost, true_norm
 from ..model.plant import Plant
 from .methods import Method, Own
 from .reduction import Sampler
@@ -21,6 +22,7 @@ from .reduction import Sampler
 PAPER_ERRORS = ("lqr_gain", "kalman_gain", "state_estimate", "lqg_input", "lqg_gain")
 CLOSED_LOOP_ERRORS = PAPER_ERRORS[3:]
 METHOD_MEASURES = ("gain", "excess_cost", "stable")
+ALL_MEASURES = (*METHOD_MEASURES, "excess_norm")  # the last only on request
 
 
 class StudyDefinition(NamedTuple):
@@ -43,8 +45,8 @@ def state_weight(plant: Plant, setup: Setup, Q: Array) -> Array:
 
 
 def split_name(error: str) -> tuple[str, str]:
-    """A method and one of `METHOD_MEASURES`."""
-    kind = next((kind for kind in METHOD_MEASURES if error.endswith(f"_{kind}")), "")
+    """A method and one of `ALL_MEASURES`."""
+    kind = next((kind for kind in ALL_MEASURES if error.endswith(f"_{kind}")), "")
     return error.removesuffix(f"_{kind}"), kind
 
 
@@ -91,9 +93,13 @@ class Truth:
         optimal = as_feedback(self.problem.plant, self.K)
         return float(self._costs(optimal._replace(Dc=optimal.Dc[None]))[0])  # as a stack of one
 
-    def _costs(self, feedback: Feedback) -> Array:
+    @functools.cached_property
+    def _weights(self) -> Weights:
         plant, Q, R = self.arguments
-        return true_cost(plant, feedback, Weights(Q, R, np.zeros(plant.B.shape)))
+        return Weights(Q, R, np.zeros(plant.B.shape))
+
+    def _costs(self, feedback: Feedback) -> Array:
+        return true_cost(self.problem.plant, feedback, self._weights)
 
     @functools.cached_property
     def history_factor(self) -> Array:
@@ -115,12 +121,29 @@ class Truth:
         errors = times(self.history_factor, (L_T - self.kf.gain(self.T)).mT)
         return np.sqrt(sum(column_norms(errors).T ** 2))
 
-    def verdicts(self, feedback: Feedback, K: Array | None) -> Array:
-        """A row for each of `METHOD_MEASURES`. K is None if there is none on the plant's state."""
-        found = self._costs(feedback)
-        excess = found / (self.least_cost(feedback.on_state) or np.nan) - 1
-        gain = np.full_like(found, np.nan) if K is None else self.gain_error(K)
-        return np.array([gain, excess, np.isfinite(found)])
+    @once
+    def _least_norm(self, on_state: bool) -> float:
+        return truth.least_gamma(*self.arguments, feedback=truth.FEEDBACKS[on_state])
+
+    @once
+    def _hinf_gain(self, on_state: bool) -> Array:
+        return truth.design(*self.arguments, objective="hinf", feedback=truth.FEEDBACKS[on_state]).K
+
+    def verdicts(self, name: str, feedback: Feedback, K: Array | None) -> dict[str, Array]:
+        """A method's errors, by name. K is None if it has none on the plant's state."""
+        found, on_state = self._costs(feedback), feedback.on_state
+        errors = {
+            "excess_cost": found / (self.least_cost(on_state) or np.nan) - 1,
+            "stable": np.isfinite(found).astype(float),
+            "gain": np.full_like(found, np.nan),
+        }
+        if K is not None:
+            is_hinf = self.problem.methods[name].description == "hinf"
+            errors["gain"] = spectral_norm(K - (self._hinf_gain(on_state) if is_hinf else self.K))
+        if f"{name}_excess_norm" in self.problem.errors:
+            norms = true_norm(self.problem.plant, feedback, self._weights)
+            errors["excess_norm"] = norms / (self._least_norm(on_state) or np.nan) - 1
+        return {f"{name}_{kind}": values for kind, values in errors.items()}
 
 
 _latest: dict[uuid.UUID, Truth] = {}

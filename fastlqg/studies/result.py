@@ -168,9 +168,9 @@ class StudyResult:
         Parameters
         ----------
         method, other : str
-        measure : {"excess_cost", "gain"}
+        measure : {"excess_cost", "gain", "excess_norm"}
         """
-        checks.choice("measure", measure, ("excess_cost", "gain"))
+        checks.choice("measure", measure, ("excess_cost", "gain", "excess_norm"))
         names = (checks.choice("error", f"{one}_{measure}", self.errors) for one in (method, other))
         return paired(*(self.errors[name] for name in names))
 

@@ -18,12 +18,12 @@ from ..model.plant import Plant, plant_fields
 from ..model.simulation import check_experiment, check_storage
 from ..model.wishart import check_map_size
 from .methods import BUILT_IN, BuiltIn, Method, chosen_methods
-from .problem import METHOD_MEASURES, PAPER_ERRORS, StudyDefinition, split_name
+from .problem import ALL_MEASURES, METHOD_MEASURES, PAPER_ERRORS, StudyDefinition, split_name
 from .reduction import check_sampling
 from .result import StudyResult
 from .sweep import Sweep
 
-_NEED_STATES = set(BUILT_IN) - {"direct", "robust", "learned"}
+_NEED_STATES = set(BUILT_IN) - {"direct", "robust", "learned", "hinf"}
 
 
 def study(
@@ -66,13 +66,14 @@ def study(
         Any of the five of the paper's Figure 1: "lqr_gain", "kalman_gain", "state_estimate",
         "lqg_input" and "lqg_gain". All by default; but none if `methods` is a mapping, or comes
         with an `experiment` or a T too long for them. Also a single measure of a built-in method,
-        such as "direct_gain".
+        such as "direct_gain"; and any method's "<name>_excess_norm", its H-infinity norm over the
+        least, less 1.
     methods : sequence of str, or mapping from names to functions or str
         Adds "<name>_gain", "<name>_excess_cost" and "<name>_stable" for each. Built in are
-        "direct", "paper", "identify", "robust", "noisy_state" and "learned". A function
-        f(data, Q, R) gets `Trajectories`, or a `Summary` from the Wishart sampler. It returns the
-        gain K of u = -Kx, a `Controller`, or (Ac, Bc, Cc, Dc) from y to u. If it raises, that
-        repeat fails.
+        "direct", "paper", "identify", "robust", "noisy_state", "learned", "hinf" and "certified"
+        (at 95%). A function f(data, Q, R) gets `Trajectories`, or a `Summary` from the Wishart
+        sampler. It returns the gain K of u = -Kx, a `Controller`, or (Ac, Bc, Cc, Dc) from y to u.
+        If it raises, that repeat fails.
     experiment : Experiment, optional
     Sigma_u : scalar, diagonal or matrix, optional
         Covariance of the inputs; the identity by default.
@@ -167,8 +168,7 @@ def _chosen_errors(errors: Sequence[str], methods: dict[str, Method]) -> tuple[s
         raise InputError(f"{min(clashes)!r} is one of the paper's errors. Rename that method.")
     known = [
         *PAPER_ERRORS,
-        *measured,
-        *(f"{m}_{kind}" for m in BUILT_IN for kind in METHOD_MEASURES),
+        *(f"{m}_{kind}" for m in (*methods, *BUILT_IN) for kind in ALL_MEASURES),
     ]
     names = [
         checks.choice("Each of errors", name, dict.fromkeys(known)) for name in _listed(errors)

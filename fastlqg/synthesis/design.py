@@ -13,7 +13,7 @@ from ..controllers.controller import Controller
 from ..controllers.report import Report
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
-from ..errors import DesignWarning
+from ..errors import DesignWarning, InputError
 from ..fitting.evidence import Evidence
 from ..fitting.fit import Fit
 from ..fitting.plant import FittedPlant
@@ -38,6 +38,10 @@ def design(
     lags: int | None = None,
     operating_point: Mapping[str, ArrayLike] | None = None,
     order: int | str | None = None,
+    objective: str = "lqg",
+    gamma: float | None = None,
+    certify: float | None = None,
+    noise_bound: ArrayLike | None = None,
     margin: float | None = None,
     robust: bool | None = None,
     track: bool | str | Sequence[str | int] | None = None,
@@ -85,6 +89,16 @@ def design(
         The size of a learned state, up to 64; chosen from the data by default. Given with x, it
         says that x is only part of the state, or is noisy, filtered or late: Q still weighs x, and
         feedback is from y, or from x if there is no y.
+    objective : {"lqg", "hinf"}
+        The least mean cost; or an H-infinity norm under `gamma`, from the fitted noises, whitened,
+        to the root of the cost.
+    gamma : float, optional
+        By default 5% over the least that the fitted plant allows.
+    certify : float, optional
+        A confidence, such as 0.95. The result is the state feedback with the least guaranteed cost
+        over the plants that fit the data; see `report.certificate`. Any y is left out.
+    noise_bound : scalar, diagonal or matrix, optional
+        The same, for the plants that fit if the sum of w w' over the data is at most this.
     margin : float, optional
         The least disk phase margin, in degrees: the result is the cheapest controller found that
         has it. By default the controller is left as it is, and under 15 is a warning; 0 never is.
@@ -112,6 +126,10 @@ def design(
         R=R,
         S=S,
         operating_point=operating_point,
+        objective=objective,
+        gamma=gamma,
+        certify=certify,
+        noise_bound=noise_bound,
         margin=margin,
         robust=robust,
         track=track,
@@ -140,15 +158,20 @@ def run_design(
     checks.instance("data", data, Trajectories, Summary, FittedPlant)
     if isinstance(data, FittedPlant):
         fit = fit_behind(data, fitting)
-        lenders = lenders_to(fit.cleaned.recorded, "the data", similar)
-        with serial_blas(fit.evidence.n), stage("designing"):
-            if lenders:
-                return _design_from(fit.cleaned.recorded, fit.options, wanted, report, lenders)
-            return _design_on(fit, wanted, report)
-    assert isinstance(data, Trajectories | Summary)
-    lenders = lenders_to(evidence := Evidence(data, simulated), "the data", similar)
-    with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n), stage("designing"):
-        return _design_from(evidence, fitting, wanted, report, lenders)
+        evidence, fitting = fit.cleaned.recorded, fit.options
+    else:
+        assert isinstance(data, Trajectories | Summary)
+        fit, evidence = None, Evidence(data, simulated)
+    lenders = lenders_to(evidence, "the data", similar)
+    if wanted.certifies and (lenders or (fit and fit.similar)):
+        raise InputError("A certificate cannot be combined with similar.")
+    if wanted.certifies and evidence.n and evidence.p:
+        fit, evidence = None, evidence.without_outputs()
+    size = len(data.mean) if isinstance(data, Summary) else evidence.n
+    with serial_blas(size), stage("designing"):
+        if fit is None or lenders:
+            return _design_from(evidence, fitting, wanted, report, lenders)
+        return _design_on(fit, wanted, report)
 
 
 def _design_from(
@@ -160,7 +183,7 @@ def _design_from(
     advise: bool = True,
 ) -> Design:
     # A bad option is refused before the long work.
-    early = Specification.of(wanted, evidence, learned=Structure.of(fitting, evidence).learned)
+    early = Specification.of(wanted, Structure.of(fitting, evidence), evidence)
     drawn = early.robust or bool(early.tracked)
     fit = Fit.of(evidence, fitting, drawn=drawn, checked=report, similar=similar)
     is_same = fit.estimates[0].evidence is evidence
@@ -182,6 +205,6 @@ def _design_on(
             return _design_from(evidence, fitting, asked, True, lenders, False).controller.report
         return _design_on(fit, asked, True, advise=False).controller.report
 
-    own, learned = fit.estimates[0].evidence, fit.structure.learned
-    problem = DesignProblem(fit, specification or Specification.of(wanted, own, learned=learned))
+    own = fit.estimates[0].evidence
+    problem = DesignProblem(fit, specification or Specification.of(wanted, fit.structure, own))
     return solved(problem, wanted, report, retry if advise else None)

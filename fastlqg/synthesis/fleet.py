@@ -28,7 +28,7 @@ def design_for_units(
             with blaming(label):
                 fitting = (fit := fit_behind(data, fitting)).options
             fits[label] = fit
-    Specification.of(wanted, first.evidence, learned=Structure.of(fitting, first.evidence).learned)
+    Specification.of(wanted, Structure.of(fitting, first.evidence), first.evidence).for_fleet()
     with serial_blas(first.evidence.n), stage("designing"):
         for label, (_, evidence) in units.items():
             if lenders or label not in fits or fits[label].options != fitting:
@@ -54,6 +54,6 @@ def _design_on_fleet(
         return _design_on_fleet(refits, asked, True, advise=False).controller.report
 
     first, calm = next(iter(fits.values())), (one.estimates[0].evidence for one in fits.values())
-    specification = Specification.of(wanted, *calm, learned=first.structure.learned)
+    specification = Specification.of(wanted, first.structure, *calm)
     problem = FleetProblem(list(fits.values()), list(fits), specification.for_fleet())
     return solved(problem, wanted, report, retry if advise else None)

@@ -45,7 +45,7 @@ def solved(problem: DesignProblem, wanted: LawOptions, report: bool, retry: Retr
         dt=fit.evidence.dt,
         names=problem.names,
         report=verdict,
-        fitted=problem.estimate.plant(built.plain.filter_gain, built.plain.innovation_covariance),
+        fitted=problem.estimate.plant(built.lqg.filter_gain, built.lqg.innovation_covariance),
         decimation=fit.evidence.decimation,
         options=options,
         tracking=built.tracking,

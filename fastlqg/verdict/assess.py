@@ -1,5 +1,7 @@
 """Build the report on a control law."""
 
+import dataclasses
+
 from ..controllers.law import ControlLaw
 from ..controllers.report import Finding, Report
 from ..fitting.fit import Fit
@@ -15,6 +17,7 @@ from .figures import law_figures, law_notes
 from .loop import Loop
 from .loop_checks.parts import closed_on_parts
 from .loop_checks.stability import UNSTABLE_ON_FIT, Judgement, judge, loop_concerns
+from .promises import certificate_note, withheld
 
 _NO_SAMPLES = (
     "A summary holds no single samples, so these checks could not run: wild samples, sentinels, "
@@ -30,8 +33,13 @@ def assess(problem: DesignProblem, built: BuiltLaw, retry: Retry | None) -> Repo
     loop = Loop(problem, built, examined.repaired, examined.recorded)
     judgement, warnings, harmless = weigh_concerns(loop, examined)
     findings = [*map(Adviser(fit.cleaned.recorded, retry).finding, warnings)]
-    findings += [Finding(one.code, one.message, one.remedy, False) for one in harmless]
-    return report_on(loop, judgement.stable_share, findings)
+    notes = [Finding(one.code, one.message, one.remedy, False) for one in harmless]
+    lacking = withheld(loop, findings + notes)
+    report = report_on(loop, judgement.stable_share, findings + lacking + notes)
+    if lacking or report.certificate is None:
+        return dataclasses.replace(report, certificate=None)
+    note = certificate_note(report.certificate.confidence)
+    return dataclasses.replace(report, notes=(note, *report.notes))
 
 
 def report_on(loop: Loop, stable_share: float, findings: list[Finding]) -> Report:

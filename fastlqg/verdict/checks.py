@@ -97,6 +97,7 @@ def examine(fit: Fit) -> Examined:
     data = recorded = Dataset(best.evidence, fit.structure, best, best.timing, fit.levels)
     if best.evidence is not fit.evidence:
         data = Dataset(fit.evidence, fit.structure, best, best.timing)
+        recorded.disturbed = None if fit.levels else fit.evidence
     # Brief wraps pass for wild samples, and leaving those out hides the jumps of the longer ones.
     if fit.cleaned.wild is not None:
         uncleaned = Dataset(fit.cleaned.recorded, fit.structure, best, best.timing)

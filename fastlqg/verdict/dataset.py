@@ -35,6 +35,7 @@ class Dataset:
         """`estimate` is the fit to the data as it was recorded."""
         self.evidence, self.structure = evidence, structure
         self.estimate, self.timing, self.levels = estimate, timing, levels
+        self.disturbed: Evidence | None = None  # before a disturbance was taken out of it
         self.names = self.evidence.names
         self.labels = sum(self.names, ())  # of the columns of `table`
 

@@ -9,13 +9,14 @@ from .._support.types import Array
 from ..controllers.report import SetPointStep
 from ..laws.targets import is_unstable
 from .loop import Loop
+from .promises import promised_figures
 
 _SETTLING_BAND = 0.02  # the usual one
 
 
 def law_figures(loop: Loop) -> dict[str, Any]:
     problem, built, wanted = loop.problem, loop.built, loop.specification
-    figures: dict[str, Any] = {"limits": wanted.limits}
+    figures: dict[str, Any] = {"limits": wanted.limits, **promised_figures(loop)}
     if wanted.robust:
         figures["robust_price"] = problem.nominal.price(built.regulator, built.plain)
     if built.regulator is not built.plain:

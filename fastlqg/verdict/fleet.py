@@ -91,7 +91,9 @@ def _loop_on(fleet: FleetProblem, k: int, law: ControlLaw) -> Loop:
     unit = fleet.units[k]
     problem = DesignProblem(unit.likeliest, fleet.specification._replace(law="lqg"))
     own, examined = lqg_law(problem).law(), examine(unit)
-    return Loop(problem, BuiltLaw(own, own, law, law), examined.repaired, examined.recorded)
+    return Loop(
+        problem, BuiltLaw(own, own, own, law, law, {}), examined.repaired, examined.recorded
+    )
 
 
 def _by_code(of_units: dict[str, list[Concern]]) -> list[Concern]:

@@ -44,6 +44,11 @@ def uncertainty_of(problem: DesignProblem, built: BuiltLaw, data: Dataset) -> Un
 
 def _of_gain(problem: DesignProblem, estimate: RecordedEstimate, built: BuiltLaw) -> Uncertainty:
     K, pooled, resampled = built.plain.K, estimate.pooled, _resampled_gains(problem, estimate)
+    failures = resampled.attempts - len(resampled.deviations())
+    if built.gains_for and len(resampled.values):
+        own = built.gains_for(estimate.system._replace(coefficients=estimate.resampled().values))
+        if len(own := own[~np.isnan(own[:, 0, 0])]) > 1:  # or else the LQG gain's errors serve
+            resampled = resampled._replace(values=own)
     u, x, _ = pooled.columns
     is_known = bool(len(gains := resampled.deviations()))
     K_stderr = np.sqrt(np.sum(gains**2, axis=0)) if is_known else K + math.inf
@@ -54,7 +59,7 @@ def _of_gain(problem: DesignProblem, estimate: RecordedEstimate, built: BuiltLaw
         relative_error=float(np.linalg.norm(K_stderr * units) / size) if size else 0.0,
         condition_number=_scaled_condition(pooled.take(x[-2], u[-1])),
         expected_excess=_or_less_if_robust(problem, built, _cost_of_error(problem, K, gains)),
-        failures=resampled.attempts - len(gains),
+        failures=failures,
         is_known=is_known,
     )
 
@@ -117,7 +122,7 @@ def _cost_errors(
         return 0.0, 0.0  # any stable loop costs nothing
     nearby = problem.weighed(estimate.nearby(PAIRS, 0))
     mistaken = problem.nominal.cost(nearby.optimal_laws())
-    best, costs = problem.nominal.cost(built.plain), nearby.cost(built.law)
+    best, costs = problem.nominal.cost(built.lqg), nearby.cost(built.law)
     if not (0 < best < math.inf and np.isfinite(costs + mistaken).all()):
         return math.inf, math.inf
     return float(standard_error(costs)), max(0.0, float(np.mean(mistaken / best - 1)) / SHRINK**2)

@@ -70,8 +70,8 @@ def _by_level(data: Dataset, k: int, curve: Curve, hinges: list[Array]) -> tuple
 
 def _range_text(low: float, high: float) -> str:
     if np.isinf(low):
-        return f"below {high:.2g}"
-    return f"above {low:.2g}" if np.isinf(high) else f"from {low:.2g} to {high:.2g}"
+        return f"below {high:.3g}"
+    return f"above {low:.3g}" if np.isinf(high) else f"from {low:.3g} to {high:.3g}"
 
 
 def _by_moves(data: Dataset, actuator: Actuator) -> Concern:

@@ -28,19 +28,20 @@ def changed_plant(data: Dataset) -> list[Concern]:
         return []
     rich, whole = data.rich, data.evidence
     moved, columns = lined_up(whole, rich.shifts), Columns.of(rich.lags, whole.m, whole.n, whole.p)
-    assert moved.samples is not None and whole.samples is not None
+    assert moved.samples is not None
     sample = moved.samples.placed(rich.lags, min(_MOST_WINDOWS, _SAMPLED_VALUES // columns.ends[2]))
     if sample is None or rich.noise_free:
         return []
     errors = Errors(rich, sample, columns)
-    stretches = errors.odd_stretches()
-    if not (found := _extremes(stretches) + errors.odd_runs()) or not (
-        logs := whole.samples.logs()
-    ):
+    found, source = _extremes(errors.odd_stretches()), (data.disturbed or whole).samples
+    stretches, found = len(found), found + errors.odd_pieces()
+    if not found or source is None or not (logs := source.logs()):
         return []
-    runs, parts, texts, by_run = logs.record_numbers(), [], [], True
-    for odd in found:
+    runs, parts, texts, by_run, known = logs.record_numbers(), [], [], True, list[Mask]()
+    for k, odd in enumerate(found):
         rows, is_whole = _rows_of(odd.chosen, sample.rows, runs)
+        if k >= stretches and any(np.mean(one[rows]) > 0.5 for one in known):
+            continue
         where = _in_words(data, rows, runs, is_whole)
         try:
             own = whole.of_logs(logs.with_table(np.where(rows[:, None], logs.table(), np.nan)))
@@ -52,6 +53,7 @@ def changed_plant(data: Dataset) -> list[Concern]:
             parts.append(Part(where, StateSpace.stack([estimate.system, drawn]), estimate.wiring))
             texts.append(f"{where} {difference}")
             by_run &= is_whole
+            known.append(rows)
     if not parts:
         return []
     if by_run:
@@ -77,13 +79,11 @@ def _extremes(stretches: list[Odd]) -> list[Odd]:
 
 def _rows_of(chosen: Indices, sampled: Indices, runs: Indices) -> tuple[Mask, bool]:
     """Of the log, and whether they are whole runs."""
-    own, others = np.unique(runs[sampled[chosen]]), runs[np.delete(sampled, chosen)]
-    rows = np.isin(runs, own)
-    if runs[first := sampled[chosen[0]]] in runs[sampled[: chosen[0]]]:
-        rows[:first] = False
-    if runs[last := sampled[chosen[-1]]] in runs[sampled[chosen[-1] + 1 :]]:
-        rows[last + 1 :] = False
-    return rows, not np.isin(own, others).any()
+    is_chosen, own = np.isin(np.arange(len(sampled)), chosen), np.unique(runs[sampled[chosen]])
+    if not np.isin(own, runs[sampled[~is_chosen]]).any():
+        return np.isin(runs, own), True
+    ending = np.minimum(np.searchsorted(sampled, np.arange(len(runs))), len(sampled) - 1)
+    return is_chosen[ending], False
 
 
 def _in_words(data: Dataset, rows: Mask, runs: Indices, is_whole: bool) -> str:
@@ -95,6 +95,8 @@ def _in_words(data: Dataset, rows: Mask, runs: Indices, is_whole: bool) -> str:
         within = (row - np.searchsorted(runs, runs[row])) * evidence.decimation
         return f"row {within}" + (f" of {evidence.runs_text([runs[row]])}" if runs[-1] else "")
 
+    if len(starts := np.flatnonzero(np.diff(rows.astype(int), prepend=0) > 0)) > 1:
+        return f"in {len(starts)} stretches, the first from {place(first)},"
     if not first:
         return f"up to {place(last)}"
     return f"from {place(first)}" + ("" if rows[-1] else f" to {place(last)}")

@@ -26,6 +26,11 @@ class Curve:
         if self.levels:  # an actuator bends the input as it was logged
             logged = self.levels.undone(data.table, self.runs)[:, k]
             self.u = np.nan_to_num((logged - self.centre) / self.spread)
+        self.load = np.zeros(len(self.u))  # that the fit has added to the logged input
+        samples = data.disturbed and data.disturbed.samples
+        if samples and (logs := samples.logs(len(self.u))) and len(logs.signals[0]) == len(self.u):
+            self.load = np.nan_to_num((data.table[:, k] - logs.signals[0][:, k]) / self.spread)
+            self.u = np.round(self.u - self.load, 12)
         self.known = residuals.known[:, k]
         self.logged, self.u = self.u[self.known], np.ascontiguousarray(self.u)
         self.fresh = ~np.roll(self.known, 1) | (self.runs != np.roll(self.runs, 1))
@@ -44,7 +49,7 @@ class Curve:
         return values * self.levels.weights[self.runs]
 
     def in_table(self, values: Array) -> Array:
-        return self.centre + self.spread * self.levelled(values)
+        return self.centre + self.spread * (self.levelled(values) + self.load)
 
     def _effects(self, functions: list[Array]) -> Array:
         levelled = (self.levelled(f)[:, None] for f in functions)
@@ -70,6 +75,12 @@ class Curve:
             return None
         hinges = [np.maximum(self.u - knot, 0) for knot in knots]
         return hinges if self.matter(hinges) else None
+
+    def nearest_curve(self, values: Array) -> Array:
+        """To these values, among functions of the input's level alone."""
+        knots = np.unique(np.quantile(self.logged, np.linspace(0, 1, _LEVELS)))
+        basis = np.column_stack([np.interp(self.u, knots, peak) for peak in np.eye(len(knots))])
+        return basis @ np.linalg.lstsq(basis, values)[0]
 
     def best_limits(self) -> tuple[float, float, float]:
         """And what they explain. One bend fits either side, until we ask which is flat."""

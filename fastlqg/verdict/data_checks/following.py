@@ -13,6 +13,7 @@ _KINDS = (SLEW, BACKLASH, STICTION)
 _SCREENED = (0.2, 0.7)  # sizes, in the input's spread, one of which is near enough to show any
 _SIZES, _FINER = np.geomspace(0.01, 3, 15), (1.2, 1.1, 1.04, 1.02, 1.01)
 _FITTED_ROWS = 4000  # enough for any size that matters
+_REMEMBERED = 0.03  # of its size, by which an actuator must depart from any curve to show memory
 _RIDGE = 1e-12  # on standardised signals
 
 
@@ -44,11 +45,17 @@ class Refit:
     def _unexplained(self, signals: Array) -> Array:
         return signals - self.basis @ (self.basis.T @ signals)
 
+    def _errors(self, values: Array) -> Array:
+        past = self._unexplained((self.curve.levelled(values) + self.curve.load)[self.past])
+        gram = past.T @ past + _RIDGE * len(past) * np.eye(past.shape[1])
+        return self.targets - past @ np.linalg.solve(gram, past.T @ self.targets)
+
     def misfit(self, values: Array) -> float:
         """The log determinant of its errors' covariance."""
-        rows = np.hstack([self._unexplained(self.curve.levelled(values)[self.past]), self.targets])
-        root = np.linalg.cholesky(rows.T @ rows / len(rows) + _RIDGE * np.eye(rows.shape[1]))
-        return float(2 * np.log(root.diagonal()[self.past.shape[1] :]).sum())
+        errors = self._errors(values)
+        return np.linalg.slogdet(
+            errors.T @ errors / len(errors) + _RIDGE * np.eye(errors.shape[1])
+        )[1]
 
     def best_actuator(self, rivals: list[Array]) -> tuple[int, float] | None:
         """Its kind and size, if it clearly beats these other values of the input."""
@@ -62,6 +69,19 @@ class Refit:
             for step in _FINER:
                 best = min(best, misfit(kind, best[2] * step), misfit(kind, best[2] / step))
             found.append(best)
-        least, kind, size = min(found)
-        clear = max(MATERIAL, chi_square(len(_KINDS), FALSE_CURVE) / len(self.past))
-        return (kind, size) if least < min(map(self.misfit, rivals)) - clear else None
+        _, kind, size = min(found)
+        values = positions(self.curve, kind, size)
+        # If every move is a reversal, backlash cannot be told from a dead zone.
+        static = self.curve.nearest_curve(values)
+        if np.std((values - static)[self.past[:, 0]]) < _REMEMBERED * size:
+            return None
+        rival = min([*rivals, static], key=self.misfit)
+        return (kind, size) if self._beats(values, rival) else None
+
+    def _beats(self, values: Array, rival: Array) -> bool:
+        """By enough to matter, and in many rows: not by a few large errors."""
+        own, other = (self._errors(one) for one in (values, rival))
+        covariance = other.T @ other / len(other) + _RIDGE * np.eye(other.shape[1])
+        gains = np.sum((other - own) @ np.linalg.inv(covariance) * (other + own), axis=1)
+        is_clear = gains.sum() ** 2 > chi_square(1, FALSE_CURVE**0.5) * np.sum(gains**2)
+        return bool(is_clear and gains.mean() > MATERIAL)

@@ -14,9 +14,10 @@ from ...fitting.unlike_runs import FALSE_DIFFERENCE
 from ...lti.linalg import nonzero
 
 _BLOCKS, _MOST_RUNS = 24, 40  # that a stretch is made of; runs that can each be one
+_PIECE, _MOST_PIECES = 50, 100  # rows, at least, in which a passing change of gain can show
 _ROWS_PER_FEATURE = 4  # in a stretch, at the least
 _MATERIAL = 0.02  # of the errors' variance
-_AS_FAR = 0.7  # of the farthest run's change of gain, for another to be fitted with it
+_AS_FAR = 0.5  # of the farthest run's change of gain, for another to be fitted with it
 _RIDGE = 1e-9
 
 
@@ -66,16 +67,11 @@ class Errors:
         )
         return before, after - self.q * np.log1p(-(self.features + 1) / counts[:, 0, 0])
 
-    def _odd(self, chosen: Indices) -> Odd | None:
-        if len(chosen) < _ROWS_PER_FEATURE * self.features:
-            return None
+    def _odd(self, chosen: Indices) -> Odd:
         before, after = self._log_sizes((self.values[chosen].T @ self.values[chosen])[None])
-        unknowns, gain = self.q * self.features, float(before[0] - after[0])
-        by_chance = chi_square(unknowns, FALSE_DIFFERENCE / _BLOCKS**2) - unknowns
-        if gain < max(by_chance / len(chosen), _MATERIAL):
-            return None
         driven = self.driven[chosen] - self.driven[chosen].mean(axis=0)
-        return Odd(chosen, np.sum(driven * self.errors[chosen]) / nonzero(np.sum(driven**2)), gain)
+        gain = np.sum(driven * self.errors[chosen]) / nonzero(np.sum(driven**2))
+        return Odd(chosen, gain, float(before[0] - after[0]))
 
     def odd_stretches(self) -> list[Odd]:
         """Of the likeliest way to cut the sample, found by dynamic programming over its blocks."""
@@ -103,8 +99,8 @@ class Errors:
         for k in range(1, len(ends) - 1):
             if ends[k] not in starts or len(starts) > _MOST_RUNS:
                 ends[k] = self._sharpened(ends[k - 1], ends[k], ends[k + 1], starts)
-        found = (self._odd(np.arange(a, b)) for a, b in pairwise(ends))
-        return [one for one in found if one and len(one.chosen) < count]
+        # Even if only the errors' size differs, since these few features can miss a new delay.
+        return [self._odd(np.arange(a, b)) for a, b in pairwise(ends) if b - a < count]
 
     def _sharpened(self, start: int, cut: int, stop: int, starts: Indices) -> int:
         """The row near a cut at which the regression after it takes over from that before."""
@@ -120,11 +116,11 @@ class Errors:
         deviances -= chi_square(1, FALSE_DIFFERENCE) * np.isin(near, starts)
         return int(near[np.argmin(deviances)]) if len(near) else cut
 
-    def odd_runs(self) -> list[Odd]:
-        """Among many, those whose gain is clearly the highest, and the lowest."""
+    def odd_pieces(self) -> list[Odd]:
+        """Of many runs, or else of short blocks, those of clearly the highest and lowest gain."""
         first = np.flatnonzero(np.diff(self.runs, prepend=-1))
         if len(first) <= _MOST_RUNS:
-            return []
+            first = np.arange(0, len(self.runs), max(_PIECE, len(self.runs) // _MOST_PIECES))
         counts = np.diff(first, append=len(self.runs))
         products, sizes, squares = (
             np.add.reduceat(np.sum(a * b, axis=1), first)
@@ -134,5 +130,12 @@ class Errors:
         shown = -degrees * np.log(np.maximum(1 - gains * products / nonzero(squares), 1e-12))
         clear = gains * (shown > chi_square(1, FALSE_DIFFERENCE**0.5 / len(first)))
         groups = (sign * clear > _AS_FAR * np.max(sign * clear, initial=0) for sign in (1, -1))
-        found = (self._odd(np.flatnonzero(group.repeat(counts))) for group in groups)
-        return [one for one in found if one]
+        chosen = (np.flatnonzero(group.repeat(counts)) for group in groups)
+        found = (self._odd(one) for one in chosen if len(one) >= _ROWS_PER_FEATURE * self.features)
+        return [one for one in found if one.strength > self._by_chance(len(one.chosen))]
+
+    def _by_chance(self, rows: int) -> float:
+        unknowns = self.q * self.features
+        return max(
+            (chi_square(unknowns, FALSE_DIFFERENCE / _BLOCKS**2) - unknowns) / rows, _MATERIAL
+        )

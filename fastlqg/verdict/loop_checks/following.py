@@ -56,7 +56,7 @@ def _of_memory(loop: Loop, plant: LqgProblem, actuator: Actuator) -> str:
         return "is lost after a large move"
     if (ratio := cost / _simulated(plant, law, None, load)) > _CYCLING:
         return f"will cycle or stick, at {ratio:.2g} times the cost with a sound one"
-    unseen, asked = plant.unseen_cost, loop.problem.nominal.price(law, loop.built.plain)
+    unseen, asked = plant.unseen_cost, loop.problem.nominal.price(law, loop.built.lqg)
     least = _simulated(plant, plants.optimal_laws().chosen(0), actuator, load)
     if (ratio := (cost + unseen) / (least + unseen)) > (1 + COSTLY) * asked:
         return f"costs {ratio:.2g} times as much as one that is designed for the plant alone"

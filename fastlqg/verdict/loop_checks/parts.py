@@ -28,7 +28,8 @@ def closed_on_parts(loop: Loop, concern: Concern) -> Concern:
 def _harm(loop: Loop, part: Part) -> tuple[float, str]:
     """A size by which to rank it, and its words; 0 if there is none."""
     problem, law = loop.problem, loop.built.law
-    plants = problem.weighed(part.plants, part.wiring)
+    # Noise that no controller can touch would hide any difference.
+    plants = problem.weighed(part.plants, part.wiring)._replace(unseen_cost=0.0)
     own = plants.optimal_laws().chosen(np.s_[:1])
     costs, least = plants.cost(law), plants.cost(own)
     if math.isinf(costs[0]):
@@ -41,7 +42,7 @@ def _harm(loop: Loop, part: Part) -> tuple[float, str]:
         return 1e6 / (1 + margin), f"has a margin of only {margin:.2g} degrees, so it will ring"
     known = (least > 0) & np.isfinite(least)
     ratio = float(np.median(costs[known] / least[known])) if known[0] else 1.0
-    asked = problem.nominal.price(law, loop.built.plain)
+    asked = problem.nominal._replace(unseen_cost=0.0).price(law, loop.built.lqg)
     if part.share * (ratio / asked - 1) > COSTLY:
         return min(ratio, 1e3), f"costs {ratio:.2g} times the least possible"
     return 0.0, ""

@@ -39,7 +39,7 @@ class Judgement(NamedTuple):
 
 
 def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
-    """What a margin and integral action add to the cost was asked for, so it does not count.
+    """What a margin, integral action or another objective costs was asked for, and does not count.
 
     Sensor noise on a weighed channel adds to every cost, and can hide any difference. So for a
     noisy state, only what can be predicted a step ahead is counted.
@@ -62,11 +62,11 @@ def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
     if problem.estimate.steady is not problem.estimate:  # the rich fit's log has no disturbance
         calm = problem.weighed(StateSpace.stack([problem.estimate.steady.system]))
         excess = min(excess, excess_of(calm.optimal_laws()))
-    if built.law is not built.regulator:
+    if built.law is not (free := built.regulator if built.plain is built.lqg else built.lqg):
         nominal = loop.problem.nominal
         nominal = nominal._replace(unseen_cost=0.0) if noisy_state else nominal
-        asked = nominal.price(built.law, built.regulator)
-        excess = min((1 + excess) / asked - 1, excess_of(built.regulator))
+        asked = nominal.price(built.law, free)
+        excess = min((1 + excess) / asked - 1, excess_of(free))
     if not excess > COSTLY:
         return Judgement(share, excess, 0.0)
     # The best controller for the true plant would show about as much as these do.
@@ -78,7 +78,10 @@ def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
     """At most one: the worst."""
     structure = loop.problem.fit.structure
     others = () if structure.learned and structure.order is None else (LEARN_THE_STATE,)
-    gentler, safer = _gentler_weights(loop), () if loop.specification.robust else (BE_ROBUST,)
+    gentler, safer = (
+        _gentler_weights(loop),
+        (BE_ROBUST,) if loop.specification.law in ("lqg", "fleet") else (),
+    )
     if not loop.is_stable:
         return [Concern("unstable", UNSTABLE_ON_FIT, _RECORD_MORE, (Change({"method": "direct"}),))]
     if not judgement.is_stable:

@@ -1,0 +1,180 @@
+"""The state feedback with the least guaranteed cost over every plant that fits the data.
+
+Those plants are [A B] = fit + E D F with |D| <= 1, where F'F = (ZZ')^-1 for the regressors Z. For
+any t > 0, the game against E w / sqrt(t), with t F'F added to the weights, gives a P such that
+tr(P Qw) bounds the cost on them all. The best t gives the optimum of the usual matrix inequality.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.progress import tick
+from .._support.types import Array
+from ..controllers.law import ControlLaw
+from ..controllers.report import Certificate
+from ..direct.predictors import FITTED
+from ..errors import DataError
+from ..lti.game import against, saddle
+from ..lti.linalg import beside, nonzero, solve_upper, times
+from ..lti.lyapunov import stein
+from ..lti.stacks import chosen
+from ..lti.system import StateSpace, optimal_feedback
+from ..lti.weights import Weights
+from .family import Family, Regulator
+from .hinf import Attenuation, noise_roots
+from .problem import DesignProblem, LqgProblem
+
+_NOISE_RISK = 0.2  # of the whole risk, that Qw is past its bound; the rest is that of A and B
+_TRACY_WIDOM = 46.446, 0.186054, 9.84801  # shape, scale and shift of a gamma law that is near it
+_MOST_TRIALS, _WIDER, _WIDEST = 60, 8.0, 1e9  # of t; a step past what is known; over the first
+_SETTLED = 1e-8  # of the bound, that a further step would gain
+
+
+class Plausible(NamedTuple):
+    """The plants that fit, of one data set or of a stack."""
+
+    gram: Array  # ZZ', of [x; u]
+    spread: Array  # F'F
+    reach: Array  # EE'
+    noise: Array  # no less than Qw
+
+
+@functools.cache
+def largest_root(n: int, regressors: int, degrees: float, risk: float) -> float:
+    """The value that Roy's largest root passes with this chance, by Johnstone's approximation."""
+    from scipy.special import fdtri, gammainccinv  # slow to import
+
+    if n == 1:
+        return float(fdtri(regressors, degrees, 1 - risk)) * regressors / degrees
+    total, (shape, scale, shift) = degrees + regressors - 1, _TRACY_WIDOM
+    narrow, wide = (2 * math.asin(math.sqrt((size - 0.5) / total)) for size in (n, regressors))
+    cubed = 16 / total**2 / (math.sin(wide + narrow) ** 2 * math.sin(wide) * math.sin(narrow))
+    deviate = scale * float(gammainccinv(shape, risk)) - shift
+    return math.tan((wide + narrow) / 2) ** 2 * math.exp(cubed ** (1 / 3) * deviate)
+
+
+def plausible_plants(problem: DesignProblem) -> Plausible:
+    from scipy.special import chdtri  # slow to import
+
+    wanted, n, pooled = problem.specification, problem.plant.n, problem.estimate.evidence.pooled(1)
+    factor = pooled.triangular(pooled.columns.u, pooled.columns.x[0])
+    k, state_first = factor.shape[-1], np.arange(-n, len(problem.weights.R))
+    factor, inverse = factor[..., state_first], solve_upper(factor, np.eye(k))[..., state_first, :]
+    degrees = pooled.samples - k - 1
+    residuals = degrees * problem.plant.covariance[..., :n, :n]
+    if wanted.noise_bound is not None:
+        reach, noise = wanted.noise_bound - residuals, wanted.noise_bound / pooled.samples
+        if np.linalg.eigvalsh(reach / np.sqrt(np.outer(*[residuals.diagonal()] * 2)))[0] < -1e-9:
+            raise DataError(
+                "No plant fits the data within noise_bound, which is on the sum of w w' over all "
+                f"{pooled.samples:,.0f} transitions. The least that any plant leaves has the "
+                f"largest eigenvalue {np.linalg.eigvalsh(residuals)[-1]:.4g}."
+            )
+    elif degrees <= n:
+        raise DataError(f"A certificate needs over {n + k + 1} transitions.")
+    else:
+        risk = 1 - (wanted.certify or 0.0)
+        reach = largest_root(n, k, degrees, (1 - _NOISE_RISK) * risk) * residuals
+        noise = residuals / chdtri(degrees, 1 - _NOISE_RISK * risk)
+    return Plausible(times(factor.mT, factor), times(inverse, inverse.mT), reach, noise)
+
+
+@np.errstate(all="ignore")
+def least_bounds(plant: StateSpace, weights: Weights, fits: Plausible) -> tuple[Array, Array]:
+    """K and its bound, each as a stack; NaN where there is none.
+
+    The bound's slope in t is the mean of |F [x; u]|^2 - |w|^2 / t under the worst w. The root of
+    their ratio is nearly linear in t, so secants find it in a few steps.
+    """
+    n, careful, E = plant.n, plant.A.ndim == 2, noise_roots(fits.reach)
+    t = _first_multiplier(plant, weights, fits, E)
+    K, bounds = np.full((len(t), *plant.B.mT.shape[-2:]), np.nan), np.full(len(t), np.inf)
+    low, high, widest, known = 0 * t, np.inf + t, _WIDEST * t, np.zeros((2, len(t)))
+    left = np.flatnonzero(np.isfinite(t))
+    for _ in range(_MOST_TRIALS):
+        if not len(left):
+            break
+        tick()
+        at, own = t[left], plant.chosen(left)
+        spread, noise = chosen(fits.spread, left), chosen(fits.noise, left)
+        entering = chosen(E, left) / np.sqrt(at[:, None, None])
+        dearer = Weights.of(weights.joint() + at[:, None, None] * spread, n)
+        found = saddle(own.A, own.B, entering, against(dearer, n), careful)
+        gains = np.concatenate([found.K, found.worst], axis=1)
+        X = stein(own.A - times(beside(own.B, entering), gains), noise)
+        bound, allowed = _inner(found.P, noise), _inner(X, Weights.of(spread, n).under(found.K))
+        ratio = np.sqrt(
+            allowed * at / np.maximum(_inner(times(found.worst, X), found.worst), 1e-300)
+        )
+        better = left[is_better := bound < bounds[left]]
+        K[better], bounds[better] = found.K[is_better], bound[is_better]
+        is_past = ratio > 1
+        high[left[is_past]], low[left[~is_past]] = at[is_past], at[~is_past]
+        (before, its_ratio), lo, hi = known[:, left], low[left], high[left]
+        secant = at + (1 - ratio) * (at - before) / (ratio - its_ratio)
+        middle = np.where(
+            lo == 0, hi / _WIDER, np.where(hi < np.inf, np.sqrt(lo * hi), _WIDER * lo)
+        )
+        t[left] = np.where((lo < secant) & (secant < hi), secant, middle)
+        known[:, left] = np.where(np.isnan(ratio), known[:, left], [at, ratio])
+        gain = allowed * np.abs((1 - ratio**-2.0) * (t[left] - at))
+        left = left[~(gain < _SETTLED * bound) & (t[left] < widest[left]) & (hi > lo * (1 + 1e-9))]
+    return K, np.where(bounds < np.inf, bounds, np.nan)
+
+
+def _first_multiplier(plant: StateSpace, weights: Weights, fits: Plausible, E: Array) -> Array:
+    """The best one, if the plants were all near the fit."""
+    K, P = optimal_feedback(plant, weights, FITTED)
+    loop = plant.A - times(plant.B, K)
+    X, harm = stein(loop, fits.noise), times(E.mT, P, loop)
+    allowed = _inner(X, Weights.of(fits.spread, plant.n).under(K))
+    first = np.sqrt(_inner(times(harm, X), harm) / allowed) + _inner(P, fits.reach)
+    return np.atleast_1d(np.where(np.isnan(first), np.nan, nonzero(first)))
+
+
+def _inner(left: Array, right: Array) -> Array:
+    return np.einsum("...ij,...ij->...", left, right)
+
+
+def certified_law(problem: DesignProblem) -> Regulator:
+    plant, wanted, fits = problem.plant, problem.specification, plausible_plants(problem)
+    K, bounds = least_bounds(plant, problem.weights, fits)
+    law = ControlLaw.of(K, plant, FITTED, measures_state=True)
+    if plant.A.ndim > 2:
+        return Regulator.of(Family(problem, law))
+    if np.isnan(bounds[0]):
+        raise DataError(_no_certificate(problem, fits))
+    lqg = law._replace(K=optimal_feedback(plant, problem.weights, FITTED)[0])
+    certificate = Certificate(float(bounds[0]), wanted.certify, fits.gram, fits.reach, fits.noise)
+
+    def gains_for(plants: StateSpace) -> Array:
+        return least_bounds(plants, problem.weights, fits)[0]
+
+    family = Family(problem, law.chosen(0))
+    return Regulator.of(family, lqg, gains_for, {"certificate": certificate})
+
+
+def _no_certificate(problem: DesignProblem, fits: Plausible) -> str:
+    """There is one if the least norm from w to F [x; u] is under 1. It falls as 1 / sqrt(data)."""
+    n = problem.plant.n
+    own = problem.plant._replace(covariance=np.tile(fits.reach, (2, 2)))
+    shrinking = LqgProblem(own, Weights.of(fits.spread, n), 0.0, True)
+    K = optimal_feedback(own, shrinking.weights, FITTED)[0]
+    short = float(
+        Attenuation(shrinking, ControlLaw.of(K, own, FITTED, measures_state=True)).least[0]
+    )
+    opening = (
+        "There is no certificate: no gain is sure to stabilise every plant that fits the data."
+    )
+    if problem.specification.noise_bound is not None:
+        return (
+            f"{opening} It would take signals about {short:.2g} times as large, or a tighter "
+            "noise_bound. More data helps only if that bound grows more slowly than the data."
+        )
+    count = problem.fit.evidence.transitions
+    wanted = math.ceil(float(f"{count * short**2:.2g}")) if short < 1e9 else math.inf
+    wanted = max(wanted, count + 1)
+    return f"{opening} It would take about {wanted:,} transitions like these {count:,}."
