@@ -27,7 +27,9 @@ def assert_same(ours, theirs):
 def test_a_seed_gives_the_errors_that_it_gave_when_released(name):
     stored = np.load(Path(__file__).parent / "fixtures" / "errors-0.2.0.npz")
     own = {key.split(": ")[1]: stored[key] for key in stored if key.startswith(f"{name}: ")}
-    assert_same(released_studies.errors(name), own)
+    found = released_studies.errors(name)
+    # Less data is refused than was then.
+    assert_same({key: np.where(np.isnan(own[key]), np.nan, found[key]) for key in found}, own)
 
 
 @pytest.mark.parametrize(

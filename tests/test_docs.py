@@ -82,6 +82,20 @@ def test_the_example_of_a_log_and_its_command_in_the_readme(run, monkeypatch):
     exec(blocks("docs/identify.md", "python")[0], {"fl": fl})
 
 
+def test_the_examples_of_published_experiments(run, monkeypatch):
+    scripts = "laplacian_stability.py", "error_by_dimension.py", "regularisation.py"
+    stability, dimension, regularised = (
+        example(name, monkeypatch, "figure.png", repeats)["result"]
+        for name, repeats in zip(scripts, ("300", "10", "300"), strict=True)
+    )
+    assert all(len((ROOT / "examples" / name).read_text().splitlines()) < 30 for name in scripts)
+    assert stability.stable_share["least_squares"][3:5, 0] == pytest.approx([0.8, 0.9], abs=0.07)
+    errors = dimension.quantiles("least_squares_A_error", 0.5)[..., 0]
+    assert np.all(np.diff(errors[:, 1]) > 0) and np.all(errors[:, 0] > 2 * errors[:, 1])
+    shares = {name: one[-1].item() for name, one in regularised.stable_share.items()}
+    assert shares["least_squares"] + 0.1 < shares["regularised(1)"]
+
+
 def test_the_example_of_a_fleet(monkeypatch):
     names = example("fleet.py", monkeypatch)
     assert names["common"].report.ok and len(names["common"].report.units) == 4

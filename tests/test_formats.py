@@ -17,6 +17,7 @@ LOADERS = {
     "summary-v1.npz": fl.load_summary,
     "study-v1.npz": fl.load_study,
     "study-v2.npz": fl.load_study,
+    "study-v3.npz": fl.load_study,
     "controller-v1.npz": fl.load_controller,
     "controller-v1.json": fl.load_controller,
     "controller-v1.mat": fl.load_controller,
@@ -92,6 +93,25 @@ def test_study_and_its_checkpoint_version_2(example, tmp_path, monkeypatch):
     monkeypatch.setattr(sweep, "_run_repeats", pytest.fail)
     path = shutil.copy(FIXTURES / "checkpoint-study-v2.npz", tmp_path)
     assert str(fl.study(example, 5, 1, 200, 4, 3, **given, checkpoint=path)) == str(stored)
+
+
+def swept(**more):
+    def plant(noise):
+        return fl.Plant([[0.9, 0.2], [0, 0.7]], [0, 1], [1, 0], noise, 1)
+
+    given = {"vary": {"noise": [0.5, 2]}, "S": [0.1, 0], "methods": ["identify", "least_squares"]}
+    return fl.study(plant, 5, 1, [1, 200], 4, 3, **given, **more)
+
+
+def test_study_and_its_checkpoint_version_3(tmp_path, monkeypatch):
+    stored, fresh = fl.load_study(FIXTURES / "study-v3.npz"), swept()
+    assert stored.vary == {"noise": [0.5, 2]} and stored.failures[-1].point == {"noise": 2}
+    assert_allclose(stored.errors["identify_gain"], fresh.errors["identify_gain"], rtol=1e-8)
+    assert_allclose(stored.limits["output"], fresh.limits["output"])
+    monkeypatch.setattr(sweep, "_run_repeats", pytest.fail)
+    monkeypatch.setattr(sweep, "_run_batch", pytest.fail)
+    path = shutil.copy(FIXTURES / "checkpoint-study-v3.npz", tmp_path)
+    assert str(swept(checkpoint=path)) == str(stored)
 
 
 def test_checkpoints_version_1(example, tmp_path, monkeypatch):

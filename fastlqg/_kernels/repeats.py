@@ -24,6 +24,7 @@ class Repeats(NamedTuple):
     seeds: np.ndarray
     share: int
     edges: Indices  # of the pieces into which the trajectories are cut
+    weights: Array  # of the program, a row for each repeat; no rows if all share the program's
 
 
 class Wanted(NamedTuple):
@@ -43,19 +44,40 @@ class Room(NamedTuple):
     products: Array
     keys: np.ndarray  # (parts, 20, REPEAT_LANES)
     starts: Indices  # of the windows in a tile
+    weights: Array  # a vector for each of the program's terms
 
 
 @inlined
-def _set_keys(repeats: Repeats, first: int, keys: np.ndarray) -> None:
-    """Give each lane those of its repeat. Lanes past the last one repeat it."""
+def _set_lanes(repeats: Repeats, first: int, keys: np.ndarray, weights: Array) -> None:
+    """Give each lane the keys and weights of its repeat. Lanes past the last one repeat it."""
     for lane in range(REPEAT_LANES):
-        keys[0, lane] = repeats.seeds[min(first + lane // repeats.share, len(repeats.seeds) - 1)]
+        repeat = min(first + lane // repeats.share, len(repeats.seeds) - 1)
+        keys[0, lane] = repeats.seeds[repeat]
+        for term in range(repeats.weights.shape[1]):
+            put(weights, term * REPEAT_LANES + lane, repeats.weights[repeat, term])
     set_lane_keys(load(keys, 0, REPEAT_LANES), keys)
 
 
 @kernel
+def _run_own_stage(program: Program, stage: int, slots: Array, frame: int, weights: Array) -> None:
+    """As `run_stage`, where each lane has a plant of its own."""
+    for row in range(program.stages[stage], program.stages[stage + 1]):
+        total = splat(0.0, REPEAT_LANES)
+        for term in range(get(program.bounds, row), get(program.bounds, row + 1)):
+            source = load(slots, frame + get(program.sources, term), REPEAT_LANES)
+            total = fma(source, load(weights, term * REPEAT_LANES, REPEAT_LANES), total)
+        store(slots, frame + get(program.targets, row), total)
+
+
+@kernel
 def _advance(
-    program: Program, repeats: Repeats, keys: np.ndarray, numbers: Any, t0: int, slots: Array
+    program: Program,
+    repeats: Repeats,
+    keys: np.ndarray,
+    numbers: Any,
+    t0: int,
+    slots: Array,
+    weights: Array,
 ) -> None:
     """Run a chunk of steps from the first frame of `slots` on."""
     zero = splat(0.0, REPEAT_LANES)
@@ -66,6 +88,11 @@ def _advance(
     if shaped:
         places, mates = program.shaped_slots[:shaped], program.mate_slots[:shaped]
         reshape_normals(slots, places, mates, REPEAT_LANES, program.shape, program.degrees)
+    if len(repeats.weights):
+        for t in range(-1 if t0 == 0 else 0, steps):
+            stage = stage_at(program, t0 + t) if t >= 0 else 0
+            _run_own_stage(program, stage, slots, max(t, 0) * program.frame, weights)
+        return
     if t0 == 0:
         run_stage(program, 0, slots, 0, zero)
     for t in range(steps):
@@ -168,7 +195,7 @@ def windows_part(
     for job in range(jobs * part // len(room.slots), jobs * (part + 1) // len(room.slots)):
         first, piece = job // pieces * each, job % pieces
         stop = repeats.edges[piece + 1]
-        _set_keys(repeats, first, keys)
+        _set_lanes(repeats, first, keys, room.weights[part])
         clear(sums)
         filled = rows = 0
         for run in range(repeats.edges[piece], stop, share):
@@ -182,7 +209,7 @@ def windows_part(
                         store(slots, k, load(slots, (filled - kept) * frame + k, WIDTH))
                     filled = kept
                 own = slots[filled * frame :]
-                _advance(program, repeats, keys, numbers, t0, own)
+                _advance(program, repeats, keys, numbers, t0, own, room.weights[part])
                 for k in range(count * frame // REPEAT_LANES if run + share > stop else 0):
                     values = load(own, k * REPEAT_LANES, REPEAT_LANES)  # silence the spare lanes
                     store(
@@ -220,12 +247,13 @@ def wide_part(
     for job in range(jobs * part // len(room.slots), jobs * (part + 1) // len(room.slots)):
         repeat, piece = job // pieces, job % pieces
         stop = repeats.edges[piece + 1]
-        _set_keys(repeats, repeat, keys)
+        _set_lanes(repeats, repeat, keys, room.weights[part])
         clear(sums[piece, repeat])
         for run in range(repeats.edges[piece], stop, TILE):
             rows = min(TILE, stop - run)
             for row in range(0, rows, REPEAT_LANES):
-                _advance(program, repeats, keys, lane_numbers(REPEAT_LANES) + (run + row), 0, slots)
+                numbers = lane_numbers(REPEAT_LANES) + (run + row)
+                _advance(program, repeats, keys, numbers, 0, slots, room.weights[part])
                 for j in range(0, width, 4):
                     b, c, d = min(j + 1, width - 1), min(j + 2, width - 1), min(j + 3, width - 1)
                     places = columns[j], columns[b], columns[c], columns[d]

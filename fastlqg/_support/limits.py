@@ -23,6 +23,9 @@ MAX_UNKNOWNS = 2400
 MAX_UNITS = 2000
 """Of a fleet, each of which keeps its fit and its draws in memory."""
 
+MAX_POINTS = 10_000
+"""Of a sweep, each of which has a plant to set up and to store."""
+
 SLICE_WORK = 4 * 10**9
 """Multiply-adds of dense algebra for one thread, between chances to see Ctrl-C or to save."""
 

@@ -111,11 +111,12 @@ def add_plant(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen_experiment(
-    arguments: argparse.Namespace, plant: Plant, Q: Any, R: Any
+    arguments: argparse.Namespace, plant: Plant | None, Q: Any, R: Any
 ) -> Experiment | None:
     keys = (field.name for field in dataclasses.fields(Experiment) if field.name != "Sigma_u")
     given = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
     if (feedback := given.get("feedback")) == "optimal":
+        assert plant is not None
         design = lqr_gain if given.get("record") == "states" else optimal_design
         on_y = given.get("record") == "outputs" and np.shape(Q)[:1] != (plant.n,)
         on_x = plant.C.T @ checks.semidefinite("Q", Q, plant.p) @ plant.C if on_y else Q

@@ -1,16 +1,21 @@
 """Measure how errors fall with the number and length of trajectories."""
 
 import argparse
+import contextlib
 import importlib
+import inspect
 import os
 import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._support.figures import check_figure_path
 from ..errors import InputError
 from ..model.draws import PRECISIONS
-from ..studies.methods import BUILT_IN
+from ..model.experiment import Experiment
+from ..model.plant import Plant, plant_fields
+from ..studies.methods import BUILT_IN_NAMES
 from ..studies.reduction import SAMPLERS
 from ..studies.study import study
 from . import options
@@ -18,6 +23,12 @@ from .options import MATRIX_HELP, count, counts, flatten, matrix, names
 from .outputs import check_outputs
 
 EXAMPLE = "fastlqg study --N 1e3:1e12 --T 50 --sampler wishart --csv errors.csv --plot errors.png"
+
+_OF_PLANT, _OF_EXPERIMENT = (
+    ("Qw", "Rv", "Sigma0"),
+    ("Sigma_u", "state_noise", "hold", "noise", "degrees"),
+)
+_VARIED = (*_OF_PLANT, "Q", "R", *_OF_EXPERIMENT)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,10 +55,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=names,
         nargs="+",
         default=[],
-        help=f"any of {', '.join(BUILT_IN)}; or your own, as [name=]module:function",
+        help=f"any of {', '.join(BUILT_IN_NAMES)} or regularised(WEIGHT); or your own, "
+        "as [name=]module:function",
     )
+    add(
+        "--metrics",
+        type=names,
+        nargs="+",
+        default=[],
+        help="functions of a method's answer and the plant, as [name=]module:function",
+    )
+    add(
+        "--vary",
+        type=_axis,
+        nargs="+",
+        action="extend",
+        metavar="NAME=VALUES",
+        help=f"as Qw=0.1,1: any of {', '.join(_VARIED)}, or a parameter of --plant module:function",
+    )
+    add("--against", metavar="NAME", help="the plots' axis: N, T or a name that is varied")
     add("--Q", type=matrix, help=f"state weight: {MATRIX_HELP} (default: the plant's)")
     add("--R", type=matrix, help="input weight")
+    add("--S", type=matrix, help="cross weight, n x m")
     add("--closed-loop-runs", type=count, default=1000, metavar="M", help="(default: 1000)")
     options.add_plant(parser)
     options.add_long_work(parser)
@@ -69,24 +98,34 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(outputs, [arguments.plant])
     for path in filter(None, (arguments.plot, arguments.compare)):
         check_figure_path(path)
-    methods = _methods(flatten(arguments.methods))
+    methods = _named("--methods", flatten(arguments.methods))
+    metrics = _named("--metrics", flatten(arguments.metrics)) or None
     if arguments.compare and not methods:
         raise InputError("--compare needs --methods.")
     keys = ("repeats", "seed", "sampler", "precision", "Sigma_u", "closed_loop_runs", "checkpoint")
-    problem = options.chosen_plant(arguments)
-    experiment = options.chosen_experiment(arguments, *problem)
-    if arguments.bounds and experiment:
+    vary, given = dict(arguments.vary or ()), {key: getattr(arguments, key) for key in keys}
+    plant, Q, R, experiment = _problem(arguments, vary)
+    if arguments.bounds and (experiment or vary):
         raise InputError("--bounds: the paper's bounds hold only for its own experiment.")
+    if arguments.against not in (None, "N", "T", *vary):
+        raise InputError(
+            f"--against must be N, T or a name in --vary; found {arguments.against!r}."
+        )
     with options.dask_client(arguments.scheduler) as client:
         result = study(
-            *problem,
+            plant,
+            Q,
+            R,
             flatten(arguments.N),
             flatten(arguments.T),
             client=client,
             errors=arguments.errors and flatten(arguments.errors),
             methods=methods,
             experiment=experiment,
-            **{key: getattr(arguments, key) for key in keys},
+            metrics=metrics,
+            vary=vary,
+            S=arguments.S,
+            **given,
         )
     print(result)  # first, in case the disk has filled up meanwhile
     if arguments.out:
@@ -94,24 +133,78 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.csv:
         result.to_csv(arguments.csv)
     if arguments.plot:
-        result.plot(arguments.plot, bounds=arguments.bounds)
+        result.plot(arguments.plot, bounds=arguments.bounds, against=arguments.against)
     if arguments.compare:
-        result.plot_methods(arguments.compare)
+        result.plot_methods(arguments.compare, against=arguments.against)
 
 
-def _methods(words: list[str]) -> Any:
+def _axis(text: str) -> tuple[str, list[Any]]:
+    def value(word: str) -> Any:
+        for parse in (int, float):
+            with contextlib.suppress(ValueError):
+                return parse(word)
+        return word
+
+    name, _, values = text.partition("=")
+    if not values:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUES, such as Qw=0.1,1")
+    return name.strip().replace("-", "_"), list(map(value, names(values)))
+
+
+def _problem(
+    arguments: argparse.Namespace, vary: dict[str, list[Any]]
+) -> tuple[Any, Any, Any, Any]:
+    """The plant, Q, R and the experiment. Each that is varied is a function."""
+    plant: Any
+    if ":" in arguments.plant and not os.path.isfile(arguments.plant):
+        plant, fixed = _function("--plant", arguments.plant), None
+        Q, R = (1.0 if one is None else one for one in (arguments.Q, arguments.R))
+        if arguments.feedback == "optimal" or any(
+            getattr(arguments, k) is not None for k in _OF_PLANT
+        ):
+            raise InputError(
+                "With --plant module:function, the function sets the noises, and "
+                "--feedback cannot be 'optimal'."
+            )
+        vary = {k: v for k, v in vary.items() if k not in inspect.signature(plant).parameters}
+    else:
+        plant, Q, R = fixed, *_ = options.chosen_plant(arguments)
+        if unknown := [name for name in vary if name not in _VARIED]:
+            raise InputError(
+                f"--vary takes {', '.join(_VARIED)} for this plant; found {unknown[0]!r}."
+            )
+        plant = _varied(Plant, plant_fields(fixed), _OF_PLANT, vary) or fixed
+    experiment: Any = options.chosen_experiment(arguments, fixed, Q, R)
+    experiment = (
+        _varied(Experiment, vars(experiment or Experiment()), _OF_EXPERIMENT, vary) or experiment
+    )
+    return (
+        plant,
+        (lambda Q: Q) if "Q" in vary else Q,
+        (lambda R: R) if "R" in vary else R,
+        experiment,
+    )
+
+
+def _varied(make: Callable[..., Any], fields: dict[str, Any], own: Sequence[str], vary: Any) -> Any:
+    if not (varied := [name for name in own if name in vary]):
+        return None
+    return lambda **point: make(**fields | {name: point[name] for name in varied})
+
+
+def _named(flag: str, words: list[str]) -> Any:
     if not any(":" in word or "=" in word for word in words):
         return words
-    methods = {}
+    found = {}
     for word in words:
         name, _, target = word.rpartition("=")
-        if (name := name or target.rpartition(":")[2]) in methods:
-            raise InputError(f"--methods has two named {name!r}. Write name=module:function.")
-        methods[name] = _function(target) if ":" in target else target
-    return methods
+        if (name := name or target.rpartition(":")[2]) in found:
+            raise InputError(f"{flag} has two named {name!r}. Write name=module:function.")
+        found[name] = _function(flag, target) if ":" in target else target
+    return found
 
 
-def _function(target: str) -> Any:
+def _function(flag: str, target: str) -> Any:
     """From a module that is installed, in this folder, or given as a file."""
     where, _, name = target.rpartition(":")
     file = Path(where) if where.endswith(".py") else None
@@ -121,5 +214,5 @@ def _function(target: str) -> Any:
         if not callable(function := getattr(module, name)):
             raise TypeError(f"{name!r} is not a function")
     except Exception as error:
-        raise InputError(f"--methods {target}: {type(error).__name__}: {error}") from None
+        raise InputError(f"{flag} {target}: {type(error).__name__}: {error}") from None
     return function

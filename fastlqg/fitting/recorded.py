@@ -302,7 +302,7 @@ def affordable_replicas(evidence: Evidence, lags: int) -> int:
 
 def _checked_pool(evidence: Evidence, lags: int) -> Pooled:
     pooled = evidence.pooled(lags + 1)
-    check_sample_count(pooled, lags)
+    check_sample_count(pooled, lags, evidence.simulated)
     check_excitation(pooled, lags)
     return pooled
 

@@ -24,7 +24,7 @@ class StackedEvidence(Evidence):
         self.N, self.T, self.names, self.effective_N = N, T, names, float(N)
         self.m, self.n, self.p = map(len, names)
         self.samples, self.transitions = None, N * T
-        self._grams, self._pooled = functools.cache(grams), {}
+        self.grams, self._pooled = functools.cache(grams), {}
 
     def count(self, steps: int) -> int:
         return self.N * max(self.T + 1 - steps, 0)
@@ -32,14 +32,14 @@ class StackedEvidence(Evidence):
     def without_outputs(self) -> "StackedEvidence":
         def grams(steps: int) -> Array:
             width = 1 + Columns.of(steps, self.m, self.n, 0).ends[2]
-            return self._grams(steps)[:, :width, :width]
+            return self.grams(steps)[:, :width, :width]
 
         return StackedEvidence(self.N, self.T, self.names._replace(y=()), grams)
 
     def pooled(self, steps: int, most: int | None = None) -> Pooled:
         """NaN for a data set whose Gram matrix has lost digits."""
         if (steps, None) not in self._pooled:
-            R = safe_cholesky(self._grams(steps))
+            R = safe_cholesky(self.grams(steps))
             assert R is not None
             mean, columns = R[:, 0, 1:] / R[:, 0, :1], Columns.of(steps, self.m, self.n, self.p)
             samples = float(self.count(steps))
@@ -54,7 +54,7 @@ def stacked_structure(evidence: StackedEvidence, options: FitOptions) -> Structu
     except DataError:
         return None
     sizes, lags = (evidence.m, evidence.n, evidence.p), structure.lags
-    if structure.learned or evidence.count(lags + 1) < fewest_samples(*sizes, lags):
+    if structure.learned or evidence.count(lags + 1) < fewest_samples(*sizes, lags, simulated=True):
         return None
     has_rank = evidence.count(structure.steps) > Columns.of(structure.steps, *sizes).ends[2]
     return structure if has_rank else None

@@ -18,13 +18,13 @@ from ..controllers.report import Certificate
 from ..direct.predictors import FITTED
 from ..errors import DataError
 from ..lti.game import against, saddle
-from ..lti.linalg import beside, nonzero, solve_upper, times
+from ..lti.linalg import beside, nonzero, solve_upper, square_root, times
 from ..lti.lyapunov import stein
 from ..lti.stacks import chosen
 from ..lti.system import StateSpace, optimal_feedback
 from ..lti.weights import Weights
 from .family import Family, Regulator
-from .hinf import Attenuation, noise_roots
+from .hinf import Attenuation
 from .problem import DesignProblem, LqgProblem
 
 _NOISE_RISK = 0.2  # of the whole risk, that Qw is past its bound; the rest is that of A and B
@@ -89,7 +89,7 @@ def least_bounds(plant: StateSpace, weights: Weights, fits: Plausible) -> tuple[
     The bound's slope in t is the mean of |F [x; u]|^2 - |w|^2 / t under the worst w. The root of
     their ratio is nearly linear in t, so secants find it in a few steps.
     """
-    n, careful, E = plant.n, plant.A.ndim == 2, noise_roots(fits.reach)
+    n, careful, E = plant.n, plant.A.ndim == 2, square_root(fits.reach)
     t = _first_multiplier(plant, weights, fits, E)
     K, bounds = np.full((len(t), *plant.B.mT.shape[-2:]), np.nan), np.full(len(t), np.inf)
     low, high, widest, known = 0 * t, np.inf + t, _WIDEST * t, np.zeros((2, len(t)))

@@ -16,7 +16,7 @@ from ..direct.predictors import FITTED
 from ..errors import DataError
 from ..lti.feedback import ClosedLoop
 from ..lti.game import against, least_level, saddle
-from ..lti.linalg import above, beside, safe_cholesky, solve_upper, square_root, times
+from ..lti.linalg import above, beside, solve_upper, square_root, times
 from ..lti.norms import peak_gain, performance
 from ..lti.stacks import chosen
 from ..lti.system import StateSpace
@@ -40,7 +40,7 @@ class Attenuation:
     def __init__(self, problem: LqgProblem, lqg: ControlLaw) -> None:
         self.problem, self.lqg, plant = problem, lqg, problem.plant
         self.is_single, rows = plant.A.ndim == 2, plant.n if problem.measures_state else None
-        self.E = noise_roots(plant.covariance[..., :rows, :rows])
+        self.E = square_root(plant.covariance[..., :rows, :rows])
         cost = np.atleast_1d(problem._replace(unseen_cost=0.0).cost(lqg))
         # No controller has a lower H2 norm, and each channel of noise adds at most gamma^2 to it.
         self.least = least_level(self._is_reached, np.sqrt(np.maximum(cost, 0) / self.E.shape[-1]))
@@ -89,7 +89,7 @@ class Attenuation:
             worst = times(E[:, :n].mT, P, plant.coefficients[..., :n, :])
             pushed = StateSpace(plant.coefficients + times(E, worst), times(E, E.mT), n)
             effort = weights.R + times(plant.B.mT, P, plant.B) + times(worst.mT, worst)[:, n:, n:]
-            wanted = times(noise_roots(effort).mT, K)
+            wanted = times(square_root(effort).mT, K)
             noise = Weights.of(pushed.covariance, n)
             dual = against(noise, len(K[0]))
             gain, _, errors, _ = saddle(pushed.A.mT, pushed.C.mT, wanted.mT, dual, self.is_single)
@@ -98,17 +98,6 @@ class Attenuation:
             )
         of_state, of_output = np.split(pushed.coefficients, [n], axis=-2)
         return ControlLaw(K, gain.mT, of_state, of_output, innovations)
-
-
-def noise_roots(covariances: Array) -> Array:
-    if covariances.ndim == 2:
-        return square_root(covariances)
-    factors = safe_cholesky(covariances)
-    assert factors is not None
-    singular = np.isnan(factors[:, 0, 0]) & np.isfinite(covariances).all(axis=(1, 2))
-    if singular.any():
-        factors[singular] = square_root(covariances[singular]).mT
-    return factors.mT
 
 
 def hinf_law(problem: DesignProblem) -> Regulator:

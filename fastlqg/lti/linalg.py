@@ -176,7 +176,7 @@ def remove_span(rows: Array, basis: Array) -> Array:
 def square_root(covariance: Array) -> Array:
     """Lower triangular G with G G' = covariance, which may be singular."""
     if is_stack(covariance):
-        return one_by_one(square_root, covariance)
+        return _square_roots(covariance)
     root, failed = lapack.dpotrf(covariance, lower=True)
     if not failed:
         return root
@@ -186,6 +186,16 @@ def square_root(covariance: Array) -> Array:
     root = np.zeros_like(covariance)
     root[pivots - 1, :rank] = np.tril(pivoted)[:, :rank]
     return triangular(root.T).T * scale[:, None]
+
+
+def _square_roots(covariances: Array) -> Array:
+    factors = safe_cholesky(covariances)
+    assert factors is not None
+    factors[~covariances.any(axis=(-2, -1))] = 0.0
+    singular = np.isnan(factors[..., 0, 0]) & np.isfinite(covariances).all(axis=(-2, -1))
+    if singular.any():
+        factors[singular] = one_by_one(square_root, covariances[singular]).mT
+    return factors.mT
 
 
 def spectral_radius(A: Array) -> float:

@@ -11,8 +11,11 @@ from .._support import checks
 from .._support.types import Array
 from ..data.names import Names
 from ..errors import InputError
+from ..lti.linalg import times
+from ..lti.weights import Weights, checked_weights
 from .loop import Feedback, as_feedback
 from .plant import Plant
+from .stack import Plants
 
 RECORDS = ("both", "states", "outputs")
 _USUAL_DEGREES = 5.0
@@ -118,3 +121,23 @@ def stored_experiment(fields: dict[str, Any], Sigma_u: Any, plant: Plant) -> Set
         Ac, Bc, Cc, Dc = map(np.reshape, (stored[key] for key in Feedback._fields[:4]), shapes)
         fields["feedback"] = Feedback(Ac, Bc, Cc, Dc, stored["on_state"])
     return Setup(np.array(Sigma_u), **fields)
+
+
+def recorded_weights(plant: Plant, setup: Setup, Q: Any, R: Any, S: Any) -> Weights:
+    """On x or, with outputs only, on y. Weights on x then do if they are ones on y in disguise."""
+    if not setup.keeps("x") and plant.n != plant.p and np.shape(Q)[:1] == (plant.n,) != (1,):
+        given, inverse = checked_weights(Q, R, S, plant.n, plant.m), np.linalg.pinv(plant.C)
+        Q, S = inverse.T @ given.Q @ inverse, inverse.T @ given.S
+        again = on_state(plant, setup, Weights(Q, given.R, S)).joint()
+        if not np.allclose(again, given.joint(), atol=1e-9 * np.abs(given.Q).max()):
+            raise InputError(
+                f"With outputs only, Q weighs the {plant.p} output(s), but this one weighs states "
+                "that they do not show. Give Q for y (--Q)."
+            )
+    return checked_weights(Q, R, S, plant.n if setup.keeps("x") else plant.p, plant.m)
+
+
+def on_state(plant: Plants, setup: Setup, weights: Weights) -> Weights:
+    if setup.keeps("x"):
+        return weights
+    return Weights(times(plant.C.mT, weights.Q, plant.C), weights.R, times(plant.C.mT, weights.S))

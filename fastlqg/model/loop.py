@@ -11,10 +11,12 @@ from .._support.types import Array
 from ..controllers.history import HistoryController
 from ..errors import InputError
 from ..lti.feedback import ClosedLoop, loop_cost, state_feedback_cost
+from ..lti.linalg import beside
 from ..lti.norms import peak_gain, peak_gains, performance
 from ..lti.system import StateSpace
 from ..lti.weights import Weights, checked_weights
 from .plant import Plant
+from .stack import Plants
 
 
 class Feedback(NamedTuple):
@@ -62,10 +64,14 @@ def as_feedback(plant: Plant, controller: Any, on_state: bool = False) -> Feedba
     return Feedback(Ac, Bc, Cc, Dc, on_state)
 
 
-def _as_systems(plant: Plant, feedback: Feedback) -> tuple[StateSpace, StateSpace]:
-    C, Rv = (np.eye(plant.n), 0 * plant.Qw) if feedback.on_state else (plant.C, plant.Rv)
-    system = StateSpace.of(plant.A, plant.B, C)
-    system.covariance[: plant.n, : plant.n], system.covariance[plant.n :, plant.n :] = plant.Qw, Rv
+def _as_systems(plant: Plants, feedback: Feedback) -> tuple[StateSpace, StateSpace]:
+    n, C = plant.n, np.eye(plant.n) if feedback.on_state else plant.C
+    covariance = np.zeros((*plant.Qw.shape[:-2], n + C.shape[-2], n + C.shape[-2]))
+    covariance[..., :n, :n], covariance[..., n:, n:] = (
+        plant.Qw,
+        0 if feedback.on_state else plant.Rv,
+    )
+    system = StateSpace.of(plant.A, plant.B, C)._replace(covariance=covariance)
     return system, StateSpace.of(*feedback[:4])
 
 
@@ -73,10 +79,10 @@ def closed_loop_matrix(plant: Plant, feedback: Feedback) -> Array:
     return ClosedLoop.of(*_as_systems(plant, feedback)).dynamics
 
 
-def true_cost(plant: Plant, feedback: Feedback, weights: Weights) -> Any:
+def true_cost(plant: Plants, feedback: Feedback, weights: Weights) -> Any:
     """As `cost`, for one controller or for a stack of them."""
     if feedback.on_state and not feedback.Ac.shape[-1]:
-        system = StateSpace(np.hstack([plant.A, plant.B]), plant.Qw, plant.n)
+        system = StateSpace(beside(plant.A, plant.B), plant.Qw, plant.n)
         return state_feedback_cost(system, -feedback.Dc, weights, exact=True)
     return loop_cost(*_as_systems(plant, feedback), weights, exact=True)
 
@@ -100,7 +106,7 @@ def cost(
     return float(true_cost(plant, as_feedback(plant, controller), weights))
 
 
-def true_norm(plant: Plant, feedback: Feedback, weights: Weights) -> Any:
+def true_norm(plant: Plants, feedback: Feedback, weights: Weights) -> Any:
     """As `hinf_norm`, for one controller or for a stack of them."""
     loop = performance(*_as_systems(plant, feedback), weights)
     if loop.A.ndim == 2:

@@ -1,5 +1,7 @@
 """Translate a plant and its controller into the simulation kernel's `Program`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._kernels.random import LANES, SERIES, SHAPES, round_keys
@@ -10,12 +12,18 @@ from ..direct.kalman import padded_gains
 from ..lti.linalg import square_root
 from .experiment import Setup
 from .plant import Plant
+from .stack import Plants
 
 # Closed-loop trials never reuse the noise of recorded data. Each also takes the streams 1, 4 and 5
 # after its own: for the initial state, the recorded state's noise, and draws that are not normal.
 RECORDING_STREAM, TRIAL_STREAM = 0, 2
 
 _CHUNK_DOUBLES = 1 << 15
+
+
+def maps_of(plant: Plants) -> list[Array]:
+    """A, B, C, and the roots of Qw, Rv and Sigma0."""
+    return [plant.A, plant.B, plant.C, *map(square_root, (plant.Qw, plant.Rv, plant.Sigma0))]
 
 
 def build_program(
@@ -29,8 +37,13 @@ def build_program(
     lanes: int = LANES,
     chunk: int | None = None,
     outputs: bool = True,
+    maps: Sequence[Array] = (),
 ) -> Program:
-    """Without `outputs`, y is never computed, and its slots hold nothing."""
+    """Without `outputs`, y is never computed, and its slots hold nothing.
+
+    `maps` take the place of the plant's own.
+    """
+    A, B, C, process, sensor, initial = maps or maps_of(plant)
     n, m, p, feedback = plant.n, plant.m, plant.p, setup.feedback
     blurred, shaped = setup.state_noise is not None, setup.noise != "gaussian"
     states = [n, len(feedback.Ac) if feedback else 0, m * (setup.hold > 1)]
@@ -44,8 +57,7 @@ def build_program(
     frame = count * lanes + 8 * (lanes == LANES)
     slots = np.append(np.arange(count) * lanes, frame + np.arange(carried) * lanes)
 
-    blocks = [(y, x, plant.C), (y, y, square_root(plant.Rv)), (next_x, x, plant.A)]
-    blocks += [(next_x, u, plant.B), (next_x, next_x, square_root(plant.Qw))]
+    blocks = [(y, x, C), (y, y, sensor), (next_x, x, A), (next_x, u, B), (next_x, next_x, process)]
     if setup.state_noise is not None:
         blocks += [(blur, x, np.eye(n)), (blur, blur, square_root(setup.state_noise))]
     if feedback:
@@ -62,7 +74,7 @@ def build_program(
     steps = [_assembled(blocks + more, len(slots))[rows] for more in excitations]
 
     start = np.zeros((carried, n))
-    start[x] = square_root(plant.Sigma0)
+    start[x] = initial
     stages, whole = [_sparse(slots[:carried][::-1], start[::-1], slots[x])], -(-(T + 1) // 8) * 8
     if history:
         stages.append(

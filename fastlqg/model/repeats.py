@@ -1,7 +1,7 @@
 """One experiment under many seeds at once. Each gives what `simulate` gives for it."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from ..data.gram import panel_count
 from ..lti.stacks import padded_count
 from .experiment import Setup
 from .plant import Plant
-from .program import RECORDING_STREAM, build_program
+from .program import RECORDING_STREAM, build_program, maps_of
+from .stack import PlantStack
 
 _CHUNK = 8  # steps of a long run that are drawn at once
 _TILE_DOUBLES, _FEWEST_WINDOWS = 3072, 24  # as suits the first-level cache, and the products
@@ -27,15 +28,19 @@ _NO_RANGES = np.empty((0, 2), np.int64)
 
 
 class RepeatSimulator:
-    def __init__(self, plant: Plant, setup: Setup, T: int) -> None:
-        self.plant, self.setup, self.T = plant, setup, T
+    """With `plants`, each seed has its own, and `plant` gives only the sizes."""
+
+    def __init__(
+        self, plant: Plant, setup: Setup, T: int, plants: PlantStack | None = None
+    ) -> None:
+        self.plant, self.setup, self.T, self.plants = plant, setup, T, plants
         self.sizes = setup.sizes(plant)
         self._outputs = setup.keeps("y") or bool(setup.feedback and not setup.feedback.on_state)
         self._steps = T + (self._outputs or setup.state_noise is not None)
         self._compiled = functools.cache(self._compile)
 
-    def _compile(self, chunk: int) -> tuple[Program, Indices, int]:
-        program = build_program(
+    def _program(self, chunk: int, maps: Sequence[Array] = ()) -> Program:
+        return build_program(
             self.plant,
             self.setup,
             self.T,
@@ -44,7 +49,26 @@ class RepeatSimulator:
             lanes=REPEAT_LANES,
             chunk=chunk,
             outputs=self._outputs,
+            maps=maps,
         )
+
+    def _with_weights(self, chunk: int) -> tuple[Program, Array]:
+        """Programs for two numberings of the plants' entries show which term takes which."""
+        if self.plants is None:
+            return self._program(chunk), np.empty((0, 0))
+        maps = maps_of(self.plants)
+        firsts = np.cumsum([1, *(one[0].size for one in maps[:-1])])
+        numbers = [
+            (first + np.arange(one[0].size).reshape(one.shape[1:])) * one.any(axis=0)
+            for first, one in zip(firsts, maps, strict=True)
+        ]
+        once, twice = (self._program(chunk, [k * one for one in numbers]) for k in (1.0, 2.0))
+        taken = (twice.weights - once.weights).astype(np.int64)
+        entries = np.hstack([one.reshape(len(one), -1) for one in maps])
+        return once, np.ascontiguousarray(np.where(taken, entries[:, taken - 1], once.weights))
+
+    def _compile(self, chunk: int) -> tuple[Program, Indices, int, Array]:
+        program, weights = self._with_weights(chunk)
         steps = min(chunk, self._steps)
         # A slot that nothing reads comes first, for the partner of an odd last draw.
         idle = np.append(
@@ -61,7 +85,7 @@ class RepeatSimulator:
         ):
             if each := len(places) // chunk:
                 tables.append(_blocks(places[: steps * each], stream, each, idle))
-        return program, np.vstack(tables), len(start)
+        return program, np.vstack(tables), len(start), weights
 
     def _columns(self, program: Program, inputs: int, samples: int) -> Indices:
         """The slots of [u | x | y] from the first frame on."""
@@ -79,15 +103,22 @@ class RepeatSimulator:
         return (self.T + 1) * (n + m + p) * (n + _DRAW_WORK) + products
 
     def windows(
-        self, seeds: np.ndarray, N: int, steps: int | None, recorded: Indices = _NO_RANGES
+        self,
+        seeds: np.ndarray,
+        N: int,
+        steps: int | None,
+        recorded: Indices = _NO_RANGES,
+        first: int = 0,
     ) -> tuple[Array, Array]:
         """For each seed, the Gram matrix of [1 | window], and the samples [u | x | y] in ranges.
 
         Samples are counted over the runs laid end to end. A run's last one has no input.
+        The seeds are those of the plants from the `first` on.
         """
         T, share = self.T, lanes_for(N)
         is_short = T < 2 * _CHUNK
-        program, blocks, start_blocks = self._compiled(T + 1 if is_short else _CHUNK)
+        program, blocks, start_blocks, weights = self._compiled(T + 1 if is_short else _CHUNK)
+        weights = weights[first : first + len(seeds)]
         columns = (
             np.empty(0, np.int64) if steps is None else self._columns(program, steps, steps + 1)
         )
@@ -103,10 +134,10 @@ class RepeatSimulator:
         work = self.work((T + 1 - steps) * width**2 // 2) * (REPEAT_LANES // share)
         products, total = (len(columns) + 1) * len(columns) * REPEAT_LANES, None
         for parts, edges in _slices(N, work, share, groups):
-            room = _room(parts, program, frames, products)
+            room = _room(parts, program, frames, products, weights)
             grams = aligned_empty(len(edges) - 1, width + 1, width + 1, padded_count(len(seeds)))
             grams[:, 0, 0] = (np.diff(edges) * (T + 1 - steps))[:, None]
-            given = repeats.Repeats(blocks, start_blocks, self._steps, seeds, share, edges)
+            given = repeats.Repeats(blocks, start_blocks, self._steps, seeds, share, edges, weights)
             arguments = program, given, wanted, grams, samples, room
             run_parts(repeats.windows_part, parts, *arguments)
             total = _added(total, grams[..., : len(seeds)])
@@ -115,12 +146,14 @@ class RepeatSimulator:
 
     def wide(self, seeds: np.ndarray, N: int, wanted: Indices) -> Array:
         """For each seed, these `gram` blocks of whole trajectories [u | x | y | 1]."""
-        program, blocks, start_blocks = self._compiled(self.T + 1)
+        program, blocks, start_blocks, weights = self._compiled(self.T + 1)
         columns, total = self._columns(program, self.T, self.T + 1), None
         for parts, edges in _slices(N, self.work(len(wanted) * BLOCK), TILE, len(seeds)):
-            room = _room(parts, program, self.T + 1, panel_count(len(columns)) * PANEL)
+            room = _room(parts, program, self.T + 1, panel_count(len(columns)) * PANEL, weights)
             sums = aligned_empty(len(edges) - 1, len(seeds), len(wanted) * BLOCK)
-            given = repeats.Repeats(blocks, start_blocks, self._steps, seeds, REPEAT_LANES, edges)
+            given = repeats.Repeats(
+                blocks, start_blocks, self._steps, seeds, REPEAT_LANES, edges, weights
+            )
             arguments = program, given, columns, wanted, sums, room
             run_parts(repeats.wide_part, parts, *arguments)
             total = _added(total, sums)
@@ -154,13 +187,13 @@ def _slices(N: int, work: int, unit: int, groups: int) -> Iterator[tuple[int, In
         yield min(threads, groups * (len(edges) - 1)), edges
 
 
-def _room(parts: int, program: Program, frames: int, products: int) -> repeats.Room:
+def _room(parts: int, program: Program, frames: int, products: int, weights: Array) -> repeats.Room:
     sizes = (frames + 1) * program.frame + SCRATCH, products, 20 * REPEAT_LANES, frames
     slots, sums, keys, starts = (aligned_rows(parts, size) for size in sizes)
     slots[:], sums[:] = 0.0, 0.0
-    return repeats.Room(
-        slots, sums, keys.view(np.uint64).reshape(parts, 20, -1), starts.view(np.int64)
-    )
+    own = aligned_rows(parts, max(weights.shape[1], 1) * REPEAT_LANES)
+    by_round = keys.view(np.uint64).reshape(parts, 20, -1)
+    return repeats.Room(slots, sums, by_round, starts.view(np.int64), own)
 
 
 def _added(total: Array | None, pieces: Array) -> Array:

@@ -20,12 +20,14 @@ from ..fitting.estimate import OperatingPoint
 from ..laws.hinf import Attenuation
 from ..laws.problem import LqgProblem
 from ..laws.specification import OBJECTIVES
+from ..lti.linalg import beside
 from ..lti.riccati import NO_REGULATOR, riccati
 from ..lti.system import StateSpace
-from ..lti.weights import checked_weights
+from ..lti.weights import Weights, checked_weights
 from .growth import overflow_error
 from .loop import cost
 from .plant import Plant
+from .stack import Plants
 
 FEEDBACKS = ("output", "state")
 
@@ -163,14 +165,20 @@ def least_gamma(
 
 
 def _lqg(plant: Plant, Q: Any, R: Any, S: Any, feedback: str) -> tuple[LqgProblem, ControlLaw]:
-    K, on_state = (
-        lqr_gain(plant, Q, R, S=S),
-        checks.choice("feedback", feedback, FEEDBACKS) == "state",
-    )
-    model = StateSpace.one_step_ahead(plant.A, plant.B, plant.C, plant.Qw, plant.Rv)
-    model = model.measuring_state() if on_state else model
-    problem = LqgProblem(model, checked_weights(Q, R, S, plant.n, plant.m), 0.0, on_state)
-    return problem, ControlLaw.of(K, model, "this plant", measures_state=on_state)
+    checks.instance("plant", plant, Plant)
+    on_state = checks.choice("feedback", feedback, FEEDBACKS) == "state"
+    return optimal(plant, checked_weights(Q, R, S, plant.n, plant.m), on_state)
+
+
+def optimal(plant: Plants, weights: Weights, on_state: bool) -> tuple[LqgProblem, ControlLaw]:
+    """The LQG law. In a stack, one that does not exist holds NaN."""
+    K = riccati(plant.A, plant.B, *weights, NO_REGULATOR.format("this plant"))[0]
+    if on_state:
+        model = StateSpace(beside(plant.A, plant.B), plant.Qw, plant.n).measuring_state()
+    else:
+        model = StateSpace.one_step_ahead(plant.A, plant.B, plant.C, plant.Qw, plant.Rv)
+    law = ControlLaw.of(K, model, "this plant", measures_state=on_state)
+    return LqgProblem(model, weights, 0.0, on_state), law
 
 
 def lqg_gain(plant: Plant, Q: ArrayLike, R: ArrayLike) -> Array:

@@ -9,6 +9,7 @@ from .._support.blas import serial_blas
 from .._support.limits import SLICE_WORK, stacked_width
 from .._support.memory import keep_freed_pages
 from .._support.types import Array, Mask
+from ..controllers.law import ControlLaw
 from ..direct.kalman import last_filter_request
 from ..direct.lqr import gain_along, optimal_responses, response_request, with_initial_state
 from ..direct.regression import EXCITATION_TOLERANCE, Request, by_cholesky
@@ -17,13 +18,16 @@ from ..fitting.refusals import feedback_lags
 from ..fitting.stacked import StackedEvidence, stacked_structure
 from ..fitting.structure import Structure
 from ..laws.specification import Specification
-from ..lti.weights import Weights
+from ..lti.linalg import spectral_norm
 from ..model.loop import Feedback
 from ..model.repeats import lanes_for
+from ..model.stack import PlantStack
 from ..synthesis.stacked import stacked_laws
+from .baselines import Baseline
 from .batch_data import BATCH_DOUBLES, BatchData
 from .measures import FAILURES
 from .methods import BuiltIn
+from .models import MODEL_MEASURES
 from .problem import CLOSED_LOOP_ERRORS, PAPER_ERRORS, Truth
 
 _MOST_REPEATS = 8192
@@ -35,23 +39,25 @@ _SCREENED_DOUBLES = 1 << 15  # for each channel
 class Plan:
     """Which of a study's errors can be measured in batches at one N, and how many at a time."""
 
-    def __init__(self, exact: Truth, N: int) -> None:
+    def __init__(self, exact: Truth, N: int, drawn: bool) -> None:
         self.exact, self.N, problem = exact, N, exact.problem
         data = BatchData(exact.source, N, np.empty(0, np.uint64))
         evidence = data.evidence()
         self.methods: dict[str, tuple[Structure, Specification]] = {}
-        for name, method in problem.methods.items():
-            if isinstance(method, BuiltIn):
-                fitting, wanted = method.options(problem.Q, problem.R)
+        # Only rollouts give each lane a plant of its own.
+        is_batched = not drawn or exact.source.rolls_in_batches
+        self.baselines: dict[str, Baseline] = {}
+        for name, method in problem.methods.items() if is_batched else ():
+            if isinstance(method, Baseline):
+                self.baselines[name] = method
+            elif isinstance(method, BuiltIn):
+                fitting, wanted = method.options(problem.weights)
                 structure = stacked_structure(evidence, fitting)
                 if structure and not (structure.method.whole_runs and exact.source.is_long(N)):
-                    self.methods[name] = (
-                        structure,
-                        Specification.of(wanted, structure, evidence),
-                    )
+                    self.methods[name] = structure, Specification.of(wanted, structure, evidence)
         self.whole = any(structure.method.whole_runs for structure, _ in self.methods.values())
         self.requests: dict[str, Request] = {}
-        if not set(problem.errors) & set(CLOSED_LOOP_ERRORS):
+        if not drawn and not set(problem.errors) & set(CLOSED_LOOP_ERRORS):
             for name in set(problem.errors) & set(PAPER_ERRORS):
                 with contextlib.suppress(DataError):
                     kind = response_request if name == "lqr_gain" else last_filter_request
@@ -62,7 +68,7 @@ class Plan:
         self.is_much_python = self.searches or problem.precision != "double"
 
     def __bool__(self) -> bool:
-        return bool(self.methods or self.requests)
+        return bool(self.methods or self.baselines or self.requests)
 
     def batch_size(self, threads: int) -> int:
         source, N, T = self.exact.source, self.N, self.exact.T
@@ -78,23 +84,29 @@ class Plan:
         doubles = 4 * width**2 + self.plays * _GAME_DOUBLES * (loop + m) ** 2
         doubles += self.searches * _SEARCH_DOUBLES * loop**2
         doubles += source.is_long(N) * min(N * T, _SCREENED_DOUBLES) * (m + n + p)
+        doubles += 8 * (m + n + p) ** 2  # for plants that are drawn afresh
         side_by_side = threads * REPEAT_LANES // (REPEAT_LANES if is_whole else lanes_for(N))
         size = max(threads * SLICE_WORK // work // side_by_side, 1) * side_by_side
         return max(min(size, _MOST_REPEATS, BATCH_DOUBLES // doubles), 1)
 
-    def measure(self, seeds: np.ndarray) -> dict[str, Array]:
-        data = BatchData(self.exact.source, self.N, seeds, self.whole)
+    def measure(self, exact: Truth, seeds: np.ndarray) -> dict[str, Array]:
+        data = BatchData(exact.source, self.N, seeds, self.whole)
         evidence, found = data.evidence(), dict[str, Array]()
         with np.errstate(all="ignore"), serial_blas():
             for name, method in self.methods.items():
                 with contextlib.suppress(*FAILURES):
-                    found |= self._verdicts(name, data, evidence, *method)
+                    found |= self._of_design(exact, name, data, evidence, *method)
+            for name, baseline in self.baselines.items():
+                with contextlib.suppress(*FAILURES):
+                    laws = baseline.stacked_laws(evidence, exact.problem.weights)
+                    found |= _errors(exact, name, laws, True, np.zeros((), bool))
         with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
             found |= self._theorems(data) if self.requests else {}
         return found
 
-    def _verdicts(
+    def _of_design(
         self,
+        exact: Truth,
         name: str,
         data: BatchData,
         evidence: StackedEvidence,
@@ -106,11 +118,8 @@ class Plan:
             return {}
         if specification.law == "certified" and evidence.p:
             evidence = evidence.without_outputs()
-        laws, on_state = stacked_laws(evidence, structure, specification), not evidence.p
-        left |= np.isnan(laws.K[:, 0, 0] + laws.filter_gain[..., 0, 0])
-        feedback = Feedback(*laws.state_space(on_state), on_state)
-        verdicts = self.exact.verdicts(name, feedback, laws.K)
-        return {error: np.where(left, np.nan, values) for error, values in verdicts.items()}
+        laws = stacked_laws(evidence, structure, specification)
+        return _errors(exact, name, laws, not evidence.p, left)
 
     def _is_excited(self, evidence: StackedEvidence) -> Mask:
         """Where `design` is sure not to take an input for the output of a controller alone."""
@@ -133,8 +142,9 @@ class Plan:
                 fit = by_cholesky(products, request)
                 assert fit is not None
                 if gain == "K":
-                    weights = Weights(*exact.arguments[1:], np.zeros((data.n, data.m)))
-                    responses = optimal_responses(with_initial_state(fit.coefficients), weights)
+                    responses = optimal_responses(
+                        with_initial_state(fit.coefficients), exact.weights
+                    )
                     found["lqr_gain"] = exact.gain_error(gain_along(*responses, None))
                     continue
                 if "kalman_gain" in exact.problem.errors:
@@ -144,15 +154,30 @@ class Plan:
         return found
 
 
-def plan_for(exact: Truth, N: int) -> Plan:
+def _errors(
+    exact: Truth, name: str, laws: ControlLaw, on_state: bool, left: Mask
+) -> dict[str, Array]:
+    left = left | np.isnan(laws.K[:, 0, 0] + laws.filter_gain[..., 0, 0])
+    found = exact.verdicts(name, Feedback(*laws.state_space(on_state), on_state), laws.K)
+    if exact.problem.methods[name].description != "hinf":  # whose model is not the fit
+        fit = np.split(laws.state_prediction, [exact.plant.n], axis=-1)
+        for kind, own, true in zip(
+            MODEL_MEASURES, fit, (exact.plant.A, exact.plant.B), strict=False
+        ):
+            if f"{name}_{kind}" in exact.problem.errors and kind not in exact.problem.metrics:
+                found[f"{name}_{kind}"] = spectral_norm(own - true)
+    return {error: np.where(left, np.nan, values) for error, values in found.items()}
+
+
+def plan_for(exact: Truth, N: int, drawn: bool) -> Plan:
     if N not in exact.plans:
-        exact.plans[N] = Plan(exact, N)
+        exact.plans[N] = Plan(exact, N, drawn)
     return exact.plans[N]
 
 
-def measure_batch(exact: Truth, N: int, seeds: np.ndarray) -> Array:
+def measure_batch(exact: Truth, N: int, seeds: np.ndarray, plants: PlantStack | None) -> Array:
     """A row for each of the study's errors."""
     keep_freed_pages()
-    found = plan_for(exact, N).measure(seeds)
+    found = plan_for(exact, N, plants is not None).measure(exact.of_plants(plants), seeds)
     left = np.full(len(seeds), np.nan)
     return np.array([found.get(name, left) for name in exact.problem.errors])

@@ -109,16 +109,14 @@ class BatchData:
             return
         for first in range(0, len(self.seeds), size):
             seeds, everything = self.seeds[first : first + size], np.array([[0, samples]])
-            found = self.source.simulator.windows(seeds, N, None, everything)[1]
+            found = self.source.simulator.windows(seeds, N, None, everything, first)[1]
             found = found.reshape(len(seeds), N, self.T + 1, -1)
             bounded = np.all(np.abs(found[:, :, -1, self.m :]) < OVERFLOW / 1e8, axis=(1, 2))
             yield from (own if ok else None for own, ok in zip(found, bounded, strict=True))
 
-    def trajectories(self, seed: int, samples: Array | None) -> Trajectories:
+    def trajectories(self, samples: Array) -> Trajectories:
         """A fresh copy, which a user's function may change."""
         source, m, n = self.source, self.m, self.n
-        if samples is None:
-            return source.trajectories(self.N, seed)
         x = samples[..., m : m + n].copy() if n else None
         y = samples[..., m + n :].copy() if self.p else None
         return Trajectories(

@@ -11,8 +11,11 @@ from ..controllers.report import plain
 from ..errors import InputError
 
 _CHECKPOINT_SECONDS = 2.0
-_CHECKPOINT_VERSION = 2
-_ADDED_IN_2 = {"precision": "double", "experiment": {}, "methods": {}}  # as version 1 implies
+_CHECKPOINT_VERSION = 3
+_ADDED: dict[str, Any] = {  # as earlier versions imply
+    **{"precision": "double", "experiment": {}, "methods": {}},
+    **{"S": None, "metrics": {}, "vary": {}, "points": [], "drawn": None},
+}
 
 
 class Checkpoint:
@@ -26,7 +29,7 @@ class Checkpoint:
         if self.path is None or not os.path.exists(self.path):
             return None
         with open_archive(self.path, "checkpoint", _CHECKPOINT_VERSION) as (header, arrays):
-            stored, state = _ADDED_IN_2 | header["settings"], (header["state"], dict(arrays))
+            stored, state = _ADDED | header["settings"], (header["state"], dict(arrays))
         if changed := [key for key, value in self.settings.items() if stored.get(key) != value]:
             raise InputError(
                 f"The checkpoint {self.path} comes from other settings ({', '.join(changed)}). "

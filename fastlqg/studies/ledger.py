@@ -8,31 +8,54 @@ import numpy as np
 
 from .._support.types import Array, FilePath, Indices, Mask
 from ..errors import InputError
+from ..model.stack import PlantStack
+from ..model.truth import FEEDBACKS
 from .checkpoint import Checkpoint
 from .fingerprint import Fingerprint
+from .grid import Point
 from .measures import Outcome
-from .problem import PAPER_ERRORS, StudyDefinition, Truth, split_name
+from .methods import Own, measures_state
+from .problem import Truth
 from .result import StudyResult, library_versions
 from .witness import Witness
 
 
 class Ledger:
-    """An error is known if it is a number or its repeat is `done`."""
+    """An error is known if it is a number or its repeat is `done`.
+
+    A column j is one T at one point of the sweep.
+    """
 
     def __init__(
-        self, problem: StudyDefinition, settings: dict[str, Any], path: FilePath | None
+        self, points: list[Point], settings: dict[str, Any], path: FilePath | None
     ) -> None:
-        self.problem, self.settings = problem, settings
-        self.N, self.T, self.seed = settings["N"], settings["T"], settings["seed"]
+        self.problem, self.settings = points[0].problem, settings
+        self.N, self.T, self.seed = settings["N"], settings["T"] * len(points), settings["seed"]
+        self.points = [point for point in points for _ in settings["T"]]
         self.checkpoint = Checkpoint(path, settings)
         self.done = np.zeros((len(self.N), len(self.T), settings["repeats"]), bool)
-        self.values = np.full((len(problem.errors), *self.done.shape), np.nan)
+        self.values = np.full((len(self.problem.errors), *self.done.shape), np.nan)
         self.failures: list[list[Any]] = []
-        self._digests = {name: [own.digest] for name, own in problem.own().items()}
+        self.feedbacks: dict[str, str] = {}
+        self._functions = self.problem.functions()
+        if path and points[0].draws:
+            self._functions["the plant"] = Own(points[0].draws.function)
+        self._digests = {name: [own.digest] for name, own in self._functions.items()}
         if stored := self.checkpoint.load():
-            self.failures = stored[0]["failures"]
-            self.values, self.done = stored[1]["values"], stored[1]["done"]
+            self.failures, self.feedbacks = stored[0]["failures"], stored[0].get("feedbacks", {})
+            # Earlier versions lack the last rows, which are for methods that return a plant.
+            self.values[: len(stored[1]["values"])], self.done = (
+                stored[1]["values"],
+                stored[1]["done"],
+            )
             self._check_functions(stored[0])
+
+    def truth(self, j: int) -> Truth:
+        return Truth(self.points[j].problem, self.T[j])
+
+    def plants(self, j: int, repeats: Indices) -> PlantStack | None:
+        draws = self.points[j].draws
+        return None if draws is None else draws(repeats)
 
     def unknown(self, i: int, j: int, repeats: Any = slice(None)) -> Mask:
         repeats = _as_slice(repeats)
@@ -45,11 +68,14 @@ class Ledger:
         given = found.values if isinstance(found, Outcome) else found
         values[:, own] = given = np.where(unknown, given, values[:, own])
         if isinstance(found, Outcome):
+            names = list(self.problem.errors)
+            point = [j // len(self.settings["T"])] if self.settings["vary"] else []
             self.failures += [
-                [self.problem.errors[row], self.N[i], self.T[j], int(repeats[k]), reason]
+                [names[row], self.N[i], self.T[j], int(repeats[k]), reason, *point]
                 for row, k, reason in found.failures
                 if unknown[row, k]
             ]
+            self.feedbacks |= found.feedbacks
             self.done[i, j, own] = True
         else:
             unknown &= ~np.isnan(given)
@@ -59,39 +85,45 @@ class Ledger:
 
     def save(self) -> None:
         """A function may have changed its own state, such as a cache. It resumes with either."""
-        for name, own in self.problem.own().items() if self.checkpoint.path else ():
+        for name, own in self._functions.items() if self.checkpoint.path else ():
             self._digests[name][1:] = [Fingerprint(own.function).digest]
         self.checkpoint.save(self._fields, now=True)
 
     def _fields(self) -> tuple[Any, Any]:
         state = {"failures": self.failures, "python": _python(), "digests": self._digests}
+        state["feedbacks"] = self.feedbacks
         return state, {"values": self.values, "done": self.done}
 
     def witnesses(self, name: str, j: int) -> list[Witness]:
-        """For each N, from the least up, the repeat that says most about a function."""
+        """For each N, from the least up, the repeat that says most about the user's code."""
+        is_own, found = name in self.problem.own(), []
         rows = np.array(
-            [one not in PAPER_ERRORS and split_name(one)[0] == name for one in self.problem.errors]
+            [
+                method == name and (is_own or kind in self.problem.metrics)
+                for method, kind in self.problem.errors.values()
+            ]
         )
-        found = []
         for i in np.argsort(self.N).tolist():
             values = self.values[rows, i, j]
             if (numbers := np.isfinite(values).sum(axis=0)).any():
                 repeat = int(numbers.argmax())
-                found.append(Witness(self.N[i], self.seed, repeat, rows, values[:, repeat]))
+                plants = self.plants(j, np.array([repeat]))
+                found.append(Witness(self.N[i], self.seed, repeat, rows, values[:, repeat], plants))
         return found
 
     def _check_functions(self, state: dict[str, Any]) -> None:
         # Another Python compiles to other code, and released checkpoints hold no digests.
         stored = state.get("digests", {}) if state.get("python") == _python() else {}
-        for name, own in self.problem.own().items():
+        for name, own in self._functions.items():
             if own.digest not in stored.get(name, [own.digest]):
                 raise self._changed(name, "its code, or a value that it reads, is not the same")
             self._digests[name] = stored.get(name, [own.digest])[:1]
-            known = [(T, one) for j, T in enumerate(self.T) for one in self.witnesses(name, j)]
-            for T, witness in known[:1] + known[1:][-1:]:
-                if witness.shows_a_change(Truth(self.problem, T)):
+        for name in self.problem.watched():
+            known = [(j, one) for j in range(len(self.T)) for one in self.witnesses(name, j)]
+            for j, witness in known[:1] + known[1:][-1:]:
+                if witness.shows_a_change(self.truth(j)):
                     raise self._changed(
-                        name, f"it now gives another answer at N = {witness.N}, T = {T}"
+                        name, f"it now gives another answer at N = {witness.N}, T = {self.T[j]}"
                     )
 
     def _changed(self, name: str, how: str) -> InputError:
@@ -101,13 +133,44 @@ class Ledger:
         )
 
     def result(self) -> StudyResult:
-        errors = dict(zip(self.problem.errors, self.values, strict=True))
-        failed = Counter(name for name, *_ in self.failures)
-        # A method without a gain on the plant's state has no error of it, and that is no failure.
-        errors = {k: v for k, v in errors.items() if failed[k] == v.size or not np.isnan(v).all()}
+        shape = (
+            *map(len, self.settings["vary"].values()),
+            len(self.N),
+            len(self.settings["T"]),
+            -1,
+        )
+        by_point = self.values.reshape(
+            *self.values.shape[:2], -1, *shape[-2:-1], self.done.shape[2]
+        )
+        errors = {
+            name: values.swapaxes(0, 1).reshape(shape)
+            for name, values, is_kept in zip(
+                self.problem.errors, by_point, self._kept(), strict=True
+            )
+            if is_kept
+        }
         failures = sorted(failure for failure in self.failures if failure[0] in errors)
-        settings = self.settings | {"errors": list(errors)}
+        feedbacks = {
+            name: self.feedbacks.get(name) or FEEDBACKS[measures_state(one, self.problem.setup)]
+            for name, one in self.problem.methods.items()
+        }
+        settings = self.settings | {"errors": list(errors), "feedbacks": feedbacks}
         return StudyResult(settings, errors, failures, library_versions())
+
+    def _kept(self) -> list[bool]:
+        """A method has no error of what it does not return, and that is no failure."""
+        known = [not np.isnan(values).all() for values in self.values]
+        measures, failed = self.problem.errors, Counter(name for name, *_ in self.failures)
+        working = {one.method for one, has in zip(measures.values(), known, strict=True) if has}
+        return [
+            has
+            or (
+                name in self.settings["errors"]
+                and failed[name] == self.done.size
+                and (method not in working - {""} or kind in self.problem.metrics)
+            )
+            for (name, (method, kind)), has in zip(measures.items(), known, strict=True)
+        ]
 
 
 def _as_slice(repeats: Any) -> Any:

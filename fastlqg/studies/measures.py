@@ -2,8 +2,10 @@
 
 import copy
 import functools
+import reprlib
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,12 +29,13 @@ from ..direct.lqr import (
 from ..direct.regression import Products, Regression, Request, by_cholesky
 from ..errors import DataError, LimitError
 from ..lti.linalg import spectral_norm
-from ..lti.weights import Weights
 from ..model.loop import Feedback, as_feedback
 from ..model.simulation import rollout
+from ..model.truth import FEEDBACKS
 from .batch_data import BatchData
 from .methods import Own
-from .problem import CLOSED_LOOP_ERRORS, PAPER_ERRORS, Truth, split_name
+from .models import MODEL_MEASURES, is_model, model_errors
+from .problem import CLOSED_LOOP_ERRORS, LOOP_MEASURES, Truth
 
 
 class MethodError(Exception):
@@ -45,6 +48,7 @@ FAILURES = (DataError, LimitError, MethodError, np.linalg.LinAlgError)
 class Outcome(NamedTuple):
     values: Array  # (errors, repeats); NaN where one failed, or was not wanted
     failures: list[tuple[int, int, str]]  # row, column and reason
+    feedbacks: dict[str, str]  # what each method's controller measured
 
 
 def _once(method: Callable[["Repeat"], Any]) -> Callable[["Repeat"], Any]:
@@ -69,15 +73,23 @@ class Repeat:
 
     def __init__(
         self,
-        exact: Truth,
+        task: Truth,
         batch: BatchData,
-        seed: int,
+        k: int,
         samples: Array | None,
         summary: Callable[[int], Summary] | None,
     ) -> None:
-        self.exact, self.problem, self.batch, self.seed = exact, exact.problem, batch, seed
+        self.task, self.problem, self.batch, self.k = task, task.problem, batch, k
+        self.seed, self.plant = (
+            int(batch.seeds[k]),
+            task.plants.each[k] if task.plants else task.problem.plant,
+        )
         self._samples, self._given_summary = samples, summary
         self.known: dict[Any, Any] = {}
+
+    @functools.cached_property
+    def exact(self) -> Truth:
+        return self.task.of_repeat(self.k)
 
     @_once
     def _summary(self) -> Summary:
@@ -106,10 +118,9 @@ class Repeat:
 
     @_once
     def _K(self) -> Array:
-        Q, R = self.problem.Q, self.problem.R
+        weights = self.problem.weights
         if (fit := self._regression(response_request(self.batch))) is None:
-            return lqr_gain(self._summary(), Q, R)
-        weights = Weights(Q, R, np.zeros((len(Q), len(R))))
+            return lqr_gain(self._summary(), weights.Q, weights.R)
         return gain_along(*optimal_responses(with_initial_state(fit.coefficients), weights), None)
 
     @_once
@@ -118,9 +129,8 @@ class Repeat:
         return fitted_filter(self.batch, request, fit) if fit else kalman_filter(self._summary())
 
     def _rollout(self, K: Array, kf: KalmanFilter) -> Trajectories:
-        problem = self.problem
         controller = HistoryController(K, kf)
-        return rollout(problem.plant, controller, problem.closed_loop_runs, kf.T, self.seed)
+        return rollout(self.plant, controller, self.problem.closed_loop_runs, kf.T, self.seed)
 
     @_once
     def _runs(self) -> Trajectories:
@@ -141,34 +151,117 @@ class Repeat:
         if name == "lqg_input":
             return _root_mean_square(self._runs().u - self._exact_runs().u)
         error = lqg_gain(self._K(), self._kf(), self._runs()) - exact.K_lqg
-        plant = self.problem.plant
+        plant = self.plant
         if plant.m == 1:
             return spectral_norm(error)
         # The gain is not unique: compare its action.
         return _root_mean_square(recent_samples(self._exact_runs(), plant.n) @ error.T)
 
-    def answer(self, name: str) -> tuple[Feedback, Array | None]:
-        """A method's controller, and its gain on the plant's own state if it has one."""
-        problem, source = self.problem, self.exact.source
-        is_own = isinstance(method := problem.methods[name], Own)
-        if source.sampler == "rollout" and (is_own or source.is_long(self.batch.N)):
-            data: Any = self.batch.trajectories(self.seed, self._samples)
+    def answer(self, name: str) -> Any:
+        source, N = self.task.source, self.batch.N
+        is_own = isinstance(method := self.problem.methods[name], Own)
+        if source.sampler != "rollout" or not (is_own or source.is_long(N)):
+            data: Any = copy.deepcopy(self._summary()) if is_own else self._summary()
+        elif self._samples is None:
+            data = self.exact.source.trajectories(N, self.seed)
         else:
-            data = copy.deepcopy(self._summary()) if is_own else self._summary()
+            data = self.batch.trajectories(self._samples)
+        return (
+            _users(method, data, self.problem.weights)
+            if is_own
+            else method(data, self.problem.weights)
+        )
+
+    def as_law(self, answer: Any) -> tuple[Feedback, Array | None]:
+        """And its gain on the plant's own state, if it has one."""
+        feedback = _users(as_feedback, self.plant, answer, not self.problem.setup.keeps("y"))
+        least = self.task.least_cost(feedback.on_state)  # fails this repeat if there is no optimum
+        if self.task.plants and not np.isfinite(least[self.k]):
+            self.exact.least_cost(feedback.on_state)
+        if isinstance(answer, Controller):
+            has_gain = answer.method != "learned" and answer.n == self.plant.n
+            return feedback, answer.K if has_gain else None
+        return feedback, -feedback.Dc if feedback.on_state and not len(feedback.Ac) else None
+
+    def metric(self, kind: str, answer: Any) -> float:
+        value = _users(self.problem.metrics[kind].function, answer, self.plant)
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.item()
+        if not isinstance(value, Real | np.bool_) or value != value:
+            raise MethodError(f"The metric {kind!r} gave {reprlib.repr(value)}, not a number.")
+        return _users(float, value)
+
+
+def _users(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Whatever a user's code or answer raises fails one repeat."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        raise MethodError(f"{type(error).__name__}: {error}") from error
+
+
+class _Tally:
+    """The errors of a task's repeats. Controllers are kept, to be judged together."""
+
+    def __init__(self, task: Truth, shape: tuple[int, ...]) -> None:
+        self.task, self.outcome = task, Outcome(np.full(shape, np.nan), [], {})
+        self.rows: dict[str, dict[str, int]] = defaultdict(dict)
+        for row, (method, kind) in enumerate(task.problem.errors.values()):
+            self.rows[method][kind] = row
+        self._laws: dict[Any, list[Any]] = defaultdict(list)
+
+    def _fail(self, repeat: Repeat, rows: Iterable[int], error: Exception) -> None:
+        self.outcome.failures.extend((row, repeat.k, str(error)) for row in rows)
+
+    def add_theorem(self, repeat: Repeat, name: str) -> None:
         try:
-            controller, K = method(data, problem.Q, problem.R), None
-            feedback = as_feedback(problem.plant, controller, not problem.setup.keeps("y"))
-            self.exact.least_cost(feedback.on_state)  # fails this repeat if there is no optimum
-        except Exception as error:
-            if is_own:
-                raise MethodError(f"{type(error).__name__}: {error}") from error
-            raise
-        if isinstance(controller, Controller):
-            if controller.method != "learned" and controller.n == problem.plant.n:
-                K = controller.K
-        elif feedback.on_state and not len(feedback.Ac):
-            K = -feedback.Dc
-        return feedback, K
+            self.outcome.values[self.rows[""][name], repeat.k] = repeat.paper_error(name)
+        except FAILURES as error:
+            self._fail(repeat, [self.rows[""][name]], error)
+
+    def add_method(self, repeat: Repeat, name: str) -> None:
+        rows, metrics, values = self.rows[name], repeat.problem.metrics, self.outcome.values
+        try:
+            answer = repeat.answer(name)
+        except FAILURES as error:
+            return self._fail(repeat, rows.values(), error)
+        try:
+            self._add_built_in(repeat, name, answer)
+        except FAILURES as error:
+            self._fail(repeat, (row for kind, row in rows.items() if kind not in metrics), error)
+        for kind in (kind for kind in metrics if kind in rows):
+            try:
+                values[rows[kind], repeat.k] = repeat.metric(kind, answer)
+            except FAILURES as error:
+                values[rows[kind], repeat.k] = np.nan
+                self._fail(repeat, [rows[kind]], error)
+
+    def _add_built_in(self, repeat: Repeat, name: str, answer: Any) -> None:
+        problem, is_plant = repeat.problem, _users(is_model, answer)
+        if is_plant or (isinstance(answer, Controller) and self._wants_fit(name)):
+            for kind, error in _users(model_errors, answer, repeat.plant, problem.setup).items():
+                if kind in self.rows[name]:
+                    self.outcome.values[self.rows[name][kind], repeat.k] = error
+        if not is_plant:
+            feedback, K = repeat.as_law(answer)
+            alike = self._laws[name, feedback.on_state, len(feedback.Ac), K is None]
+            alike.append((repeat.k, K, *(one.copy() for one in feedback[:4])))
+
+    def _wants_fit(self, name: str) -> bool:
+        """A user's controller is judged as one, so that its errors are the same as ever."""
+        is_own = isinstance(self.task.problem.methods[name], Own)
+        return not is_own and any(kind in self.rows[name] for kind in MODEL_MEASURES)
+
+    def judged(self) -> Outcome:
+        for (name, on_state, _, gainless), alike in self._laws.items():
+            columns, K, Ac, Bc, Cc, Dc = map(np.array, zip(*alike, strict=True))
+            stack, exact = Feedback(Ac, Bc, Cc, Dc, on_state), self.task.of_repeats(columns)
+            with np.errstate(all="ignore"):
+                found = exact.verdicts(name, stack, None if gainless else K)
+            self.outcome.feedbacks[name] = FEEDBACKS[on_state]
+            for kind in self.rows[name].keys() & LOOP_MEASURES:
+                self.outcome.values[self.rows[name][kind], columns] = found[f"{name}_{kind}"]
+        return self.outcome
 
 
 def measure(
@@ -178,38 +271,20 @@ def measure(
     wanted: Mask,
     summary: Callable[[int], Summary] | None = None,
 ) -> Outcome:
-    """The errors that are wanted, for each repeat. Controllers are then judged together."""
-    errors, source = exact.problem.errors, exact.source
-    outcome, batch = Outcome(np.full(wanted.shape, np.nan), []), BatchData(source, N, seeds)
-    rows: dict[str, list[int]] = defaultdict(list)
-    for row, name in enumerate(errors):
-        rows[name if name in PAPER_ERRORS else split_name(name)[0] + "_"].append(row)
-    asked = {name: np.asarray(wanted[own].any(axis=0)).tolist() for name, own in rows.items()}
-    is_read = source.is_long(N) or exact.problem.own()
-    runs = batch.runs() if is_read else [None] * len(seeds)
-    answers = defaultdict(list)
+    """The errors that are wanted, for each repeat."""
+    source, tally = exact.source, _Tally(exact, wanted.shape)
+    jobs = [(tally.add_theorem, name, wanted[row]) for name, row in tally.rows[""].items()]
+    for name, rows in tally.rows.items():
+        jobs += [(tally.add_method, name, wanted[list(rows.values())].any(axis=0))] if name else []
+    batch, is_read = BatchData(source, N, seeds), source.is_long(N) or exact.problem.own()
     keep_freed_pages()
     with serial_blas(source.width if source.width <= N else 0):
-        for k, (seed, samples) in enumerate(zip(seeds.tolist(), runs, strict=True)):
-            repeat = Repeat(exact, batch, seed, samples, summary)
-            for name in (name for name in rows if asked[name][k]):
-                try:
-                    if name in PAPER_ERRORS:
-                        outcome.values[rows[name], k] = repeat.paper_error(name)
-                        continue
-                    feedback, K = repeat.answer(name[:-1])
-                    kind = name, feedback.on_state, len(feedback.Ac), K is None
-                    answers[kind].append((k, K, *(one.copy() for one in feedback[:4])))
-                except FAILURES as error:
-                    outcome.failures.extend((row, k, str(error)) for row in rows[name])
-        for (name, on_state, _, gainless), alike in answers.items():
-            columns, K, Ac, Bc, Cc, Dc = map(np.array, zip(*alike, strict=True))
-            with np.errstate(all="ignore"):
-                stack = Feedback(Ac, Bc, Cc, Dc, on_state)
-                found = exact.verdicts(name[:-1], stack, None if gainless else K)
-            for row in rows[name]:
-                outcome.values[row, columns] = found[errors[row]]
-    return outcome
+        for k, samples in enumerate(batch.runs() if is_read else [None] * len(seeds)):
+            repeat = Repeat(exact, batch, k, samples, summary)
+            for add, name, asked in jobs:
+                if asked[k]:
+                    add(repeat, name)
+        return tally.judged()
 
 
 def _root_mean_square(by_run: Array) -> float:

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from .._support import checks
-from .._support.types import Array
 from ..data.summary import Summary
 from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..fitting.methods import METHODS
 from ..fitting.structure import FitOptions
 from ..laws.specification import LawOptions
+from ..lti.weights import Weights
+from ..model.experiment import Setup
 from ..synthesis.design import run_design
+from .baselines import BASELINES, Baseline
 from .fingerprint import Fingerprint
 
 BUILT_IN = {name: FitOptions(method=name) for name in METHODS} | {
@@ -35,15 +37,18 @@ _LAWS: dict[str, dict[str, Any]] = {
 }
 
 
+BUILT_IN_NAMES = (*BUILT_IN, *BASELINES)
+
+
 class BuiltIn:
     def __init__(self, name: str) -> None:
-        self.description = checks.choice("Each of methods", name, BUILT_IN)
+        self.description = checks.choice("Each of methods", name, BUILT_IN_NAMES)
 
-    def options(self, Q: Array, R: Array) -> tuple[FitOptions, LawOptions]:
-        return BUILT_IN[self.description], LawOptions(Q, R, **_LAWS.get(self.description, {}))
+    def options(self, weights: Weights) -> tuple[FitOptions, LawOptions]:
+        return BUILT_IN[self.description], LawOptions(*weights, **_LAWS.get(self.description, {}))
 
-    def __call__(self, data: Trajectories | Summary, Q: Array, R: Array) -> Any:
-        return run_design(data, *self.options(Q, R), report=False, simulated=True).controller
+    def __call__(self, data: Trajectories | Summary, weights: Weights) -> Any:
+        return run_design(data, *self.options(weights), report=False, simulated=True).controller
 
 
 class NotTheSameError(Exception):
@@ -54,12 +59,13 @@ class Own:
     """A user's function, with its `Fingerprint` as the study began."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.description = function, _describe(function)
+        self.function, self.description = function, described(function)
         self.digest = Fingerprint(function).digest
         self._packed = b""
 
-    def __call__(self, data: Trajectories | Summary, Q: Array, R: Array) -> Any:
-        return self.function(data, Q.copy(), R.copy())
+    def __call__(self, data: Trajectories | Summary, weights: Weights) -> Any:
+        Q, R, S = (one.copy() for one in weights)
+        return self.function(data, Q, R, **({"S": S} if S.any() else {}))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "function"}
@@ -92,17 +98,27 @@ class Own:
             raise NotTheSameError("a worker has other code or values behind it")
 
 
-Method = BuiltIn | Own
+Method = BuiltIn | Baseline | Own
 
 
-def _describe(function: Any) -> str:
+def measures_state(method: Method, setup: Setup) -> bool:
+    """As far as is known before it runs."""
+    is_static = isinstance(method, Baseline) or method.description == "certified"
+    return is_static or not setup.keeps("y")
+
+
+def built_in(name: str) -> Method:
+    return Baseline.named(name) or BuiltIn(name)
+
+
+def described(function: Any) -> str:
     """Its name and a digest of its source, as released checkpoints hold it."""
     if isinstance(function, functools.partial):
         values = [*enumerate(function.args), *function.keywords.items()]
         given = ", ".join(
             f"{key}={value!r}" for key, value in values if " at 0x" not in repr(value)
         )
-        return f"{_describe(function.func)} with {given}"
+        return f"{described(function.func)} with {given}"
     named = function if hasattr(function, "__qualname__") else type(function)
     try:
         source = inspect.getsource(named).strip().encode()
@@ -113,7 +129,9 @@ def _describe(function: Any) -> str:
 
 def chosen_methods(given: Any) -> dict[str, Method]:
     if not isinstance(given, Mapping):
-        listed = [given] if np.ndim(given) == 0 else given
+        listed = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+        if odd := [one for one in listed if not (isinstance(one, str) or callable(one))]:
+            raise InputError(f"methods must be a list of names or functions; found {odd[0]!r}.")
         given = {
             getattr(one, "__name__", "method") if callable(one) else one: one for one in listed
         }
@@ -124,4 +142,4 @@ def chosen_methods(given: Any) -> dict[str, Method]:
     for name in given:
         if not (isinstance(name, str) and name and name.isprintable()):
             raise InputError(f"The names of methods must be text; found {name!r}.")
-    return {name: Own(one) if callable(one) else BuiltIn(one) for name, one in given.items()}
+    return {name: Own(one) if callable(one) else built_in(one) for name, one in given.items()}

@@ -8,12 +8,16 @@ import numpy as np
 
 from .._support.figures import COLOURS, legend, literal, new_figure, save_figure
 from .._support.types import Array, FilePath
+from ..errors import InputError
 from ..lti.linalg import square_root
 from ..model.cramer_rao import cramer_rao
 from ..model.theory import bounds
+from .axes import Axis, value_text
+from .comparison import log_slopes
 
 _BOUND = r"bound, $\kappa$ = 0"
-_LIMIT = "limit of the mean, for state feedback"
+_MOST_LINES, _MOST_TICKS = 24, 10
+_ROOT_N = ("_gain", "_error", "_estimate", "_input")  # errors that fall as its inverse
 _MARKERS: list[Any] = [{"ms": 9, "mfc": "none"}, {"ms": 4}, {"marker": "x", "ms": 5}]
 _TITLES = {
     "lqr_gain": "LQR gain",
@@ -24,59 +28,78 @@ _TITLES = {
 }
 
 
-class _Axis(NamedTuple):
-    """N, with a line for each T; or T, if there is only one N."""
-
+class _Curve(NamedTuple):
     label: str
-    sizes: Array
-    others: list[str]
+    at: tuple[Any, ...]
     order: Any
-    is_T: bool
+    places: Array
 
-    @classmethod
-    def of(cls, result: Any) -> "_Axis":
-        if len(result.N) == 1 < len(result.T):
-            order = np.argsort(result.T)
-            return cls("steps T", 1.0 * result.T[order], [f"N = {result.N[0]:,}"], order, True)
-        order = np.argsort(result.N)
-        return cls(
-            "trajectories N", 1.0 * result.N[order], [f"T = {T}" for T in result.T], order, False
+    def of(self, values: Array) -> Array:
+        """Of an array that ends with a study's axes."""
+        return values[(..., *self.at)][..., self.order]
+
+
+def _lines(axis: Axis) -> list[_Curve]:
+    if len(axis.lines) > _MOST_LINES:
+        raise InputError(
+            f"That would be {len(axis.lines)} lines or rows of panels; the limit is {_MOST_LINES}. "
+            "Plot a part, as in result.at(noise=0.1)."
         )
-
-    def line(self, values: Array, j: int) -> Array:
-        """Of an array that ends with the axes N and T."""
-        return (values[..., j, :] if self.is_T else values[..., j])[..., self.order]
+    order = np.argsort(axis.places)
+    return [_Curve(literal(label), at, order, axis.places[order]) for label, at in axis.lines]
 
 
-def plot_errors(result: Any, path: FilePath | None, delta: float | None) -> Any:
-    count, axis = len(result.errors), _Axis.of(result)
+def _label(panel: Any, axis: Axis, text: str) -> None:
+    panel.set(xlabel=text, xscale="log" if axis.is_scale else "linear")
+    if axis.name not in ("N", "T") and (len(axis.values) <= _MOST_TICKS or not axis.is_numeric):
+        panel.set_xticks(axis.places, [literal(value_text(one)) for one in axis.values])
+        panel.set_xticks([], minor=True)
+
+
+def plot_errors(result: Any, axis: Axis, path: FilePath | None, delta: float | None) -> Any:
+    count, lines = len(result.errors), _lines(axis)
     columns = min(count, 3)
     rows = -(-count // columns)
-    figure, panels = new_figure(rows, columns, (3.7 * columns + 0.4, 3.0 * rows), path is None)
+    figure, panels = new_figure(
+        rows, columns, (3.7 * max(columns, 1.4) + 0.4, 3.0 * rows + 0.6 * (rows == 1)), path is None
+    )
     limits = _bounds(result, delta) if delta else {}
     for letter, name, panel in zip(itertools.cycle(string.ascii_lowercase), result.errors, panels):
-        for j, (label, colour) in enumerate(zip(axis.others, itertools.cycle(COLOURS))):
+        for j, (line, colour) in enumerate(zip(lines, itertools.cycle(COLOURS))):
             if name.endswith("_stable"):
-                _share(panel, result, name.removesuffix("_stable"), j, colour, label)
+                _share(panel, result, name.removesuffix("_stable"), line, colour, line.label)
                 continue
-            slope = (result.slopes_in_T if axis.is_T else result.slopes)[name][j]
-            sloped = f"{label}, slope {slope:.3f}".removesuffix(", slope nan")
-            median = _band(panel, result, name, j, colour, sloped)
+            median = line.of(result.quantiles(name, 0.5))
+            slope = log_slopes(line.places, median[:, None])[0] if axis.is_scale else np.nan
+            _band(
+                panel,
+                result,
+                name,
+                line,
+                colour,
+                f"{line.label}, slope {slope:.3f}".removesuffix(", slope nan"),
+            )
             if name.endswith("_excess_cost"):
-                _limit(panel, result, j, colour, "limit")
-            elif j == 0 and not name.endswith("_norm") and np.isfinite(median[-1]):
-                guide = 0.3 * median[-1] * (axis.sizes[-1] / axis.sizes) ** 0.5
-                rate = f"${axis.label[-1]}^{{-1/2}}$"
-                panel.plot(axis.sizes, guide, "--", color="0.35", lw=1, label=rate)
+                _limit(panel, result, line, colour, name.removesuffix("_excess_cost"))
+            elif (
+                not j
+                and axis.name in ("N", "T")
+                and 0 < median[-1] < np.inf
+                and name.endswith(_ROOT_N)
+            ):
+                guide = 0.3 * median[-1] * (line.places[-1] / line.places) ** 0.5
+                panel.plot(
+                    line.places, guide, "--", color="0.35", lw=1, label=f"${axis.name}^{{-1/2}}$"
+                )
             if name in limits:
-                bound = axis.line(limits[name], j)
-                panel.plot(axis.sizes, bound, ":", color=colour, label=None if j else _BOUND)
+                bound = line.of(limits[name])
+                panel.plot(line.places, bound, ":", color=colour, label=None if j else _BOUND)
             panel.set_ylabel("error")
         title = _TITLES.get(name) or literal(name.replace("_", " "))
         if failed := result.failed[name].sum():
             title += f" ({failed} failed)"
         panel.set_title(f"({letter}) {title}", loc="left", fontsize=11)
-        panel.set_xlabel(axis.label)
+        _label(panel, axis, axis.label)
         legend(panel)
     for panel in panels[count:]:
         panel.remove()
@@ -84,25 +107,27 @@ def plot_errors(result: Any, path: FilePath | None, delta: float | None) -> Any:
     return save_figure(figure, path)
 
 
-def plot_comparison(result: Any, path: FilePath | None) -> Any:
-    axis = _Axis.of(result)
-    figure, panels = new_figure(
-        len(axis.others), 2, (10, 0.4 + 3.6 * len(axis.others)), path is None
-    )
-    for j, (share, cost) in enumerate(panels.reshape(-1, 2)):
+def plot_comparison(result: Any, axis: Axis, path: FilePath | None) -> Any:
+    lines = _lines(axis)
+    figure, panels = new_figure(len(lines), 2, (10, 0.4 + 3.6 * len(lines)), path is None)
+    for line, (share, cost) in zip(lines, panels.reshape(-1, 2), strict=True):
         for method, colour, style in zip(
             result.methods, itertools.cycle(COLOURS), itertools.cycle(_MARKERS)
         ):
-            _share(share, result, method, j, colour, literal(method), **style)
-            name = f"{method}_excess_cost"
-            is_absent = np.isinf(axis.line(result.quantiles(name, 0.5), j)).all()
-            label = literal(method) + " (median never stable)" * bool(is_absent)
-            _band(cost, result, name, j, colour, label, **style)
-        _limit(cost, result, j)
-        cost.set(ylabel="cost / optimal cost - 1", xlim=share.get_xlim())
+            _share(share, result, method, line, colour, literal(method), **style)
+            name, label = f"{method}_excess_cost", literal(method)
+            if (line.of(result.failed[name]) == result.repeats).all():
+                label += " (always refused)"
+            elif np.isinf(line.of(result.quantiles(name, 0.5))).all():
+                label += " (median never stable)"
+            _band(cost, result, name, line, colour, label, **style)
+        _limit(cost, result, line)
         for panel in (share, cost):
-            panel.set(xlabel=f"{axis.label}, at {axis.others[j]}")
+            _label(panel, axis, f"{axis.label}, at {line.label}")
+        cost.set(ylabel="cost / optimal cost - 1", xlim=share.get_xlim())
         legend(cost)
+        if refusals := [one for one in share.lines if one.get_linestyle() == ":"]:
+            share.legend(refusals[:1], ["share refused"], edgecolor="none", fontsize=9)
     figure.suptitle(_caption(result), fontsize=10, color="0.3")
     return save_figure(figure, path)
 
@@ -110,9 +135,10 @@ def plot_comparison(result: Any, path: FilePath | None) -> Any:
 def plot_gains(result: Any, path: FilePath | None) -> Any:
     """Gain error and excess cost of the design methods at the first T, with the limit for K."""
     figure, (gain, cost) = new_figure(1, 2, (10, 3.8), path is None)
+    line = _lines(axis := Axis.of(result, "N"))[0]
     for method, colour, style in zip(result.stable_share, COLOURS, _MARKERS, strict=False):
-        _band(gain, result, f"{method}_gain", 0, colour, method, **style)
-        _band(cost, result, f"{method}_excess_cost", 0, colour, method, **style)
+        _band(gain, result, f"{method}_gain", line, colour, method, **style)
+        _band(cost, result, f"{method}_excess_cost", line, colour, method, **style)
     plant, settings, N = result.plant, result.settings, np.sort(result.N).astype(float)
     covariance = cramer_rao(
         plant, settings["Q"], settings["R"], 1, result.T[0], settings["Sigma_u"]
@@ -121,9 +147,10 @@ def plot_gains(result: Any, path: FilePath | None) -> Any:
     errors = (draws @ square_root(covariance).T).reshape(-1, plant.m, plant.n)
     limit = np.median(np.linalg.norm(errors, 2, axis=(1, 2))) / np.sqrt(N)
     gain.plot(N, limit, "k--", lw=1, label="Cramér-Rao limit")
-    _limit(cost, result, 0)
+    _limit(cost, result, line)
     for panel, label in ((gain, "error of K"), (cost, "LQG cost / optimal cost - 1")):
-        panel.set(xlabel="trajectories N", ylabel=label)
+        _label(panel, axis, axis.label)
+        panel.set(ylabel=label)
         panel.legend(frameon=False)
     figure.suptitle(f"{_caption(result)}, T = {result.T[0]}", fontsize=10, color="0.3")
     return save_figure(figure, path)
@@ -137,34 +164,46 @@ def _caption(result: Any) -> str:
 
 
 def _band(
-    panel: Any, result: Any, name: str, j: int, colour: str, label: str, **style: Any
-) -> Array:
-    axis = _Axis.of(result)
-    quantiles, N = axis.line(result.quantiles(name), j), axis.sizes
-    low, median, high = np.where(np.isfinite(quantiles) & (quantiles > 0), quantiles, np.nan)
-    panel.set_xscale("log")
-    if np.isfinite(median).any():
+    panel: Any, result: Any, name: str, line: _Curve, colour: str, label: str, **style: Any
+) -> None:
+    quantiles, metrics = line.of(result.quantiles(name)), result.settings.get("metrics", {})
+    is_signed = name.endswith(tuple(metrics)) and bool(np.any(result.quantiles(name, 0.5) <= 0))
+    shown = np.isfinite(quantiles) & (is_signed | (quantiles > 0))
+    low, median, high = np.where(shown, quantiles, np.nan)
+    if np.isfinite(median).any() and not is_signed:
         panel.set_yscale("log")
-    panel.fill_between(N, low, high, color=colour, alpha=0.2, lw=0)
-    panel.plot(N, median, color=colour, label=label, **{"marker": "o", "ms": 4, **style})
-    return median
+    panel.fill_between(line.places, low, high, color=colour, alpha=0.2, lw=0)
+    panel.plot(line.places, median, color=colour, label=label, **{"marker": "o", "ms": 4, **style})
 
 
 def _share(
-    panel: Any, result: Any, method: str, j: int, colour: str, label: str, **style: Any
+    panel: Any, result: Any, method: str, line: _Curve, colour: str, label: str, **style: Any
 ) -> None:
-    axis, costs = _Axis.of(result), result.errors.get(f"{method}_excess_cost")
-    shares = result.stable_share[method] if costs is None else np.isfinite(costs).mean(axis=2)
+    if (values := result.errors.get(f"{method}_stable")) is None:
+        costs = result.errors[f"{method}_excess_cost"]
+        values = np.where(np.isnan(costs), np.nan, np.isfinite(costs))
+    stable, refused = (line.of(one.mean(axis=-1)) for one in (values == 1, np.isnan(values)))
     style = {"marker": "o", "ms": 4} | style | {"ls": "-"}
-    panel.semilogx(axis.sizes, axis.line(shares, j), color=colour, label=label, **style)
+    panel.plot(
+        line.places, np.where(refused < 1, stable, np.nan), color=colour, label=label, **style
+    )
+    if refused.any():
+        panel.plot(line.places, refused, ":", color=colour)
     panel.set(ylim=(-0.05, 1.05), ylabel="share of stable loops")
 
 
-def _limit(panel: Any, result: Any, j: int, colour: str = "k", label: str = _LIMIT) -> None:
-    axis = _Axis.of(result)
-    if np.isfinite(limit := axis.line(result.excess_cost_limit, j)).any():
-        is_new = label not in [line.get_label() for line in panel.lines]
-        panel.loglog(axis.sizes, limit, "--", color=colour, lw=1, label=label if is_new else None)
+def _limit(
+    panel: Any, result: Any, line: _Curve, colour: str = "k", method: str | None = None
+) -> None:
+    """That for this method's feedback, or those for all."""
+    own = result.settings.get("feedbacks", {}).get(method, "state")
+    for (feedback, limits), style in zip(result.limits.items(), ("--", "-."), strict=False):
+        if np.isfinite(limit := line.of(limits)).any() and (method is None or feedback == own):
+            label = "limit" if method else f"limit of the mean, for {feedback} feedback"
+            is_new = label not in [one.get_label() for one in panel.lines]
+            panel.semilogy(
+                line.places, limit, style, color=colour, lw=1, label=label if is_new else None
+            )
 
 
 def _bounds(result: Any, delta: float) -> dict[str, Array]:

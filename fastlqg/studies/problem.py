@@ -7,73 +7,102 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.once import once
-from .._support.types import Array
+from .._support.types import Array, Indices
 from ..data.columns import Columns
 from ..direct.kalman import KalmanFilter
+from ..laws.hinf import SLACK, Attenuation
 from ..lti.linalg import column_norms, spectral_norm, times
 from ..lti.weights import Weights
 from ..model import truth
-from ..model.experiment import Setup
-from ..model.loop import Feedback, as_feedback, cost, true_cost, true_norm
+from ..model.experiment import Setup, on_state
+from ..model.loop import Feedback, true_cost, true_norm
 from ..model.plant import Plant
+from ..model.stack import PlantStack
 from .methods import Method, Own
 from .reduction import Sampler
 
 PAPER_ERRORS = ("lqr_gain", "kalman_gain", "state_estimate", "lqg_input", "lqg_gain")
 CLOSED_LOOP_ERRORS = PAPER_ERRORS[3:]
 METHOD_MEASURES = ("gain", "excess_cost", "stable")
-ALL_MEASURES = (*METHOD_MEASURES, "excess_norm")  # the last only on request
+LOOP_MEASURES = (*METHOD_MEASURES, "excess_norm")  # the last only on request
+
+
+class Measure(NamedTuple):
+    method: str  # empty for the paper's errors
+    kind: str
 
 
 class StudyDefinition(NamedTuple):
+    """At one point of a sweep. If plants are drawn afresh, `plant` is the first repeat's."""
+
     plant: Plant
-    Q: Array  # of x, or of y if only outputs are recorded
-    R: Array
+    weights: Weights  # on x, or on y if only outputs are recorded
     setup: Setup
     sampler: str
     precision: str
-    errors: tuple[str, ...]
+    errors: dict[str, Measure]
     methods: dict[str, Method]
+    metrics: dict[str, Own]
     closed_loop_runs: int
 
     def own(self) -> dict[str, Own]:
         return {name: one for name, one in self.methods.items() if isinstance(one, Own)}
 
+    def watched(self) -> list[str]:
+        """The methods whose errors depend on the user's code."""
+        return list(self.methods if self.metrics else self.own())
 
-def state_weight(plant: Plant, setup: Setup, Q: Array) -> Array:
-    return Q if setup.keeps("x") else plant.C.T @ Q @ plant.C
-
-
-def split_name(error: str) -> tuple[str, str]:
-    """A method and one of `ALL_MEASURES`."""
-    kind = next((kind for kind in ALL_MEASURES if error.endswith(f"_{kind}")), "")
-    return error.removesuffix(f"_{kind}"), kind
+    def functions(self) -> dict[str, Own]:
+        """All of the user's that a repeat runs."""
+        return self.own() | {f"metric {name}": one for name, one in self.metrics.items()}
 
 
 class Truth:
-    """What is the same for every repeat at one horizon. Each part is computed when first read."""
+    """Of the repeats at one horizon. Each part is computed when first read.
 
-    def __init__(self, problem: StudyDefinition, T: int) -> None:
-        self.problem, self.T = problem, T
-        plant, Q, R, setup, sampler, precision = problem[:6]
-        self.arguments = (plant, state_weight(plant, setup, Q), R)
-        self.source = Sampler(plant, setup, T, sampler, precision)
-        self._token = uuid.uuid4()
+    With `plants`, one for each repeat of a task, what a method is judged by is a stack.
+    """
+
+    def __init__(self, problem: StudyDefinition, T: int, plants: PlantStack | None = None) -> None:
+        self.problem, self.T, self.plants = problem, T, plants
+        self.plant, setup = plants or problem.plant, problem.setup
+        self.source = Sampler(problem.plant, setup, T, problem.sampler, problem.precision, plants)
+        self._token: uuid.UUID | None = None
         self.plans: dict[int, Any] = {}  # for batches, by N
         self.has_functions = True  # the users' own, which a worker must first unpack and try
 
+    def of_plants(self, plants: PlantStack | None) -> "Truth":
+        if plants is None:
+            return self
+        return Truth(self.problem, self.T, plants)
+
+    def of_repeat(self, k: int) -> "Truth":
+        if self.plants is None:
+            return self
+        return Truth(self.problem._replace(plant=self.plants.each[k]), self.T)
+
+    def of_repeats(self, columns: Indices) -> "Truth":
+        if self.plants is None or len(columns) == len(self.plants.each):
+            return self
+        return self.of_plants(self.plants.chosen(columns))
+
     def pack_functions(self) -> None:
-        for method in self.problem.own().values():
-            method.pack()
-        self._token = uuid.uuid4()  # workers may hold a copy from before
+        for function in self.problem.functions().values():
+            function.pack()
+        self._token = None  # workers may hold a copy from before
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker gets the problem alone, and computes the rest once for all its tasks."""
+        self._token = self._token or uuid.uuid4()
         return _received, (self._token, self.problem, self.T)
 
     @functools.cached_property
+    def weights(self) -> Weights:
+        return on_state(self.plant, self.problem.setup, self.problem.weights)
+
+    @functools.cached_property
     def K(self) -> Array:
-        return truth.lqr_gain(*self.arguments)
+        return self._optimal(True)[1].K
 
     @functools.cached_property
     def kf(self) -> KalmanFilter:
@@ -81,25 +110,7 @@ class Truth:
 
     @functools.cached_property
     def K_lqg(self) -> Array:
-        return truth.lqg_gain(*self.arguments)
-
-    @functools.cached_property
-    def cost(self) -> float:
-        plant, Q, R = self.arguments
-        return cost(plant, truth.design(plant, Q, R), Q, R)
-
-    @functools.cached_property
-    def state_feedback_cost(self) -> float:
-        optimal = as_feedback(self.problem.plant, self.K)
-        return float(self._costs(optimal._replace(Dc=optimal.Dc[None]))[0])  # as a stack of one
-
-    @functools.cached_property
-    def _weights(self) -> Weights:
-        plant, Q, R = self.arguments
-        return Weights(Q, R, np.zeros(plant.B.shape))
-
-    def _costs(self, feedback: Feedback) -> Array:
-        return true_cost(self.problem.plant, feedback, self._weights)
+        return truth.lqg_gain(self.problem.plant, *self.weights[:2])
 
     @functools.cached_property
     def history_factor(self) -> Array:
@@ -107,8 +118,24 @@ class Truth:
         u, _, y = Columns.of(self.T, plant.m, plant.n, plant.p)
         return self.source.factor[:, np.append(u, y)]
 
-    def least_cost(self, on_state: bool) -> float:
-        return self.state_feedback_cost if on_state else self.cost
+    @once
+    def _optimal(self, measures_state: bool) -> Any:
+        return truth.optimal(self.plant, self.weights, measures_state)
+
+    @once
+    def least_cost(self, measures_state: bool) -> Array:
+        """It raises for a single plant that has no optimum, and in a stack is then not finite."""
+        law = self._optimal(measures_state)[1]
+        law = law if self.plants else law._replace(K=law.K[None])  # by a stack's arithmetic
+        Ac, Bc, Cc, Dc = law.state_space(measures_state)
+        return self._costs(Feedback(Ac, Bc, Cc, Dc, measures_state))
+
+    def _costs(self, feedback: Feedback) -> Array:
+        return true_cost(self.plant, feedback, self.weights)
+
+    @once
+    def _attenuation(self, measures_state: bool) -> Attenuation:
+        return Attenuation(*self._optimal(measures_state))
 
     def gain_error(self, K: Array) -> Array:
         """This and the next three take stacks."""
@@ -121,29 +148,25 @@ class Truth:
         errors = times(self.history_factor, (L_T - self.kf.gain(self.T)).mT)
         return np.sqrt(sum(column_norms(errors).T ** 2))
 
-    @once
-    def _least_norm(self, on_state: bool) -> float:
-        return truth.least_gamma(*self.arguments, feedback=truth.FEEDBACKS[on_state])
-
-    @once
-    def _hinf_gain(self, on_state: bool) -> Array:
-        return truth.design(*self.arguments, objective="hinf", feedback=truth.FEEDBACKS[on_state]).K
-
     def verdicts(self, name: str, feedback: Feedback, K: Array | None) -> dict[str, Array]:
         """A method's errors, by name. K is None if it has none on the plant's state."""
-        found, on_state = self._costs(feedback), feedback.on_state
+        found, least = self._costs(feedback), self.least_cost(feedback.on_state)
         errors = {
-            "excess_cost": found / (self.least_cost(on_state) or np.nan) - 1,
-            "stable": np.isfinite(found).astype(float),
-            "gain": np.full_like(found, np.nan),
+            "excess_cost": _excess(found, least),
+            "stable": np.where(np.isfinite(least), np.isfinite(found), np.nan),
+            "gain": np.full_like(found, np.nan) if K is None else self.gain_error(K),
         }
-        if K is not None:
-            is_hinf = self.problem.methods[name].description == "hinf"
-            errors["gain"] = spectral_norm(K - (self._hinf_gain(on_state) if is_hinf else self.K))
+        if K is not None and self.problem.methods[name].description == "hinf":
+            best = self._attenuation(feedback.on_state)
+            errors["gain"] = spectral_norm(K - best.laws(SLACK * best.least).K)
         if f"{name}_excess_norm" in self.problem.errors:
-            norms = true_norm(self.problem.plant, feedback, self._weights)
-            errors["excess_norm"] = norms / (self._least_norm(on_state) or np.nan) - 1
+            norms = true_norm(self.plant, feedback, self.weights)
+            errors["excess_norm"] = _excess(norms, self._attenuation(feedback.on_state).least)
         return {f"{name}_{kind}": values for kind, values in errors.items()}
+
+
+def _excess(found: Array, least: Array) -> Array:
+    return found / np.where((least > 0) & (least < np.inf), least, np.nan) - 1
 
 
 _latest: dict[uuid.UUID, Truth] = {}

@@ -22,6 +22,7 @@ from ..model.experiment import Experiment, Setup
 from ..model.plant import Plant, plant_fields
 from ..model.repeats import RepeatSimulator
 from ..model.simulation import Simulator, check_experiment
+from ..model.stack import PlantStack
 from ..model.wishart import draw_moments, trajectory_map, upper_factor
 from .checkpoint import Checkpoint
 
@@ -100,10 +101,18 @@ def _needs_states(setup: Setup) -> list[str]:
 
 
 class Sampler:
-    """Data from one experiment."""
+    """Data from one experiment. Only its `simulator` knows of `plants`, one for each seed."""
 
-    def __init__(self, plant: Plant, setup: Setup, T: int, sampler: str, precision: str) -> None:
-        self.plant, self.setup, self.T = plant, setup, T
+    def __init__(
+        self,
+        plant: Plant,
+        setup: Setup,
+        T: int,
+        sampler: str,
+        precision: str,
+        plants: PlantStack | None = None,
+    ) -> None:
+        self.plant, self.setup, self.T, self.plants = plant, setup, T, plants
         self.sampler, self.precision = sampler, precision
         self.width, self.names = stacked_width(T, *setup.sizes(plant)), setup.names(plant)
         self.rolls_in_batches = (sampler, precision) == ("rollout", "double")
@@ -122,7 +131,7 @@ class Sampler:
 
     @functools.cached_property
     def simulator(self) -> RepeatSimulator:
-        return RepeatSimulator(self.plant, self.setup, self.T)
+        return RepeatSimulator(self.plant, self.setup, self.T, self.plants)
 
     def is_long(self, N: int) -> bool:
         """Whether the runs are too few for their length to be worth a summary."""

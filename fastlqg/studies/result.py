@@ -4,8 +4,9 @@ import contextlib
 import csv
 import functools
 import io
+import itertools
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numba
@@ -19,18 +20,20 @@ from .._support.files import open_archive, save_archive, write_text
 from .._support.text import printable
 from .._support.types import Array, FilePath
 from .._version import __version__
+from ..controllers.report import plain
 from ..errors import FastLQGError, InputError
 from ..lti.weights import checked_weights
 from ..model.cramer_rao import cost_limit
-from ..model.experiment import stored_experiment
+from ..model.experiment import on_state, stored_experiment
 from ..model.plant import PLANT_FIELDS, Plant
-from .comparison import Comparison, crossing, log_slopes, paired, quantile
+from .axes import Axis
+from .comparison import Comparison, log_slopes, paired, quantile, size_needed
 from .plots import plot_comparison, plot_errors
-from .problem import state_weight
 from .result_text import result_text
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _BOOTSTRAPS = 400
+_QUICK_LIMIT = 12  # states, up to which the limit for output feedback takes about a second
 _COLUMNS = ["error", "N", "T", "repeat", "value", "sampler", "seed", "failure"]
 
 
@@ -42,6 +45,15 @@ class Failure(NamedTuple):
     reason: str
 
 
+class SweptFailure(NamedTuple):
+    error: str
+    N: int
+    T: int
+    repeat: int
+    reason: str
+    point: dict[str, Any]
+
+
 def library_versions() -> dict[str, str]:
     libraries = {library.__name__: library.__version__ for library in (np, scipy, numba)}
     return {"fastlqg": __version__, **libraries, "python": platform.python_version()}
@@ -50,12 +62,16 @@ def library_versions() -> dict[str, str]:
 class StudyResult:
     """What `study` returns. It prints as a table of medians.
 
+    Every array gains a leading axis for each name in `vary`.
+
     Attributes
     ----------
     errors : dict of (len(N), len(T), repeats) arrays
         NaN marks a failed repeat, and inf the cost of an unstable loop.
     failures : list of (error, N, T, repeat, reason)
+        In a sweep each ends with its `point`.
     N, T : int arrays
+    vary : dict of lists
     repeats, seed : int
     sampler, precision : str
     settings : dict
@@ -71,27 +87,77 @@ class StudyResult:
         versions: dict[str, str],
     ) -> None:
         self.settings, self.errors, self.versions = settings, errors, versions
-        self.failures = [Failure(*failure) for failure in failures]
+        self.vary: dict[str, list[Any]] = settings.get("vary", {})
+        self._failures, points = failures, self._points
+        self.failures = [
+            SweptFailure(error, N, T, repeat, reason, points[point[0]])
+            if point
+            else Failure(error, N, T, repeat, reason)
+            for error, N, T, repeat, reason, *point in failures
+        ]
         self.N, self.T = np.array(settings["N"]), np.array(settings["T"])
         self.repeats, self.seed = int(settings["repeats"]), int(settings["seed"])
         self.sampler = str(settings["sampler"])
         self.precision = str(settings.get("precision", "double"))
 
     @property
+    def _points(self) -> list[dict[str, Any]]:
+        rows = itertools.product(*self.vary.values())
+        return [dict(zip(self.vary, row, strict=True)) for row in rows]
+
+    def at(self, **values: Any) -> "StudyResult":
+        """The part of a sweep at these values of `vary`, as in `at(noise=0.1)`.
+
+        Parameters
+        ----------
+        **values
+            Each drops its axis.
+        """
+        index: dict[str, Any] = dict.fromkeys(self.vary, slice(None))
+        for name, value in values.items():
+            if plain(value) not in (known := self.vary.get(name, [])):
+                raise InputError(f"The study has no {name} = {value!r}; it varied {self.vary}.")
+            index[name] = known.index(plain(value))
+        return self._part(tuple(index.values()))
+
+    def _part(self, index: tuple[Any, ...]) -> "StudyResult":
+        if not self.vary:
+            return self
+        shape, points = tuple(map(len, self.vary.values())), self.settings["points"]
+        kept = np.arange(len(points)).reshape(shape)[index].ravel().tolist()
+        vary = {
+            k: v for (k, v), at in zip(self.vary.items(), index, strict=True) if at == slice(None)
+        }
+        settings = self.settings | points[kept[0]] | {"vary": vary}
+        settings["points"] = [points[k] for k in kept if vary]
+        places = {k: [place] * bool(vary) for place, k in enumerate(kept)}
+        failures = [one[:5] + places[one[5]] for one in self._failures if one[5] in places]
+        errors = {name: values[index] for name, values in self.errors.items()}
+        return StudyResult(settings, errors, failures, self.versions)
+
+    def _by_point(self, function: Callable[[Array], Array], values: Array) -> Array:
+        """Of each point's (len(N), len(T), repeats)."""
+        found = np.array([function(one) for one in values.reshape(-1, *values.shape[-3:])])
+        return found.reshape(values.shape[:-3] + found.shape[1:])
+
+    @property
     def plant(self) -> Plant:
-        """The plant that was studied."""
+        """The plant that was studied: of a sweep's first point, and of the first repeat."""
         return Plant(*(self.settings[key] for key in PLANT_FIELDS))
 
     @property
     def failed(self) -> dict[str, Any]:
         """For each error, the number of failed repeats, (len(N), len(T))."""
-        return {name: np.isnan(values).sum(axis=2) for name, values in self.errors.items()}
+        return {name: np.isnan(values).sum(axis=-1) for name, values in self.errors.items()}
 
     @property
     def stable_share(self) -> dict[str, Array]:
-        """For each method, the share of repeats with a stable loop, (len(N), len(T))."""
+        """For each method, the share of repeats with a stable loop, (len(N), len(T)).
+
+        A repeat that was refused has no loop; `failed` counts those.
+        """
         return {
-            name.removesuffix("_stable"): np.mean(values == 1, axis=2)
+            name.removesuffix("_stable"): np.mean(values == 1, axis=-1)
             for name, values in self.errors.items()
             if name.endswith("_stable")
         }
@@ -117,29 +183,28 @@ class StudyResult:
 
         It is fitted over the N whose median is finite, and is NaN if there are fewer than two.
         """
-        return {name: log_slopes(self.N, quantile(values, 0.5)) for name, values in self._sized()}
+        return self._of_sized(lambda values: log_slopes(self.N, quantile(values, 0.5)))
 
     @functools.cached_property
     def slope_intervals(self) -> dict[str, Array]:
         """For each error, a 95% bootstrap interval of the slope, (len(T), 2)."""
-        intervals, rng = {}, np.random.default_rng(0)
-        for name, values in self._sized():
-            samples = np.empty((_BOOTSTRAPS, len(self.T)))
-            for sample in samples:
-                picked = np.take_along_axis(
-                    values, rng.integers(self.repeats, size=values.shape), 2
-                )
-                sample[:] = log_slopes(self.N, quantile(picked, 0.5))
-            intervals[name] = np.quantile(samples, [0.025, 0.975], axis=0).T
-        return intervals
+        rng = np.random.default_rng(0)
 
-    def _sized(self) -> list[tuple[str, Array]]:
-        return [item for item in self.errors.items() if not item[0].endswith("_stable")]
+        def interval(values: Array) -> Array:
+            picks = (rng.integers(self.repeats, size=values.shape) for _ in range(_BOOTSTRAPS))
+            medians = (quantile(np.take_along_axis(values, one, 2), 0.5) for one in picks)
+            return np.quantile([log_slopes(self.N, one) for one in medians], [0.025, 0.975], 0).T
+
+        return self._of_sized(interval)
+
+    def _of_sized(self, function: Callable[[Array], Array]) -> dict[str, Array]:
+        sized = (item for item in self.errors.items() if not item[0].endswith("_stable"))
+        return {name: self._by_point(function, values) for name, values in sized}
 
     @functools.cached_property
     def slopes_in_T(self) -> dict[str, Array]:
         """For each error, the slope of log median against log T, (len(N),)."""
-        return {name: log_slopes(self.T, quantile(values, 0.5).T) for name, values in self._sized()}
+        return self._of_sized(lambda values: log_slopes(self.T, quantile(values, 0.5).T))
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -149,16 +214,36 @@ class StudyResult:
         )
 
     @functools.cached_property
-    def excess_cost_limit(self) -> Array:
-        """`model.excess_cost_limit` for each N and T; NaN where the experiment has none."""
-        plant, settings, limits = self.plant, self.settings, np.full(len(self.T), np.nan)
-        setup = stored_experiment(settings.get("experiment", {}), settings["Sigma_u"], plant)
-        Q = state_weight(plant, setup, np.array(settings["Q"]))
+    def limits(self) -> dict[str, Array]:
+        """`model.excess_cost_limit` for each N and T, under each feedback that a method gave.
+
+        It is NaN where the experiment has none, and if plants were drawn afresh.
+        """
+        used = {self.settings.get("feedbacks", {}).get(one, "state") for one in self.methods}
+        points, shape = self.settings.get("points") or [self.settings], map(len, self.vary.values())
+        each = (*shape, 1, len(self.T))
+        return {
+            feedback: np.reshape([self._limits_at(one, feedback) for one in points], each)
+            / self.N[:, None]
+            for feedback in sorted(used or {"state"}, reverse=True)
+        }
+
+    def _limits_at(self, point: dict[str, Any], feedback: str) -> Array:
+        plant, limits = Plant(*(point[key] for key in PLANT_FIELDS)), np.full(len(self.T), np.nan)
+        if self.settings.get("drawn") or (feedback == "output" and plant.n > _QUICK_LIMIT):
+            return limits
+        setup = stored_experiment(point.get("experiment", {}), point["Sigma_u"], plant)
+        weights = checked_weights(point["Q"], point["R"], point.get("S"), len(point["Q"]), plant.m)
+        weights = weights if feedback == "output" else on_state(plant, setup, weights)
         for j, T in enumerate(self.T.tolist()):
             with contextlib.suppress(FastLQGError):
-                weights = checked_weights(Q, settings["R"], None, plant.n, plant.m)
-                limits[j] = cost_limit(plant, weights, setup, T)
-        return limits / self.N[:, None]
+                limits[j] = cost_limit(plant, weights, setup, T, feedback)
+        return limits
+
+    @property
+    def excess_cost_limit(self) -> Array:
+        """The first of `limits`: that for state feedback, unless every method feeds y back."""
+        return next(iter(self.limits.values()))
 
     def compare(self, method: str, other: str, measure: str = "excess_cost") -> Comparison:
         """Repeat by repeat: the median `ratio` of their errors, `low` and `high`, and the `wins`.
@@ -168,9 +253,15 @@ class StudyResult:
         Parameters
         ----------
         method, other : str
-        measure : {"excess_cost", "gain", "excess_norm"}
+        measure : str
+            "excess_cost", "gain", or any other error that both have and that is not negative.
         """
-        checks.choice("measure", measure, ("excess_cost", "gain", "excess_norm"))
+        kinds = [k.removeprefix(f"{method}_") for k in self.errors if k.startswith(f"{method}_")]
+        checks.choice(
+            "measure",
+            measure,
+            [k for k in dict.fromkeys(["excess_cost", "gain", *kinds]) if k != "stable"],
+        )
         names = (checks.choice("error", f"{one}_{measure}", self.errors) for one in (method, other))
         return paired(*(self.errors[name] for name in names))
 
@@ -180,7 +271,8 @@ class StudyResult:
         """For each T, the N from which a method meets the targets, between the sizes studied.
 
         Past the largest, a median that still falls is followed as 1 / N; otherwise the result is
-        inf. It is never below the smallest.
+        inf. It is never below the smallest. For one long run, with N = 1 and several T, it is the T
+        that it takes, (1,).
 
         Parameters
         ----------
@@ -192,31 +284,25 @@ class StudyResult:
         checks.choice("method", method, self.methods)
         if excess_cost is None and stable_share is None:
             raise InputError("Give excess_cost, stable_share or both.")
-        order, needed = np.argsort(self.N), np.zeros(len(self.T))
-        N, costs = self.N[order].astype(float), self.errors[f"{method}_excess_cost"][order]
-        if stable_share is not None:
-            if checks.positive_number("stable_share", stable_share) > 1:
-                raise InputError(f"stable_share must be at most 1; found {stable_share!r}.")
-            needed[:] = [
-                crossing(N, stable_share - one) for one in np.isfinite(costs).mean(axis=2).T
-            ]
         if excess_cost is not None:
-            ratios = np.maximum(quantile(costs, 0.5), 1e-300) / checks.positive_number(
-                "excess_cost", excess_cost
-            )
-            falls = log_slopes(N[-2:], ratios[-2:]) < -0.7
-            for j, ratio in enumerate(ratios.T):
-                beyond = falls[j] and ratio[-1] > 1
-                needed[j] = max(
-                    needed[j], N[-1] * ratio[-1] if beyond else crossing(N, np.log(ratio))
-                )
-        return np.ceil(needed)
+            excess_cost = checks.positive_number("excess_cost", excess_cost)
+        if stable_share is not None and checks.positive_number("stable_share", stable_share) > 1:
+            raise InputError(f"stable_share must be at most 1; found {stable_share!r}.")
+        sizes, costs = self.N, self.errors[f"{method}_excess_cost"]
+        if self.N.tolist() == [1] and len(self.T) > 1:
+            sizes, costs = self.T, costs.swapaxes(-2, -3)
+        return self._by_point(lambda own: size_needed(sizes, own, excess_cost, stable_share), costs)
 
     def __repr__(self) -> str:
         return result_text(self)
 
     def plot(
-        self, path: FilePath | None = None, *, bounds: bool = False, delta: float = 0.01
+        self,
+        path: FilePath | None = None,
+        *,
+        bounds: bool = False,
+        delta: float = 0.01,
+        against: str | None = None,
     ) -> Any:
         """A matplotlib figure with a panel for each error: median, 10-90% band and N^-1/2 guide.
 
@@ -228,36 +314,51 @@ class StudyResult:
             Overlay the paper's bounds, at kappa = 0.
         delta : float
             For the bounds.
+        against : str, optional
+            "N", "T" or a name in `vary`; by default the first of these that has several values.
         """
-        if bounds and self.settings.get("experiment"):
-            raise InputError("The paper's bounds hold only for its own experiment.")
-        return plot_errors(self, path, delta if bounds else None)
+        if bounds and any(map(self.settings.get, ("experiment", "vary", "drawn"))):
+            raise InputError("The paper's bounds hold only for its own experiment, on one plant.")
+        return plot_errors(self, Axis.of(self, against), path, delta if bounds else None)
 
-    def plot_methods(self, path: FilePath | None = None) -> Any:
+    def plot_methods(self, path: FilePath | None = None, *, against: str | None = None) -> Any:
         """One figure of every method's stable share and excess cost, with the limit.
 
         Parameters
         ----------
         path : path, optional
             Also write the figure there.
+        against : str, optional
+            As in `plot`.
         """
         if not self.methods:
             raise InputError("This study has no methods to compare. Give it methods= (--methods).")
-        return plot_comparison(self, path)
+        return plot_comparison(self, Axis.of(self, against), path)
 
-    def _rows(self) -> Iterator[list[Any]]:
-        reasons = {failure[:4]: failure.reason for failure in self.failures}
+    def _table(self, text: Callable[[str], str]) -> tuple[list[str], Iterator[list[Any]]]:
+        """The columns and the rows. `text` is applied to the user's words."""
+        reasons = {(*one[:4], *one[5:]): one[4] for one in self._failures}
         sampler = self.sampler + " (mixed precision)" * (self.precision == "mixed")
-        for name, values in self.errors.items():
-            for (i, j, repeat), value in np.ndenumerate(values):
-                key = (name, int(self.N[i]), int(self.T[j]), repeat)
-                yield [*key, float(value), sampler, self.seed, reasons.get(key, "")]
+        points = [
+            [one if isinstance(one, int | float) else text(str(one)) for one in point.values()]
+            for point in self._points
+        ]
+
+        def rows() -> Iterator[list[Any]]:
+            for name, values in self.errors.items():
+                by_point = values.reshape(-1, *values.shape[-3:])
+                for (k, i, j, repeat), value in np.ndenumerate(by_point):
+                    place = int(self.N[i]), int(self.T[j]), repeat
+                    reason = reasons.get((name, *place, *[k] * bool(self.vary)), "")
+                    found = float(value), sampler, self.seed, text(reason)
+                    yield [text(name), *place, *found, *points[k]]
+
+        return _COLUMNS + [name + "_" * (name in _COLUMNS) for name in self.vary], rows()
 
     def to_dataframe(self) -> Any:
-        """A pandas frame with one row for each error, N, T and repeat."""
-        return require("pandas", "pandas", "to_dataframe()").DataFrame(
-            self._rows(), columns=_COLUMNS
-        )
+        """A pandas frame with one row for each error and repeat. Its last columns are `vary`'s."""
+        columns, rows = self._table(str)
+        return require("pandas", "pandas", "to_dataframe()").DataFrame(rows, columns=columns)
 
     def to_csv(self, path: FilePath) -> None:
         """Write one row for each error, N, T and repeat.
@@ -266,12 +367,8 @@ class StudyResult:
         ----------
         path : path
         """
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(_COLUMNS)
-        writer.writerows(
-            [_as_text(name), *row, _as_text(reason)] for name, *row, reason in self._rows()
-        )
+        text, (columns, rows) = io.StringIO(), self._table(functools.cache(_as_text))
+        csv.writer(text, lineterminator="\n").writerows(itertools.chain([columns], rows))
         write_text(path, text.getvalue())
 
     def save(self, path: FilePath) -> None:
@@ -281,7 +378,7 @@ class StudyResult:
         ----------
         path : path
         """
-        header = {"settings": self.settings, "failures": self.failures, "versions": self.versions}
+        header = {"settings": self.settings, "failures": self._failures, "versions": self.versions}
         save_archive(path, "study", _FORMAT_VERSION, header, self.errors)
 
 

@@ -7,29 +7,37 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .._support.limits import MAX_WIDTH, check_memory, check_width, stacked_width
+from .._support.limits import (
+    MAX_HORIZON,
+    MAX_TRAJECTORIES,
+    MAX_WIDTH,
+    check_memory,
+    check_width,
+    stacked_width,
+)
 from .._support.tasks import check_client
-from .._support.types import Array, FilePath
+from .._support.types import FilePath
 from ..controllers.report import plain
 from ..errors import InputError
-from ..lti.weights import checked_weights
-from ..model.experiment import Experiment, Setup
+from ..model.experiment import Experiment, Setup, recorded_weights
 from ..model.plant import Plant, plant_fields
-from ..model.simulation import check_experiment, check_storage
+from ..model.simulation import check_storage
 from ..model.wishart import check_map_size
-from .methods import BUILT_IN, BuiltIn, Method, chosen_methods
-from .problem import ALL_MEASURES, METHOD_MEASURES, PAPER_ERRORS, StudyDefinition, split_name
+from .errors import chosen_errors, chosen_metrics, implied_errors
+from .grid import Grid, Point
+from .methods import Own, chosen_methods, described
+from .problem import PAPER_ERRORS, StudyDefinition
 from .reduction import check_sampling
 from .result import StudyResult
 from .sweep import Sweep
 
-_NEED_STATES = set(BUILT_IN) - {"direct", "robust", "learned", "hinf"}
+_ON_OUTPUTS = ("direct", "robust", "learned", "hinf")
 
 
 def study(
-    plant: Plant,
-    Q: ArrayLike,
-    R: ArrayLike,
+    plant: Plant | Callable[..., Plant],
+    Q: ArrayLike | Callable[..., ArrayLike],
+    R: ArrayLike | Callable[..., ArrayLike],
     N: Sequence[int] | int,
     T: Sequence[int] | int,
     repeats: int = 100,
@@ -39,7 +47,10 @@ def study(
     *,
     errors: Sequence[str] | None = None,
     methods: Sequence[str] | Mapping[str, str | Callable[..., Any]] = (),
-    experiment: Experiment | None = None,
+    metrics: Mapping[str, Callable[..., float]] | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    S: ArrayLike | Callable[..., ArrayLike] | None = None,
+    experiment: Experiment | Callable[..., Experiment] | None = None,
     Sigma_u: ArrayLike | None = None,
     precision: str = "double",
     closed_loop_runs: int = 1000,
@@ -53,8 +64,10 @@ def study(
 
     Parameters
     ----------
-    plant : Plant
-    Q, R : scalar, diagonal or matrix
+    plant : Plant, or a function that gives one
+        The function gets those of `vary`'s names that it has as parameters. With a parameter `rng`
+        too, each repeat draws a plant of its own, which is the same for every N and T.
+    Q, R : scalar, diagonal or matrix, or such a function
         Q weighs x or, if the experiment records only outputs, y.
     N, T : int or sequence of int
     repeats : int
@@ -70,11 +83,21 @@ def study(
         least, less 1.
     methods : sequence of str, or mapping from names to functions or str
         Adds "<name>_gain", "<name>_excess_cost" and "<name>_stable" for each. Built in are
-        "direct", "paper", "identify", "robust", "noisy_state", "learned", "hinf" and "certified"
-        (at 95%). A function f(data, Q, R) gets `Trajectories`, or a `Summary` from the Wishart
-        sampler. It returns the gain K of u = -Kx, a `Controller`, or (Ac, Bc, Cc, Dc) from y to u.
-        If it raises, that repeat fails.
-    experiment : Experiment, optional
+        "direct", "paper", "identify", "robust", "noisy_state", "learned", "hinf", "certified" (at
+        95%), "least_squares", and "regularised" or, with its weight, "regularised(0.1)". A
+        function f(data, Q, R) gets `Trajectories`, or a `Summary` from the Wishart sampler. It
+        returns the gain K of u = -Kx, a `Controller`, or (Ac, Bc, Cc, Dc) from y to u. Or it
+        returns a plant, (A, B) or (A, B, C), and has "<name>_A_error", "<name>_B_error" and
+        "<name>_markov_error" instead. If it raises, that repeat fails.
+    metrics : mapping from names to functions, optional
+        g(answer, plant) is a number, kept as "<method>_<metric>". A method may then return
+        anything.
+    vary : mapping from names to lists of values, optional
+        Every combination is studied, on the same draws. Each name adds a leading axis to
+        the errors.
+    S : (n, m) array or such a function, optional
+        Cross weight. Unless it is zero, a method's function gets it as the keyword S.
+    experiment : Experiment or such a function, optional
     Sigma_u : scalar, diagonal or matrix, optional
         Covariance of the inputs; the identity by default.
     precision : {"double", "mixed"}
@@ -86,47 +109,64 @@ def study(
     progress : bool
         Show a bar once the work has taken two seconds.
     """
-    sizes = _grid("N", [check_experiment(plant, size, 1)[0] for size in _listed(N)])
-    horizons = _grid("T", [check_experiment(plant, 1, horizon)[1] for horizon in _listed(T)])
+    sizes = _sizes("N", N, MAX_TRAJECTORIES)
+    horizons = _sizes("T", T, MAX_HORIZON)
     check_client(client)
-    setup, chosen = Setup.of(plant, experiment, Sigma_u), chosen_methods(methods)
-    check_sampling(setup, sampler, precision)
-    if errors is None:
-        is_wide = stacked_width(max(horizons), *setup.sizes(plant)) > MAX_WIDTH
-        is_comparison = chosen and (isinstance(methods, Mapping) or experiment or is_wide)
-        errors = () if is_comparison else PAPER_ERRORS if setup.keeps("y") else PAPER_ERRORS[:1]
-    names = _chosen_errors(errors, chosen)
     repeats, seed = checks.whole_number("repeats", repeats), checks.random_seed(seed)
     runs = checks.whole_number("closed_loop_runs", closed_loop_runs)
-    problem = StudyDefinition(
-        plant, *_weights(plant, setup, Q, R), setup, sampler, precision, names, chosen, runs
-    )
-    _check_feasible(problem, max(sizes), max(horizons))
-    count = len(sizes) * len(horizons) * repeats
-    check_memory(f"{count:,} repeats", 4 * count * len(names), "Use fewer.")
-    settings = plant_fields(plant) | problem._asdict() | {"N": sizes, "T": horizons}
-    del settings["plant"], settings["setup"]
-    settings |= {
-        "Sigma_u": setup.Sigma_u,
-        "experiment": setup.changes(),
+    chosen, measures = chosen_methods(methods), chosen_metrics(metrics)
+    grid = Grid(vary, {"plant": plant, "Q": Q, "R": R, "S": S, "experiment": experiment})
+    count = grid.size * len(sizes) * len(horizons) * repeats
+    check_memory(f"{count:,} repeats", 4 * count, "Use fewer.")
+    points: list[Point] = []
+    for values in grid.points():
+        draws = grid.draws(values, seed)
+        own = draws.first if draws else grid.at("plant", values)
+        checks.instance("plant", own, Plant)
+        setup = Setup.of(own, grid.at("experiment", values), Sigma_u)
+        check_sampling(setup, sampler, precision)
+        if not points:
+            is_wide = stacked_width(max(horizons), *setup.sizes(own)) > MAX_WIDTH
+            others = experiment, vary, metrics, draws, S is not None, is_wide
+            if errors is None and chosen and (isinstance(methods, Mapping) or any(others)):
+                errors = ()
+            elif errors is None:
+                errors = PAPER_ERRORS if setup.keeps("y") else PAPER_ERRORS[:1]
+            listed = chosen_errors(_listed(errors), chosen, measures)
+            every = listed | implied_errors(chosen, listed)
+            check_memory(f"{count:,} repeats", 4 * count * len(every), "Use fewer.")
+        weights = recorded_weights(own, setup, *(grid.at(name, values) for name in "QRS"))
+        problem = StudyDefinition(
+            own, weights, setup, sampler, precision, every, chosen, measures, runs
+        )
+        _check_feasible(problem, max(sizes), max(horizons))
+        points.append(Point(problem, draws))
+    settings = _settings_at(points[0].problem) | {
+        "sampler": sampler,
+        "precision": precision,
+        "errors": list(listed),
+        "methods": {k: one.description for k, one in chosen.items() if k != one.description},
+        "metrics": {name: one.description for name, one in measures.items()},
+        "closed_loop_runs": runs,
+        "N": sizes,
+        "T": horizons,
         "repeats": repeats,
         "seed": seed,
+        "vary": grid.axes,
+        "points": [_settings_at(one.problem) for one in points if grid.axes],
+        "drawn": described(plant) if points[0].draws else None,
     }
-    settings["methods"] = {k: one.description for k, one in chosen.items() if k != one.description}
-    return Sweep(problem, plain(settings), client, checkpoint).run(progress)
+    return Sweep(points, plain(settings), client, checkpoint).run(progress)
 
 
-def _weights(plant: Plant, setup: Setup, Q: Any, R: Any) -> tuple[Array, Array]:
-    """With outputs only, a weight on x will also do if it is one on y in disguise."""
-    if not setup.keeps("x") and plant.n != plant.p and np.shape(Q)[:1] == (plant.n,) != (1,):
-        on_x, inverse = checks.semidefinite("Q", Q, plant.n), np.linalg.pinv(plant.C)
-        Q = inverse.T @ on_x @ inverse
-        if not np.allclose(plant.C.T @ Q @ plant.C, on_x, atol=1e-9 * np.abs(on_x).max()):
-            raise InputError(
-                f"With outputs only, Q weighs the {plant.p} output(s), but this one weighs states "
-                "that they do not show. Give Q for y (--Q)."
-            )
-    return checked_weights(Q, R, None, plant.n if setup.keeps("x") else plant.p, plant.m)[:2]
+def _settings_at(problem: StudyDefinition) -> dict[str, Any]:
+    (Q, R, S), setup = problem.weights, problem.setup
+    weights = {"Q": Q, "R": R, "S": S if S.any() else None}
+    return (
+        plant_fields(problem.plant)
+        | weights
+        | {"Sigma_u": setup.Sigma_u, "experiment": setup.changes()}
+    )
 
 
 def _check_feasible(problem: StudyDefinition, N: int, T: int) -> None:
@@ -138,8 +178,10 @@ def _check_feasible(problem: StudyDefinition, N: int, T: int) -> None:
                 f"The error {name!r} cannot be measured with record={setup.record!r}. Give "
                 "methods= (--methods), or record more."
             )
+    if theorems and problem.weights.S.any():
+        raise InputError(f"The paper's error {theorems[0]!r} has no cross weight S. Give methods=.")
     for method in problem.methods.values():
-        if not setup.keeps("x") and method.description in _NEED_STATES:
+        if not (setup.keeps("x") or isinstance(method, Own) or method.description in _ON_OUTPUTS):
             raise InputError(f"The method {method.description!r} needs the states to be recorded.")
     is_wide = stacked_width(T, *setup.sizes(plant)) > MAX_WIDTH
     if theorems or not rolled:
@@ -152,29 +194,12 @@ def _check_feasible(problem: StudyDefinition, N: int, T: int) -> None:
 
 
 def _listed(values: Any) -> list[Any]:
-    return [values] if np.ndim(values) == 0 else list(values)
+    is_many = isinstance(values, list | tuple | range) or np.ndim(values) > 0
+    return list(values) if is_many else [values]
 
 
-def _grid(name: str, values: list[int]) -> list[int]:
+def _sizes(name: str, given: Any, most: int) -> list[int]:
+    values = [checks.whole_number(name, one, 1, most) for one in _listed(given)]
     if not values or len(set(values)) < len(values):
         raise InputError(f"{name} must hold one or more different values; found {values}.")
     return values
-
-
-def _chosen_errors(errors: Sequence[str], methods: dict[str, Method]) -> tuple[str, ...]:
-    """`methods` gains the built-in ones that `errors` names."""
-    measured = [f"{method}_{kind}" for method in methods for kind in METHOD_MEASURES]
-    if clashes := set(measured) & set(PAPER_ERRORS):
-        raise InputError(f"{min(clashes)!r} is one of the paper's errors. Rename that method.")
-    known = [
-        *PAPER_ERRORS,
-        *(f"{m}_{kind}" for m in (*methods, *BUILT_IN) for kind in ALL_MEASURES),
-    ]
-    names = [
-        checks.choice("Each of errors", name, dict.fromkeys(known)) for name in _listed(errors)
-    ]
-    for method, _ in map(split_name, set(names) - set(PAPER_ERRORS)):
-        methods[method] = methods.get(method) or BuiltIn(method)
-    if not names + measured:
-        raise InputError("errors and methods are both empty, so there is nothing to measure.")
-    return tuple(dict.fromkeys(names + measured))

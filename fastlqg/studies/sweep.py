@@ -16,12 +16,14 @@ from .._support.types import Array, FilePath, Indices, Mask
 from ..data.moments import segment_size
 from ..data.summary import Summary
 from ..model.seeds import repeat_seeds
+from ..model.stack import PlantStack
 from .batch import measure_batch, plan_for
 from .cores import on_all_cores
+from .grid import Point
 from .ledger import Ledger
 from .measures import Outcome, measure
 from .methods import NotTheSameError
-from .problem import StudyDefinition, Truth
+from .problem import Truth
 from .result import StudyResult
 from .witness import Witness, admit
 
@@ -33,13 +35,12 @@ _TASK_SECONDS, _GROWTH, _LARGEST_TASK = 0.1, 16, 1024  # of repeats that go one 
 
 class Sweep:
     def __init__(
-        self, problem: StudyDefinition, settings: dict[str, Any], client: Any, path: FilePath | None
+        self, points: list[Point], settings: dict[str, Any], client: Any, path: FilePath | None
     ) -> None:
-        self.problem, self.client = problem, client
-        self.ledger = Ledger(problem, settings, path)
+        self.client, self.ledger = client, Ledger(points, settings, path)
 
     def run(self, progress: bool) -> StudyResult:
-        ledger, rolled = self.ledger, self.problem.sampler == "rollout"
+        ledger, rolled = self.ledger, self.ledger.problem.sampler == "rollout"
         work = np.array([[_work(N * rolled, T) for T in ledger.T] for N in ledger.N])
         left = sum(work[i, j] * ledger.unknown(i, j).sum() for i, j in np.ndindex(work.shape))
         ledger.save()  # finds a bad path before the work, not after
@@ -53,7 +54,7 @@ class Sweep:
 
 
 class _Horizon:
-    """The repeats at one T. A cell is those at one N."""
+    """The repeats at one T and one point of the sweep. A cell is those at one N."""
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ class _Horizon:
         advance: Callable[[float], None],
     ) -> None:
         self.ledger, self.j, self.client, self.work, self.advance = ledger, j, client, work, advance
-        self.exact = Truth(ledger.problem, ledger.T[j])
+        self.exact = ledger.truth(j)
         self.witnesses: list[Witness] = []
         self.latest: dict[int, tuple[int, float]] = {}  # a cell's last task: repeats and seconds
         self.left: dict[int, int] = {}  # repeats of each cell, in this pass
@@ -82,7 +83,8 @@ class _Horizon:
                 self._run_split(i, repeat)
 
     def _in_batches(self, cells: list[int]) -> None:
-        plans = {i: plan for i in cells if (plan := plan_for(self.exact, self.ledger.N[i]))}
+        drawn = self.ledger.points[self.j].draws is not None
+        plans = {i: plan for i in cells if (plan := plan_for(self.exact, self.ledger.N[i], drawn))}
         threads = available_threads() if self.client is None else 1
         # Kernels fill the cores themselves. Other processes help only where much is Python.
         helps = any(plan.is_much_python for plan in plans.values())
@@ -99,7 +101,7 @@ class _Horizon:
         if self.client is None:
             return spread(None, self._may_share)
         try:
-            if cells and self.ledger.problem.own():
+            if cells and self.ledger.problem.functions():
                 first = np.zeros_like(self.ledger.done[0, 0])
                 first[self.ledger.done[cells[0], self.j].argmin()] = True
                 self._spread(_run_repeats, {cells[0]: first}, lambda _: 1, None, lambda: False)
@@ -122,7 +124,7 @@ class _Horizon:
     def _pack(self) -> None:
         """Ready users' functions for workers, each with a repeat that they must reproduce."""
         self.exact.pack_functions()
-        for name in self.ledger.problem.own():
+        for name in self.ledger.problem.watched():
             known = self.ledger.witnesses(name, self.j)[:1]
             self.witnesses += [one for one in known if one.again(self.exact).agrees(one)]
 
@@ -160,6 +162,7 @@ class _Horizon:
                         ledger.N[i],
                         ledger.seed,
                         repeats,
+                        ledger.plants(self.j, repeats),
                         unknown,
                         self.witnesses,
                     )
@@ -176,9 +179,11 @@ class _Horizon:
                 self.advance(self.work[i] * ledger.record(i, self.j, repeats, found))
 
     def _run_split(self, i: int, repeat: int) -> None:
-        ledger, exact, repeats = self.ledger, self.exact, np.array([repeat])
+        ledger, repeats = self.ledger, np.array([repeat])
+        exact = self.exact.of_plants(ledger.plants(self.j, repeats)).of_repeat(0)
         N, path, unknown = ledger.N[i], ledger.checkpoint.path, ledger.unknown(i, self.j, repeats)
-        own = Path(f"{os.fspath(path)}.N{N}-T{exact.T}-{repeat}") if path else None
+        point = f"-{self.j}" if ledger.settings["vary"] else ""
+        own = Path(f"{os.fspath(path)}.N{N}-T{exact.T}-{repeat}{point}") if path else None
         unit = self.work[i] * len(unknown) / N
 
         def summary(seed: int) -> Summary:
@@ -193,15 +198,23 @@ class _Horizon:
             own.unlink(missing_ok=True)
 
 
-def _run_batch(exact: Truth, N: int, seed: int, repeats: Indices, *_: Any) -> Array:
-    return measure_batch(exact, N, repeat_seeds(seed, N, exact.T, repeats))
+def _run_batch(
+    exact: Truth, N: int, seed: int, repeats: Indices, plants: PlantStack | None, *_: Any
+) -> Array:
+    return measure_batch(exact, N, repeat_seeds(seed, N, exact.T, repeats), plants)
 
 
 def _run_repeats(
-    exact: Truth, N: int, seed: int, repeats: Indices, wanted: Mask, witnesses: list[Witness]
+    exact: Truth,
+    N: int,
+    seed: int,
+    repeats: Indices,
+    plants: PlantStack | None,
+    wanted: Mask,
+    witnesses: list[Witness],
 ) -> Outcome:
     admit(exact, witnesses)
-    return measure(exact, N, repeat_seeds(seed, N, exact.T, repeats), wanted)
+    return measure(exact.of_plants(plants), N, repeat_seeds(seed, N, exact.T, repeats), wanted)
 
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

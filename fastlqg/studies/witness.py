@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support.types import Array, Mask
 from ..model.seeds import repeat_seeds
+from ..model.stack import PlantStack
 from .measures import measure
 from .methods import NotTheSameError
 from .problem import Truth
@@ -19,11 +20,14 @@ class Witness(NamedTuple):
     repeat: int
     rows: Mask  # among the study's errors, those of one function
     values: Array
+    plants: PlantStack | None  # its own, if one was drawn
 
     def again(self, exact: Truth) -> "Witness":
         seeds = repeat_seeds(self.seed, self.N, exact.T, np.array([self.repeat]))
         return self._replace(
-            values=measure(exact, self.N, seeds, self.rows[:, None]).values[self.rows, 0]
+            values=measure(exact.of_plants(self.plants), self.N, seeds, self.rows[:, None]).values[
+                self.rows, 0
+            ]
         )
 
     def agrees(self, other: "Witness") -> bool:
@@ -39,8 +43,8 @@ def admit(exact: Truth, witnesses: list[Witness]) -> None:
     """On a worker: load users' functions once, and raise unless they are the caller's."""
     if exact.has_functions:
         return
-    for method in exact.problem.own().values():
-        method.unpack()
+    for function in exact.problem.functions().values():
+        function.unpack()
     if not all(witness.again(exact).agrees(witness) for witness in witnesses):
         raise NotTheSameError("it gives another answer on a worker")
     exact.has_functions = True

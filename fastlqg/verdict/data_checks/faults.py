@@ -98,7 +98,8 @@ def _period(signal: Array, steps: Array, span: float) -> float | None:
         return period if jumps.mean() < 0.2 else None
     # A fast angle has jumps of every size, but it fills a turn right up to both of its ends.
     ends = np.histogram(signal[~np.isnan(signal)], 20)[0][[0, -1]]
-    fills = period in TURNS and abs(span / period - 1) < 0.02 and ends.min() > 0.003 * len(signal)
+    fills = period in TURNS and abs(span / period - 1) < 0.02
+    fills &= ends.min() > max(0.003 * len(signal), 3)
     return period if fills else None
 
 
