@@ -118,11 +118,19 @@ class StateSpace(NamedTuple):
         balanced = self.A * scale / scale[:, None]
         upper, basis = linalg.schur(balanced, output="complex")
         entries = basis.conj().T @ (self.B / scale[:, None])
-        states = np.zeros((*entries.shape, len(points)), complex)
-        for k in reversed(range(self.n)):
-            later = np.tensordot(upper[k, k + 1 :], states[k + 1 :], 1)
-            states[k] = (entries[k, :, None] + later) / (points - upper[k, k])
+        states = np.repeat(entries[:, :, None], len(points), axis=2)
+        _solve_shifted(upper, points, states)
         return np.tensordot((self.C * scale) @ basis, states, 1).transpose(2, 0, 1) + self.D
+
+
+def _solve_shifted(upper: np.ndarray, points: np.ndarray, sides: np.ndarray) -> None:
+    """(zI - upper) X = sides in place, by halves, so that the work is in matrix products."""
+    if half := len(upper) // 2:
+        _solve_shifted(upper[half:, half:], points, sides[half:])
+        sides[:half] += np.tensordot(upper[:half, half:], sides[half:], 1)
+        _solve_shifted(upper[:half, :half], points, sides[:half])
+    elif len(upper):
+        sides *= 1 / (points - upper[0, 0])
 
 
 def free_response(

@@ -1,5 +1,7 @@
 """Fit the runs, or stretches of time, that differ from the whole, each on its own."""
 
+import functools
+
 import numpy as np
 
 from ..._support.types import Indices, Mask
@@ -14,6 +16,8 @@ from ..concern import Concern
 from ..dataset import Dataset
 from ..part import Part
 from .stretches import Errors, Odd
+
+Gains = tuple[np.ndarray, np.ndarray]
 
 _SAMPLED_VALUES, _MOST_WINDOWS = 1 << 21, 16_384  # enough for any change that matters
 _DRAWS = 32
@@ -38,6 +42,11 @@ def changed_plant(data: Dataset) -> list[Concern]:
     if not found or source is None or not (logs := source.logs()):
         return []
     runs, parts, texts, by_run, known = logs.record_numbers(), [], [], True, list[Mask]()
+
+    def gains_of(estimate: Estimate) -> Gains:
+        return Responses(estimate.system, estimate.nearby(PAIRS, 0), whole.transitions).gains
+
+    of_whole = functools.cache(lambda: gains_of(data.estimate.steady))
     for k, odd in enumerate(found):
         rows, is_whole = _rows_of(odd.chosen, sample.rows, runs)
         if k >= stretches and any(np.mean(one[rows]) > 0.5 for one in known):
@@ -48,7 +57,7 @@ def changed_plant(data: Dataset) -> list[Concern]:
             estimate = ESTIMATORS[data.structure.estimator](own, data.structure_of_parts)[0].steady
         except FastLQGError:
             continue
-        if difference := _difference(estimate, data.estimate.steady, whole.transitions):
+        if difference := _difference(gains_of(estimate), of_whole()):
             drawn = estimate.draws(_DRAWS, np.random.default_rng(0))
             parts.append(Part(where, StateSpace.stack([estimate.system, drawn]), estimate.wiring))
             texts.append(f"{where} {difference}")
@@ -102,11 +111,9 @@ def _in_words(data: Dataset, rows: Mask, runs: Indices, is_whole: bool) -> str:
     return f"from {place(first)}" + ("" if rows[-1] else f" to {place(last)}")
 
 
-def _difference(part: Estimate, whole: Estimate, transitions: int) -> str:
+def _difference(part: Gains, whole: Gains) -> str:
     """In words, over the frequencies at which both are known; empty if it is slight or unsure."""
-    (own, nearby), (base, others) = (
-        Responses(one.system, one.nearby(PAIRS, 0), transitions).gains for one in (part, whole)
-    )
+    (own, nearby), (base, others) = part, whole
     errors = standard_error(nearby)
     weights = 1 / (errors**2 + standard_error(others) ** 2 + np.abs(_SLIGHT * base) ** 2 + 1e-300)
     size = np.sum(weights * np.abs(base) ** 2)

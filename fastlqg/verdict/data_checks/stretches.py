@@ -65,7 +65,10 @@ class Errors:
             2 * np.log(np.linalg.cholesky(one).diagonal(0, 1, 2)[:, -self.q :]).sum(axis=1)
             for one in (grams[:, own[:, None], own], grams)
         )
-        return before, after - self.q * np.log1p(-(self.features + 1) / counts[:, 0, 0])
+        # Each channel also loses a degree of freedom to every one before it.
+        lost, rows = 2 + np.arange(self.q), counts[:, 0]
+        biases = (np.log1p(-(lost + more) / rows).sum(axis=1) for more in (0, self.features))
+        return before - next(biases), after - next(biases)
 
     def _odd(self, chosen: Indices) -> Odd:
         before, after = self._log_sizes((self.values[chosen].T @ self.values[chosen])[None])
