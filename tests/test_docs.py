@@ -10,9 +10,9 @@ from pathlib import Path
 import api_page
 import numpy as np
 import pytest
-from systems import output_excess_cost
 
 import fastlqg as fl
+from benchmarks.tuning_tables import true_settling
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,7 +34,8 @@ def test_the_tutorial(tmp_path, monkeypatch):
     exec(*blocks("docs/tutorial.md", "python"), names)
     assert float(done.stdout.split()[0]) == pytest.approx(names["u"][0], rel=1e-4)
     assert names["controller"].report.learned.order == 2
-    assert output_excess_cost(fl.plants.example(), names["controller"], 5) < 0.01
+    true = fl.plants.example()
+    assert true_settling(true.A, true.B, true.C, names["controller"]) == pytest.approx(15, rel=0.2)
 
 
 def test_the_papers_formulas_print_a_cost_near_the_optimum(capsys):

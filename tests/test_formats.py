@@ -24,6 +24,7 @@ LOADERS = {
     "controller-v2.npz": fl.load_controller,
     "controller-v2.json": fl.load_controller,
     "controller-v2.mat": fl.load_controller,
+    "controller-v4.json": fl.load_controller,
     "controller-v3.npz": fl.load_controller,
     "controller-v3.json": fl.load_controller,
     "controller-v3.mat": fl.load_controller,
@@ -31,6 +32,7 @@ LOADERS = {
 STEPS = [1.6846066003091797, 2.6185733092917145, 1.9699288285715428]
 STEPS_2 = [1.6993593286709898, 2.622087933924419, 2.3050203024620473]
 STEPS_3 = [2.1404875750406362, 2.6404875750406362, 3.0]
+STEPS_4 = [-0.29336046132838284, 1.4909651594373523, 1.4604951694870953]
 TRACE_2 = 1.41691147503479
 STUDY = {"Q": 5, "R": 1, "N": [5, 200], "T": 4, "repeats": 3, "errors": ["lqr_gain"]}
 
@@ -70,6 +72,14 @@ def test_controller_version_3(suffix):
     assert_array_equal(controller.limits, [[-np.inf], [3], [0.5]])
     steps = [controller.step(y, reference=r)[0] for y, r in ((10, 10.1), (9, 500), (None, None))]
     assert_allclose(steps, STEPS_3, rtol=1e-12)
+
+
+def test_controller_version_4():
+    controller = fl.load_controller(FIXTURES / "controller-v4.json")
+    assert (controller.disturbances, controller.report.delay) == (("T_ext",), 1)
+    given = (0.1, 0.2, 1), (0.1, None, -2), (None, None, None)
+    steps = [controller.step(y, reference=r, d=d)[0] for y, r, d in given]
+    assert_allclose(steps, STEPS_4, rtol=1e-12)
 
 
 def test_study_version_1(example):
@@ -148,7 +158,7 @@ def test_other_kinds_and_newer_versions_are_named(tmp_path):
         fl.load_summary(FIXTURES / "study-v1.npz")
     with pytest.raises(fl.FileFormatError, match="load_summary"):
         fl.load(FIXTURES / "summary-v1.npz")
-    newer = json.loads((FIXTURES / "controller-v1.json").read_text()) | {"version": 4}
+    newer = json.loads((FIXTURES / "controller-v1.json").read_text()) | {"version": 5}
     (tmp_path / "c.json").write_text(json.dumps(newer))
     with pytest.raises(fl.FileFormatError, match="Upgrade"):
         fl.load_controller(tmp_path / "c.json")

@@ -23,8 +23,8 @@ LAYERS = {
     "estimate equilibrium learning learned recorded reads fit stacked",
     "fitting.learning": "equilibrium starts form parts likelihood refine subspace dead_time search "
     "ahead order spread jumps separation undisturbed learn",
-    "laws": "specification problem family lqg robust fleet hinf certified "
-    "targets integral margin governor build",
+    "laws": "shaping specification problem family lqg robust fleet hinf certified "
+    "targets integral margin governor feedforward build settling",
     "verdict": "part concern dataset data_checks uncertainty loop loop_checks checks promises "
     "figures advice assess fleet",
     "synthesis": "plants units identify solve fleet design stacked plot",

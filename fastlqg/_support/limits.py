@@ -26,6 +26,9 @@ MAX_UNITS = 2000
 MAX_POINTS = 10_000
 """Of a sweep, each of which has a plant to set up and to store."""
 
+MAX_DELAYED = 64
+"""Commands that a controller remembers for `delay`: that times its inputs."""
+
 SLICE_WORK = 4 * 10**9
 """Multiply-adds of dense algebra for one thread, between chances to see Ctrl-C or to save."""
 

@@ -12,7 +12,7 @@ from ..laws.specification import OBJECTIVES, LawOptions
 from ..synthesis.design import run_design
 from ..synthesis.plot import plot_design
 from .fit_flags import add_fit_arguments, files_read, fit_options, read_data
-from .options import MATRIX_HELP, matrix, or_auto
+from .options import MATRIX_HELP, count, matrix, or_auto
 from .outputs import check_outputs
 
 EXAMPLE = (
@@ -59,6 +59,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const=True,
         metavar="CHANNELS",
         help="follow set points: all, or these",
+    )
+    add("--settle", type=float, metavar="TIME", help="of a set point, to within 5%%; it replaces Q")
+    add(
+        "--delay",
+        type=count,
+        metavar="SAMPLES",
+        help="from reading y to applying u, beyond the log's",
+    )
+    add(
+        "--d",
+        dest="disturbances",
+        metavar="CHANNELS",
+        help="measured inputs that cannot be set, by name",
     )
     add("--track-speed", type=float, metavar="FACTOR", help="of disturbance rejection (default: 1)")
     for flag, what in (("min", "least"), ("max", "largest"), ("rate", "largest change a step of")):

@@ -10,7 +10,7 @@ from ..fitting.methods import METHODS
 from ..fitting.structure import FitOptions
 from ..io.load import is_stored_object, load, summarize
 from ..io.source import Source
-from .options import add_hints, count, matrix, or_auto, periods
+from .options import add_hints, count, matrix, names, or_auto, periods
 
 _OPTIONS_OF_DATA = (
     "u",
@@ -81,6 +81,11 @@ def read_data(arguments: argparse.Namespace) -> tuple[Any, list[Trajectories | S
     options = {
         key: value for key in _OPTIONS_OF_DATA if (value := getattr(arguments, key)) is not None
     }
+    if (measured := getattr(arguments, "disturbances", None)) and isinstance(options.get("u"), str):
+        listed = names(options["u"])
+        options["u"] = ",".join(
+            [options["u"], *(one for one in names(measured) if one not in listed)]
+        )
     is_fleet, files = getattr(arguments, "fleet", False), arguments.files
     first = _read(files[:1] if is_fleet else files, options)
     if options.get("decimate") == "auto":  # the units must agree

@@ -43,7 +43,12 @@ def c_header(
         "n": n,
         "p": p,
         "r": len(channels),
+        "d": len(loads := record.loads.names),
+        "d_names": ", ".join(map(_string, loads)),
+        "d_parameter": f", const {name}_real *d" if loads else "",
+        "known": p + m + len(loads),
         "size": len(record.law.filter_gain),
+        "first_d": len(record.law.filter_gain) - len(loads),
         "pivots": PIVOTS_PER_INPUT * m,
         "checks": record.governor and len(record.governor.room),
         "name": name,
@@ -67,8 +72,9 @@ def c_header(
         "timed": record.dt,
         "decimated": record.decimation > 1,
         "imprecise": error > _TOLERATED_ERROR,
-        "learned": record.learned,
-        "recorded": not record.learned,
+        "learned": record.has_own_state,
+        "recorded": not record.has_own_state,
+        "measures": loads,
     }
     text = re.sub(
         r"(?m)^\[(\w+)\](.*\n)", lambda line: line[2] * bool(tags[line[1]]), c_text.HEADER
@@ -91,8 +97,14 @@ def _constants(record: Record, precision: str) -> dict[str, dict[str, Array]]:
     law, tracking, limits = record.law, record.tracking, record.limits
     u0, x0, y0 = record.operating_point
     step = law._asdict() | {"u0": u0, "y0": y0}
-    reset = takeover(law, len(x0))._asdict() | {"u0": u0, "x0": x0, "y0": y0}
+    reset = takeover(law, len(x0), len(record.loads.names))._asdict() | {
+        "u0": u0,
+        "x0": x0,
+        "y0": y0,
+    }
     found = {"step": step, "reset": reset, "reference": {"y0": y0}}
+    if record.measured:
+        found["disturbance"] = {"d0": record.measured.point}
     if limits:
         inner = _inner(limits.u_min, 1, precision), _inner(limits.u_max, -1, precision)
         step |= _bounds(u_min=inner[0], u_max=inner[1], u_rate=limits.u_rate)

@@ -6,6 +6,7 @@ HEADER = """\
  *     ${name}_state state;
  *     ${name}_init(&state);               or ${name}_reset, to take over a running plant
 [tracks] *     ${name}_set_reference(&state, r);   whenever the set points change
+[measures] *     ${name}_set_disturbance(&state, d); whenever the disturbances are read
  *     ${name}_step(&state, y, 0, u);      once every $period
  *
  * y and u are in the units of the recorded data, in the order of the name tables below.
@@ -22,6 +23,7 @@ HEADER = """\
 #define ${NAME}_N $n /* states */
 #define ${NAME}_P $p /* measurements y */
 [tracks]#define ${NAME}_R $r /* set points */
+[measures]#define ${NAME}_D $d /* measured disturbances */
 [timed]#define ${NAME}_DT $dt
 
 typedef $real ${name}_real;
@@ -32,6 +34,7 @@ typedef struct {
     ${name}_real u[$m]; /* last input */
     ${name}_real first_y[$p]; /* what the first step expects after a reset, if is_first */
     int is_first;
+[measures]    ${name}_real d[$d]; /* for the next step */
 [tracks]    ${name}_real reference[$r];
 [tracks]    ${name}_real bias[$m], steady_bias[$m]; /* keep spare inputs where reset found them */
 [governs]    ${name}_real forward[$m]; /* the set points' part of u, as far as it has been ramped */
@@ -48,6 +51,12 @@ static inline const char *${name}_y_name(int i)
     static const char *const names[$p] = {$y_names};
     return names[i];
 }
+[measures]
+[measures]static inline const char *${name}_d_name(int i)
+[measures]{
+[measures]    static const char *const names[$d] = {$d_names};
+[measures]    return names[i];
+[measures]}
 [tracks]
 [tracks]/* The measurement that set point i is for. */
 [tracks]static inline int ${name}_tracked(int i)
@@ -76,39 +85,52 @@ static inline void ${name}_init(${name}_state *state)
     for (int i = 0; i < $m; ++i) state->u[i] = 0;
     for (int i = 0; i < $p; ++i) state->first_y[i] = 0;
     state->is_first = 0;
+[measures]    for (int i = 0; i < $d; ++i) state->d[i] = 0;
 [tracks]    for (int i = 0; i < $r; ++i) state->reference[i] = 0;
 [tracks]    for (int i = 0; i < $m; ++i) state->bias[i] = state->steady_bias[i] = 0;
 [governs]    for (int i = 0; i < $m; ++i) state->forward[i] = 0;
 }
+[measures]
+[measures]/* Each holds until it is given again. One that is not finite is passed over. */
+[measures]static inline void ${name}_set_disturbance(${name}_state *state, const ${name}_real *d)
+[measures]{
+[measures]$disturbance_constants
+[measures]    for (int i = 0; d && i < $d; ++i)
+[measures]        if (${name}_are_finite(d + i, 1)) state->d[i] = d[i] - d0[i];
+[measures]}
 
 /* Starts from the present state x or measurement y, and the input u that the plant now gets.
  * Each may be a null pointer, and is passed over unless all of it is finite.
-[learned] * The state was learned, so x is passed over.
+[learned] * The state is not a recorded one, so x is passed over.
 [tracks] * Given u as well, the set points become the present outputs.
+[measures] * d holds the present disturbances, or is a null pointer for the operating point's.
  */
 static inline void ${name}_reset(${name}_state *state, const ${name}_real *x,
-    const ${name}_real *y, const ${name}_real *u)
+    const ${name}_real *y, const ${name}_real *u$d_parameter)
 {
 $reset_constants
 [recorded]    const int has_x = ${name}_are_finite(x, $n);
 [learned]    const int has_x = 0;
     const int has_y = ${name}_are_finite(y, $p), has_u = ${name}_are_finite(u, $m);
-    ${name}_real given[$n], known[$p + $m];
+    ${name}_real given[$n], known[$known];
 
     for (int i = 0; i < $n; ++i) given[i] = has_x ? x[i] - x0[i] : 0;
     for (int i = 0; i < $p; ++i)
         known[i] = has_y ? y[i] - y0[i] : ${name}_dot(from_x[i], given, $n);
     for (int i = 0; i < $m; ++i) known[$p + i] = has_u ? u[i] - u0[i] : 0;
     ${name}_init(state);
+[measures]    ${name}_set_disturbance(state, d);
+[measures]    for (int i = 0; i < $d; ++i)
+[measures]        known[$p + $m + i] = state->x[$first_d + i] = state->d[i];
     for (int i = 0; i < $m; ++i)
-        state->u[i] = has_u ? known[$p + i] : ${name}_dot(from_y[$size + i], known, $p);
+        state->u[i] = has_u ? known[$p + i] : ${name}_dot(from_y[$size + i], known, $known);
     if (!has_x && !has_y) return;
 
     state->is_first = 1;
     for (int i = 0; i < $p; ++i) state->first_y[i] = known[i];
     for (int i = 0; i < $size; ++i)
-        state->x[i] = has_u ? ${name}_dot(from_y_and_u[i], known, $p + $m)
-                            : ${name}_dot(from_y[i], known, $p);
+        state->x[i] = has_u ? ${name}_dot(from_y_and_u[i], known, $known)
+                            : ${name}_dot(from_y[i], known, $known);
 [tracks]    for (int i = 0; has_u && i < $r; ++i) state->reference[i] = known[${name}_tracked(i)];
 [tracks]    for (int i = 0; has_u && i < $m; ++i) {
 [tracks]        state->bias[i] = state->u[i] + ${name}_dot(K[i], state->x, $size)
@@ -186,6 +208,7 @@ $step_constants
                 ? previous[i] : ${name}_dot(state_prediction[i], previous, $size + $m);
             if (attempt == 0) state->x[i] += ${name}_dot(filter_gain[i], innovation, $p);
         }
+[measures]        for (int i = 0; attempt < 2 && i < $d; ++i) state->x[$first_d + i] = state->d[i];
 [tracks]        for (int i = 0; i < $m; ++i)
 [tracks]            forward[i] = state->bias[i]
 [tracks]                + ${name}_dot(reference_gain[i], state->reference, $r);

@@ -41,6 +41,8 @@ class Controller:
         If over 1, each y given to `step` must be the mean of this many samples.
     tracked : tuple of str
         The measurements that follow a set point, in the order of `reference`.
+    disturbances : tuple of str
+        The measured ones, in the order of `d`. m, `names.u` and the limits are of the other inputs.
     limits : (u_min, u_max, u_rate) or None
     report : Report or None
     method, dt, names, m, n, p
@@ -48,7 +50,7 @@ class Controller:
 
     def __init__(self, record: Record) -> None:
         self._record, self._stepper = record, Stepper(record)
-        self._law = law = record.law
+        self._law = law = record.feedback
         self.m, self.n, self.p = map(len, record.names)
         self.K, self.filter_gain = frozen(law.K[:, : self.n]), frozen(law.filter_gain[: self.n])
         size = len(law.filter_gain)
@@ -59,6 +61,7 @@ class Controller:
         self.decimation, self.limits = record.decimation, record.limits
         self._tracked = record.tracking.channels if record.tracking else np.zeros(0, np.int64)
         self.tracked = tuple(self.names.y[k] for k in self._tracked)
+        self.disturbances = record.loads.names
 
     def __repr__(self) -> str:
         kind = "state feedback" if self.measures_state else f"p={self.p}"
@@ -75,7 +78,12 @@ class Controller:
         return self.operating_point.y[self._tracked] + self._stepper.reference
 
     def reset(
-        self, x: ArrayLike | None = None, *, y: ArrayLike | None = None, u: ArrayLike | None = None
+        self,
+        x: ArrayLike | None = None,
+        *,
+        y: ArrayLike | None = None,
+        u: ArrayLike | None = None,
+        d: ArrayLike | None = None,
     ) -> None:
         """Start afresh: from the operating point or, to take over without a bump, from the plant.
 
@@ -91,12 +99,25 @@ class Controller:
         u : (m,) array, optional
             The input that the plant now gets, from which `u_rate` counts. By default the one that
             would hold it at rest.
+        d : array, optional
+            The present measured disturbances; by default as at the operating point.
         """
-        if x is not None and self._record.learned:
-            raise InputError("The state was learned, so x means nothing to it. Give y and u.")
+        if x is not None and self._record.has_own_state:
+            how = "was learned" if self._record.learned else "also holds past inputs"
+            raise InputError(f"The state {how}, so x means nothing to it. Give y and u.")
         self._stepper.reset(
-            _optional("x", x, self.n), _optional("y", y, self.p), _optional("u", u, self.m)
+            _optional("x", x, self.n),
+            _optional("y", y, self.p),
+            _optional("u", u, self.m),
+            self._measured(d),
         )
+
+    def _measured(self, d: ArrayLike | None) -> Array | None:
+        if d is not None and not self.disturbances:
+            raise InputError(
+                "This controller measures no disturbance. Design it with disturbances= (--d)."
+            )
+        return None if d is None else checks.vector("d", d, len(self.disturbances), allow_nan=True)
 
     def step(
         self,
@@ -104,6 +125,7 @@ class Controller:
         u_applied: ArrayLike | None = None,
         *,
         reference: ArrayLike | None = None,
+        d: ArrayLike | None = None,
     ) -> Array:
         """The input u(t) for the measurement y(t), both in the user's units.
 
@@ -116,6 +138,8 @@ class Controller:
             as under a saturation that the controller was not told of.
         reference : array, optional
             A set point for each of `tracked`. It holds until it is given again.
+        d : array, optional
+            The measured `disturbances`, which hold likewise. So does one that is NaN.
         """
         if reference is not None and not self.tracked:
             raise InputError("This controller has no set points. Design it with track= (--track).")
@@ -125,6 +149,7 @@ class Controller:
                 checks.vector("y", measured, self.p, allow_nan=True),
                 _optional("u_applied", u_applied, self.m),
                 _optional("reference", reference, len(self.tracked)),
+                self._measured(d),
             )
         if u is None:
             raise InputError("The estimate overflowed: y is far too large, or long missing.")
@@ -134,7 +159,8 @@ class Controller:
         """(Ac, Bc, Cc, Dc) of z+ = Ac z + Bc y, u = Cc z + Dc y, about the operating point.
 
         The minus sign is inside, so close the loop with positive feedback. State feedback has no z.
-        It holds any integral action, with the set points at the operating point, but no limits.
+        It holds any integral action, with the set points at the operating point, but no limits
+        or feed-forward.
         """
         return self._law.state_space(self.measures_state)
 

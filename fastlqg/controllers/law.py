@@ -16,8 +16,8 @@ class ControlLaw(NamedTuple):
 
     xhat(t) = state_prediction s + filter_gain (y(t) - output_prediction s),  u(t) = -K xhat(t).
 
-    With integral action xhat ends with one constant disturbance for each measurement. The arrays
-    may be stacks, but not for `signature`.
+    With integral action xhat ends with one constant disturbance for each measurement, and then
+    come any disturbances that are measured. The arrays may be stacks, but not for `signature`.
     """
 
     K: Array
@@ -41,6 +41,17 @@ class ControlLaw(NamedTuple):
 
     def chosen(self, index: Any) -> "ControlLaw":
         return ControlLaw(*(chosen(one, index) for one in self))
+
+    def without_last(self, count: int) -> "ControlLaw":
+        """The feedback alone, of a law that ends with so many measured disturbances."""
+        size = len(self.filter_gain) - count
+        moving, sensing = (
+            np.delete(one, slice(size, size + count), axis=1)
+            for one in (self.state_prediction[:size], self.output_prediction)
+        )
+        return ControlLaw(
+            self.K[:, :size], self.filter_gain[:size], moving, sensing, self.innovation_covariance
+        )
 
     def system(self) -> StateSpace:
         """From y(t+1) to u(t). Costs, margins and the verdict see a law only as this."""
@@ -116,3 +127,10 @@ class Limits(NamedTuple):
     u_min: Array
     u_max: Array
     u_rate: Array  # the largest change from one step to the next
+
+
+class MeasuredLoads(NamedTuple):
+    """Inputs of the plant that are measured, and cannot be set."""
+
+    names: tuple[str, ...]
+    point: Array  # their values at the operating point

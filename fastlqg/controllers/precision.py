@@ -17,7 +17,9 @@ def rounding_error(record: Record, precision: str) -> float:
     The exact controller runs in doubles about the origin, so the operating point costs it nothing.
     """
     origin = OperatingPoint(*(np.zeros_like(part) for part in record.operating_point))
-    free = record._replace(limits=None, governor=None)
+    free = record._replace(
+        law=record.feedback, limits=None, governor=None, tracking=None, measured=None
+    )
     dtype = np.float32 if precision == "float" else np.float64
     with np.errstate(all="ignore"):
         exact = _inputs(free._replace(operating_point=origin), np.float64)

@@ -22,17 +22,18 @@ from ..data.names import Names
 from ..errors import FileFormatError, InputError
 from ..fitting.estimate import OperatingPoint
 from ..fitting.plant import FittedPlant
-from .law import ControlLaw, Governor, Limits, Tracking
+from .law import ControlLaw, Governor, Limits, MeasuredLoads, Tracking
 from .report import Report, plain, report_from_dict
 
 _FORMAT = "controller"
-_FORMAT_VERSION = 3
+_FORMAT_VERSION = 4
+_WITHOUT_MEASURED = 3  # the version of a controller that the readers of that one run rightly
 _PLANT_ARRAYS = [field.name for field in fields(FittedPlant) if field.type is Array]
 
 KINDS = {"regulator": (), "tracking": ("tracking",), "ramped tracking": ("tracking", "governor")}
 """Of law, with the parts that each needs beside its gains."""
 
-_OPTIONAL_PARTS = ("fitted", "limits")
+_OPTIONAL_PARTS = ("fitted", "limits", "measured")
 
 
 class Record(NamedTuple):
@@ -49,6 +50,7 @@ class Record(NamedTuple):
     tracking: Tracking | None = None
     limits: Limits | None = None
     governor: Governor | None = None
+    measured: MeasuredLoads | None = None
 
     @property
     def kind(self) -> str:
@@ -61,6 +63,19 @@ class Record(NamedTuple):
     @property
     def learned(self) -> bool:
         return self.method == "learned"
+
+    @property
+    def has_own_state(self) -> bool:
+        """Which is more than the recorded one, or is learned."""
+        return self.learned or bool(self.fitted and len(self.fitted.A) < len(self.names.x))
+
+    @property
+    def loads(self) -> MeasuredLoads:
+        return self.measured or MeasuredLoads((), np.zeros(0))
+
+    @property
+    def feedback(self) -> ControlLaw:
+        return self.law.without_last(len(self.loads.names))
 
 
 def write_record(record: Record, path: FilePath) -> None:
@@ -77,10 +92,14 @@ def write_record(record: Record, path: FilePath) -> None:
         arrays |= {"fitted_D": record.fitted.D, "fitted_order": np.array(record.fitted.order)}
     for part in (record.tracking, record.limits, record.governor):
         arrays |= part._asdict() if part else {}
+    if record.measured and record.fitted:
+        header |= {"disturbances": record.measured.names, "fitted_inputs": record.fitted.inputs}
+        arrays["d0"] = record.measured.point
+    version = _FORMAT_VERSION if record.measured else _WITHOUT_MEASURED
     # For programs in other languages; fastlqg derives these again.
-    matrices = record.law.state_space(record.measures_state)
+    matrices = record.feedback.state_space(record.measures_state)
     arrays |= dict(zip(("Ac", "Bc", "Cc", "Dc"), matrices, strict=True))
-    tagged = {"format": f"fastlqg.{_FORMAT}", "version": _FORMAT_VERSION, **header}
+    tagged = {"format": f"fastlqg.{_FORMAT}", "version": version, **header}
 
     suffix = Path(path).suffix.lower()
     if suffix == ".json":
@@ -96,7 +115,7 @@ def write_record(record: Record, path: FilePath) -> None:
     elif suffix in (".h", ".c"):
         raise InputError(f"save() does not write C; use export_c() for {path}.")
     else:
-        save_archive(path, _FORMAT, _FORMAT_VERSION, header, arrays)
+        save_archive(path, _FORMAT, version, header, arrays)
 
 
 def read_record(path: FilePath) -> Record:
@@ -121,7 +140,9 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
     names = Names(*(tuple(map(str, header["names"][signal])) for signal in Names._fields))
     m, n, p = sizes = tuple(map(len, names))
     parts = _parts(header, arrays)
-    size = n + p * ("tracking" in parts)
+    loads = tuple(map(str, header["disturbances"])) if "measured" in parts else ()
+    inputs = tuple(map(str, header["fitted_inputs"])) if loads else names.u
+    size = n + p * ("tracking" in parts) + len(loads)
     shapes = [(m, size), (size, p), (size, size + m), (p, size + m), (p, p)]
     law = (
         checks.matrix(key, arrays[key], *shape)
@@ -140,12 +161,13 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
         dt,
         names,
         header["report"] and report_from_dict(header["report"]),
-        _fitted_plant(arrays, dt, names) if "fitted" in parts else None,
+        _fitted_plant(arrays, dt, names._replace(u=inputs)) if "fitted" in parts else None,
         checks.whole_number("decimation", header.get("decimation", 1)),
         header.get("options"),
         _tracking(arrays, m, size, p) if "tracking" in parts else None,
         Limits(*_bounds(arrays, m, u_min=-1, u_max=1, u_rate=1)) if "limits" in parts else None,
         _governor(arrays, size + 2 * m) if "governor" in parts else None,
+        MeasuredLoads(loads, checks.vector("d0", arrays["d0"], len(loads))) if loads else None,
     )
 
 

@@ -109,7 +109,8 @@ class Report:
         None for a `Summary`, or if there is too little data to hold any out. `fit_names` are its
         channels.
     Q, R : arrays
-        The weights, also if they were "auto". `weighed` are the channels of Q.
+        The weights, also if they were "auto". `weighed` are the channels of Q. With `settle`, Q is
+        the faint share that was kept.
     decimation : int
         If over 1, the controller takes the mean of this many samples of the log.
     learned : LearnedState or None
@@ -134,6 +135,16 @@ class Report:
         `noise_covariance`. None if the checks find that its assumptions are broken.
     lqg_price : float or None
         Of either: the cost on the fitted plant, over the LQG controller's.
+    delay_margin : int or inf
+        Whole samples by which all inputs may come later than was designed for.
+    noise_gain : (m, p) array
+        The spread of each input in the loop, for white noise of unit spread on each measurement.
+    input_spread : (m,) array
+        Of each input at rest, under the noise that was fitted.
+    settling : (float, float) or None
+        With `settle`: the time that was wanted, and that of the slowest set point, to within 5%.
+    delay : int
+    disturbances : tuple of str
     units : tuple of UnitRow
         For each unit of a fleet: `name`, `transitions`, `cost_ratio` over its own optimum,
         `stable_share`, `disk_margin` and `ok`.
@@ -181,6 +192,12 @@ class Report:
     hinf_norm: float | None = None
     certificate: Certificate | None = None
     lqg_price: float | None = None
+    delay_margin: float | None = None
+    noise_gain: Array | None = None
+    input_spread: Array | None = None
+    settling: tuple[float, float] | None = None
+    delay: int = 0
+    disturbances: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -233,10 +250,13 @@ def report_from_dict(values: dict[str, Any]) -> Report:
     given["poles"] = numbers(given["poles"]) @ np.array([1, 1j])
     given["gain_margin"] = tuple(numbers(given["gain_margin"]).tolist())
     given.setdefault("fit_names", given["names"].x)
-    for name in ("warnings", "notes", "fit_names", "weighed"):
+    for name in ("warnings", "notes", "fit_names", "weighed", "disturbances"):
         given[name] = tuple(given.get(name, ()))
-    for name in ("Q", "R"):
+    for name in ("Q", "R", "noise_gain", "input_spread"):
         given[name] = given.get(name) and numbers(given[name])
+    if given["noise_gain"] is not None and given["delay_margin"] is None:
+        given["delay_margin"] = math.inf
+    given["settling"] = given.get("settling") and tuple(given["settling"])
     found = given.get("findings", ())
     given["findings"] = tuple(Finding(**one | {"flags": tuple(one["flags"])}) for one in found)
     given["set_points"] = tuple(

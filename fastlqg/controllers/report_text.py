@@ -22,6 +22,7 @@ def report_text(report: Any) -> str:
         _unit_table(report),
         first,
         _figures(report),
+        _noise_table(report),
         _step_table(report),
         held_out_table(report.fit_names, report.fit, report.dt),
         notes,
@@ -101,7 +102,9 @@ def _figures(report: Any) -> list[str]:
         "sample time": report.dt and printable(report.dt_origin),
         "decimation": report.decimation > 1
         and f"give the controller the mean of every {report.decimation} samples of the log",
-        "weights": report.Q is not None and f"Q = {_matrix(report.Q)}; R = {_matrix(report.R)}",
+        "weights": report.Q is not None and _weights(report),
+        "settling": report.settling and _settling(report),
+        "fed forward": ", ".join(map(printable, report.disturbances)),
         "order": learned and order_text([(learned.order, learned.support), *learned.runners_up]),
         "excitation": ", ".join(f"{share:.2g}" for share in report.excitation),
         "condition number": f"{report.condition_number:.3g}",
@@ -118,12 +121,41 @@ def _figures(report: Any) -> list[str]:
         "phase margin": f"{report.phase_margin:.3g} degrees",
         "disk margin": report.disk_margin is not None
         and f"{report.disk_margin:.3g} degrees, at all inputs at once",
+        "delay margin": report.delay_margin is not None and _delay_margin(report),
         "price of margin": report.margin_price and f"{report.margin_price:.3g} times the cost",
         "stabilises": f"{report.stable_share:.1%} of the plants that fit the data",
         "robust": report.robust_price and _robustness(report),
         "input limits": report.limits and _limits(report),
     }
     return labelled(figures)
+
+
+def _weights(report: Any) -> str:
+    Q = "from settle" if report.settling else f"= {_matrix(report.Q)}"
+    return f"Q {Q}; R = {_matrix(report.R)}"
+
+
+def _settling(report: Any) -> str:
+    (wanted, reached), unit = report.settling, "s" if report.dt else "samples"
+    return f"{reached:.4g} {unit} to within 5%, for {wanted:.4g} wanted"
+
+
+def _delay_margin(report: Any) -> str:
+    if report.delay_margin == np.inf:
+        return "any"
+    beyond = f" beyond the {report.delay} designed for" if report.delay else ""
+    risk = "" if report.delay_margin else ": one more would make the loop unstable"
+    return f"{report.delay_margin:g} sample(s){beyond}{risk}"
+
+
+def _noise_table(report: Any) -> list[str]:
+    if report.noise_gain is None:
+        return []
+    rows = [["gain from noise on", *report.names.u]]
+    labels = *report.names.y, "spread at rest"
+    for name, gains in zip(labels, [*report.noise_gain.T, report.input_spread], strict=True):
+        rows.append([name, *(f"{gain:.3g}" for gain in gains)])
+    return table(rows)
 
 
 def _guarantee(certificate: Any) -> str:

@@ -25,13 +25,20 @@ class Stepper:
         self.tracking = record.tracking and cast(record.tracking)
         self.governor = record.governor and cast(record.governor)
         self.point, self.dtype = cast(record.operating_point), dtype
+        self.load_point = record.loads.point.astype(dtype)
         self.reset()
 
     @functools.cached_property
     def takeover(self) -> Takeover:
-        return takeover(self.law, len(self.point.x))
+        return takeover(self.law, len(self.point.x), len(self.load_point))
 
-    def reset(self, x: Array | None = None, y: Array | None = None, u: Array | None = None) -> None:
+    def reset(
+        self,
+        x: Array | None = None,
+        y: Array | None = None,
+        u: Array | None = None,
+        d: Array | None = None,
+    ) -> None:
         point, tracking, (m, size) = self.point, self.tracking, self.law.K.shape
         self.estimate, self.input = np.zeros(size, self.dtype), np.zeros(m, self.dtype)
         self.reference = np.zeros(len(tracking.channels) if tracking else 0, self.dtype)
@@ -43,12 +50,16 @@ class Stepper:
             self.first_y = self.takeover.from_x @ (x - point.x)
         if u is not None:
             self.input = u - point.u
+        self._measure(self.estimate, d)
         if self.first_y is None:
             return
+        known = np.concatenate(
+            [self.first_y, self.input, self.estimate[size - len(self.load_point) :]]
+        )
         if u is None:
-            self.estimate, self.input = np.split(self.takeover.from_y @ self.first_y, [size])
+            self.estimate, self.input = np.split(self.takeover.from_y @ known, [size])
         else:
-            self.estimate = self.takeover.from_y_and_u @ np.append(self.first_y, self.input)
+            self.estimate = self.takeover.from_y_and_u @ known
         if tracking and u is not None:
             # The biases keep spare inputs where they are. Without any, they are zero.
             self.reference = self.first_y[tracking.channels]
@@ -59,13 +70,21 @@ class Stepper:
         if x is not None:
             self.estimate[: len(x)] = x - point.x
 
-    def step(self, y: Array, applied: Array | None, reference: Array | None) -> Array | None:
+    def _measure(self, estimate: Array, d: Array | None) -> None:
+        """A disturbance that is missing stays as it was."""
+        if d is not None:
+            np.copyto(estimate[-len(d) :], d - self.load_point, where=~np.isnan(d))
+
+    def step(
+        self, y: Array, applied: Array | None, reference: Array | None, d: Array | None = None
+    ) -> Array | None:
         """NaN in y is missing. The result is None, and nothing has changed, after an overflow."""
         point, tracking, r = self.point, self.tracking, self.reference
         previous = self.input if applied is None else applied - point.u
         if tracking and reference is not None:
             r = reference - point.y[tracking.channels]
         estimate = self._estimate(y - point.y, previous)
+        self._measure(estimate, d)
         move, forward = -self.law.K @ estimate, self.forward
         if tracking:
             move += (forward := self._forward(tracking, estimate, previous, r))

@@ -23,7 +23,7 @@ def repaired(
     notes = []
     if missing is not None:
         logs = blanked(logs, checks.finite_array("missing", missing).ravel())
-    for name, period in _periods(unwrap).items():
+    for name, period in periods_of(unwrap).items():
         columns = matching(name, sum(names, ()))
         if not columns:
             raise InputError(f"unwrap: there is no channel {name!r}; found {sum(names, ())}.")
@@ -43,7 +43,7 @@ def repaired(
     return logs, notes
 
 
-def _periods(unwrap: Any) -> dict[str, float | None]:
+def periods_of(unwrap: Any) -> dict[str, float | None]:
     if unwrap is None or isinstance(unwrap, str):
         unwrap = [] if unwrap is None else [unwrap]
     if isinstance(unwrap, Mapping):

@@ -22,6 +22,7 @@ def without_outputs(data: Data) -> Data:
     elif isinstance(kept, LogWindows):
         u, x, y = kept._logs.signals
         kept._logs = kept._logs._replace(signals=[u, x, y[:, :0]])
+        kept.raw = None
     else:
         kept._signals = {name: kept._signals[name] for name in "ux"}
     return kept

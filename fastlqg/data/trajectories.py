@@ -4,7 +4,7 @@ import functools
 import sys
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from ..errors import InputError
 from .columns import Columns
 from .deferred import some_rows
 from .logs import Logs, checked_records, decimated, join_records, logs_of_runs
-from .names import NamesLike, channel_names
+from .names import Names, NamesLike, channel_names
 from .rate import choose_decimation
 from .repairs import repaired
 from .windows import Batches, RecordedWindows, make_runs
@@ -165,14 +165,8 @@ class Trajectories:
         """
         dt, joined = checks.sample_time(dt), join_records(checked_records(logs))
         names = channel_names(names, *joined.channels)
-        joined, notes = repaired(joined, names, missing, unwrap, shift)
-        if isinstance(decimate, str) and decimate == "auto":
-            decimate, note = choose_decimation(joined)
-            notes.append(note)
-        factor = checks.whole_number("decimate", decimate)
-        data = LogWindows(decimated(joined, factor), T, dt and dt * factor, names)
-        data.notes += tuple(notes)
-        return data
+        options = {"missing": missing, "unwrap": unwrap, "shift": shift, "decimate": decimate}
+        return RawLogs(joined, T, dt, names, options).windows()
 
     @property
     def u(self) -> Array:
@@ -266,8 +260,32 @@ class Trajectories:
             yield runs, max(start - skipped, 0), min(stop, last * per_run) - skipped
 
 
+class RawLogs(NamedTuple):
+    """Logs as they were read, and the options with which they became windows."""
+
+    logs: Logs
+    T: int | None
+    dt: float | None
+    names: Names
+    options: dict[str, Any]
+
+    def windows(self) -> "LogWindows":
+        given = {"missing": None, "unwrap": None, "shift": 0} | self.options
+        decimate = given.pop("decimate", 1)
+        logs, notes = repaired(self.logs, self.names, **given)
+        if isinstance(decimate, str) and decimate == "auto":
+            decimate, note = choose_decimation(logs)
+            notes.append(note)
+        factor = checks.whole_number("decimate", decimate)
+        data = LogWindows(decimated(logs, factor), self.T, self.dt and self.dt * factor, self.names)
+        data.notes, data.raw = (*data.notes, *notes), self
+        return data
+
+
 class LogWindows(Trajectories):
     """Overlapping windows of logs. Only reading `u`, `x` or `y` copies them out."""
+
+    raw: RawLogs | None = None
 
     def __init__(self, logs: Logs, T: int | None, dt: float | None, names: NamesLike) -> None:
         self._logs, self._signals = logs, {}

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import blas
@@ -19,7 +19,7 @@ from ..data.reader import Placed, Reader, Stretch
 from ..data.records import records_like
 from ..data.states import without_outputs
 from ..data.summary import Summary
-from ..data.trajectories import LogWindows, Trajectories
+from ..data.trajectories import LogWindows, RawLogs, Trajectories
 from ..errors import DataError
 from ..lti.linalg import bartlett
 
@@ -97,6 +97,15 @@ class Evidence:
         source = self._source
         data = source.data if isinstance(source, Reader) else source
         return Evidence(without_outputs(data), self.simulated)
+
+    def raw(self) -> RawLogs | None:
+        """On which to try other options of `load`."""
+        data = self.samples.reader.data if self.samples else None
+        if found := getattr(data, "raw", None):
+            return cast(RawLogs, found)
+        logs = self.samples and self.samples.logs()
+        is_plain = logs and (logs.decimation, logs.shift) == (1, 0)
+        return RawLogs(logs, None, self.dt, self.names, {}) if logs and is_plain else None
 
     def of_logs(self, logs: Logs) -> "Evidence":
         """Of this data after an edit. It keeps T, unless that would lose most of the samples."""

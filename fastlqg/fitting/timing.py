@@ -65,7 +65,8 @@ def is_step_test(evidence: Evidence) -> bool:
 def lined_up(evidence: Evidence, delays: tuple[int, ...]) -> Evidence:
     """For a regression on the past, which would miss a long delay, and a step in the first rows."""
     rest = longest_past(evidence) + 1 if is_step_test(evidence) else 0
-    if rest and (moves := _moves(evidence))[: 2 * rest].sum() <= moves.sum() / _FEW_STEPS:
+    # The plant may not have been at rest, so that is assumed only to save most of the moves.
+    if rest and (moves := _moves(evidence))[: 2 * rest].sum() <= moves.sum() / 2:
         rest = 0
     if not (rest or any(delays)) or evidence.samples is None:
         return evidence

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 from .._support.types import Array
 from ..controllers.law import ControlLaw, Governor, Tracking
+from ..lti.margins import FINE, GLANCE
 from ..lti.system import StateSpace
 from .certified import certified_law
 from .family import Family, Regulator, Tuning
+from .feedforward import with_feedforward
 from .fleet import fleet_law
 from .governor import governor
 from .hinf import hinf_law
@@ -38,12 +40,14 @@ class BuiltLaw(NamedTuple):
     plain: ControlLaw  # that one, unless another objective was asked for
     regulator: ControlLaw
     integrating: ControlLaw
-    law: ControlLaw  # with the margin: the one that runs
+    law: ControlLaw  # with the margin: the feedback that runs
     figures: dict[str, Any]
     gains_for: Callable[[StateSpace], Array] | None = None
     targets: Targets | None = None
     tracking: Tracking | None = None
     governor: Governor | None = None
+    fed_forward: ControlLaw | None = None  # the whole law, if disturbances are measured
+    obstacle: str = ""  # that kept it from settling in time
 
 
 def build_law(problem: DesignProblem) -> BuiltLaw:
@@ -55,10 +59,12 @@ def build_law(problem: DesignProblem) -> BuiltLaw:
         changes = problem.changes(2 * CHANGES, 5)
         rate = wanted.track_speed * default_rate(family, tuning, changes)
     law = integrating = with_integral_action(family, tuning, rate) if rate else regulator
-    if wanted.margin and problem.margin(law) < wanted.margin:
+    if wanted.margin and any(problem.margin(law, grid) < wanted.margin for grid in (GLANCE, FINE)):
         law = _with_margin(family, tuning, rate, wanted.margin)
     steps = (lqg or family.plain, family.plain, regulator, integrating, law)
     built = BuiltLaw(*steps, figures or {}, gains_for)
+    if len(wanted.disturbances):
+        built = built._replace(fed_forward=(law := with_feedforward(problem, law)))
     if not wanted.tracked:
         return built
     targets = Targets(problem, law.K[:, : problem.plant.n])

@@ -20,7 +20,7 @@ from ..fitting.fit import Fit
 from ..lti.feedback import ClosedLoop, loop_gradient
 from ..lti.linalg import above, nonzero
 from ..lti.lyapunov import stein
-from ..lti.margins import disk_margin
+from ..lti.margins import COARSE, FINE, Grid, disk_margin
 from ..lti.riccati import NO_REGULATOR
 from ..lti.system import StateSpace, optimal_feedback
 from .family import Family, Regulator
@@ -59,6 +59,9 @@ class FleetProblem(DesignProblem):
         super().__init__(unit.likeliest, specification)
         self.central, self.plants = central, self.weighed(self.systems)
 
+    def with_specification(self, specification: Specification) -> DesignProblem:
+        return FleetProblem(self.units, self.labels, specification)
+
     def ratios(self, law: ControlLaw) -> Array:
         """Each unit's cost over its own optimum."""
         return self.plants.cost(law) / nonzero(self.least)
@@ -66,9 +69,9 @@ class FleetProblem(DesignProblem):
     def cost(self, law: ControlLaw) -> float:
         return float(self.ratios(law).max())
 
-    def margins(self, law: ControlLaw, units: Indices, coarse: bool = True) -> Array:
+    def margins(self, law: ControlLaw, units: Indices, grid: Grid = COARSE) -> Array:
         controller, plants = law.system(), self.plants.plant
-        return np.array([disk_margin(plants.chosen(k), controller, coarse=coarse) for k in units])
+        return np.array([disk_margin(plants.chosen(k), controller, grid) for k in units])
 
     @functools.cached_property
     def minimax(self) -> ControlLaw:
@@ -82,8 +85,8 @@ class FleetProblem(DesignProblem):
         thinnest = np.argsort(self.margins(self.minimax, units))[: _WATCHED - 2]
         return np.unique(np.r_[thinnest, np.argsort(self.ratios(self.minimax))[-2:]])
 
-    def margin(self, law: ControlLaw, coarse: bool = False) -> float:
-        return float(self.margins(law, self._watched, coarse).min())
+    def margin(self, law: ControlLaw, grid: Grid = FINE) -> float:
+        return float(self.margins(law, self._watched, grid).min())
 
     def draws(self, count: int, seed: int) -> LqgProblem:
         """As many of each unit."""

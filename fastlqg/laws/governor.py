@@ -27,7 +27,11 @@ def governor(targets: Targets, law: ControlLaw, changes: Array, limits: Limits) 
     reach = (high - low) / 2
     if not is_unstable(problem, law) and _steps_come_to_rest(targets, reach, rate, horizon):
         return None
-    size = np.where(np.isfinite(reach), reach, problem.fit.evidence.pooled(1).spread()[: len(rate)])
+    size = np.where(
+        np.isfinite(reach),
+        reach,
+        problem.fit.evidence.pooled(1).spread()[problem.specification.actuators],
+    )
     rest, levels, moves = _inputs_ahead(law, problem.plant.n, horizon)
     creep, felt = _CREEP / horizon, targets.clear_part(changes)[1]
     bounds = [(rest[felt], *within(low[felt], high[felt], RESERVE / 2), _NEXT_TO_NONE * size[felt])]

@@ -107,14 +107,15 @@ def hinf_law(problem: DesignProblem) -> Regulator:
         return Regulator.of(Family(problem, attenuation.laws(SLACK * attenuation.least)))
     law, gamma = attenuation.law(wanted.gamma, FITTED)
     family = Family(problem, law)
-    if wanted.tracked and not problem.measures_state:
+    if (wanted.tracked or len(wanted.disturbances)) and not problem.measures_state:
         for _ in range(_EASINGS):
             if (observer := _on_own_model(problem.plant, law, lqg)) or wanted.gamma:
                 break
             law, gamma = attenuation.law(SLACK * gamma, FITTED)
         if not observer:
             raise DataError(
-                f"track cannot be combined with gamma={gamma:.6g} on this plant. Give a larger one."
+                f"Set points and feed-forward cannot be combined with gamma={gamma:.6g} on this "
+                "plant. Give a larger one."
             )
         family = Family.around(problem, observer)
     least = float(attenuation.least[0])

@@ -14,7 +14,7 @@ from .._support.types import Array
 from ..controllers.law import ControlLaw
 from ..direct.predictors import FITTED
 from ..errors import DataError
-from ..lti.margins import disk_margin
+from ..lti.margins import COARSE, disk_margin
 from ..lti.system import StateSpace, optimal_filter
 from .family import Family, Tuning
 from .robust import delay_discount
@@ -42,8 +42,8 @@ def default_rate(family: Family, tuning: Tuning, changes: Array) -> float:
     """Well ahead of the response to a set point, or as much slower as keeps the loop safe."""
     problem = family.problem
     law = functools.cache(functools.partial(with_integral_action, family, tuning))
-    margin = functools.cache(lambda rate: problem.margin(law(rate), coarse=True))
-    if not (margin(0.0) or disk_margin(problem.plant, law(0.0).system(), coarse=True)):
+    margin = functools.cache(lambda rate: problem.margin(law(rate), COARSE))
+    if not (margin(0.0) or disk_margin(problem.plant, law(0.0).system(), COARSE)):
         raise DataError(
             "Cannot add set points to a loop that is unstable on its own fit. Use "
             "method='direct' with window=1."

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.types import Array
-from ..controllers.law import ControlLaw
+from ..controllers.law import ControlLaw, MeasuredLoads
 from ..data.names import Names
 from ..direct.predictors import FITTED
 from ..fitting.channels import Wiring, with_sensor_trace
@@ -15,10 +15,12 @@ from ..fitting.estimate import Equilibrium, Estimate
 from ..fitting.fit import Fit
 from ..fitting.responses import slopes
 from ..lti.feedback import loop_cost, state_feedback_cost
-from ..lti.margins import disk_margin
+from ..lti.linalg import diagonal
+from ..lti.margins import FINE, Grid, disk_margin
 from ..lti.riccati import ROUGH_RESIDUAL
 from ..lti.system import StateSpace, optimal_feedback
 from ..lti.weights import Weights
+from .shaping import shaped, with_past_inputs
 from .specification import Specification
 
 CHANGES = 32
@@ -90,18 +92,78 @@ class DesignProblem:
         self.estimate = self.estimates[0]
         if len(fit.estimates) > 1:
             self.estimate = self._best_estimate()
-        self.nominal = self.weighed(self.estimate.system)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self.with_disturbances = self._with_every_input(self.estimate.system, self.estimate.wiring)
+        self.nominal = self._with_actuators(self.with_disturbances)
         self.plant, self.weights, _, self.measures_state = self.nominal
+        self._margins: dict[tuple[bytes, Grid], float] = {}
+
+    def reweighed(self, specification: Specification) -> "DesignProblem":
+        """On this estimate alone."""
+        other = DesignProblem.__new__(DesignProblem)
+        other.fit, other.estimates, other.estimate = self.fit, self.estimates, self.estimate
+        other.specification = specification
+        other._weigh()
+        return other
+
+    def with_specification(self, specification: Specification) -> "DesignProblem":
+        """Of the same kind."""
+        return self.reweighed(specification)
 
     def weighed(self, system: StateSpace, wiring: Wiring | None = None) -> LqgProblem:
-        estimate, weights = self.estimate, self.specification.weights
-        if (wiring := wiring or estimate.wiring).weighed is not None:
-            return LqgProblem.of_outputs(system, wiring, weights, self.specification.law == "hinf")
-        hidden = np.sum(weights.Q * estimate.hidden_covariance, axis=(-2, -1))
-        unseen = np.maximum(hidden, 0.0)
-        if unseen.ndim and system is not estimate.system:
-            unseen = unseen[:, None]  # each fit of a stack has its own draws
-        return LqgProblem(system, weights, unseen, estimate.measures_state)
+        """From the controller's commands to what it senses."""
+        return self._with_actuators(self._with_every_input(system, wiring or self.estimate.wiring))
+
+    def _with_every_input(self, system: StateSpace, wiring: Wiring) -> LqgProblem:
+        estimate, wanted = self.estimate, self.specification
+        Q, R, S = weights = wanted.weights
+        if len(wanted.disturbances):
+            placed = np.eye(system.B.shape[-1])[wanted.actuators]
+            weights = Weights(Q, placed.T @ R @ placed, S @ placed)
+        if wiring.weighed is not None:
+            problem = LqgProblem.of_outputs(system, wiring, weights, wanted.law == "hinf")
+        else:
+            unseen = np.maximum(np.sum(Q * estimate.hidden_covariance, axis=(-2, -1)), 0.0)
+            if unseen.ndim and system is not estimate.system:
+                unseen = unseen[:, None]  # each fit of a stack has its own draws
+            problem = LqgProblem(system, weights, unseen, estimate.measures_state)
+        plant, weights, smoothing = problem.plant, problem.weights, 0.0
+        if wanted.shaping:
+            weights = shaped(plant, weights, wanted.tracked, wanted.shaping)
+            noise = diagonal(plant.covariance)[..., plant.n + np.array(wanted.tracked)]
+            unseen = problem.unseen_cost + noise @ wanted.shaping.weights * (
+                not problem.measures_state
+            )
+            problem, smoothing = problem._replace(unseen_cost=unseen), wanted.shaping.smoothing
+        if not (wanted.delay or smoothing):
+            return problem._replace(weights=weights)
+        plant, weights = with_past_inputs(
+            plant, weights, R, wanted.actuators, wanted.delay, smoothing
+        )
+        return LqgProblem(plant, weights, problem.unseen_cost)
+
+    def _with_actuators(self, problem: LqgProblem) -> LqgProblem:
+        if not len(self.specification.disturbances):
+            return problem
+        plant = problem.plant
+        kept = np.append(np.arange(plant.n), plant.n + self.specification.actuators)
+        return problem._replace(
+            plant=plant._replace(coefficients=plant.coefficients[..., kept]),
+            weights=Weights.of(problem.weights.joint()[..., kept[:, None], kept], plant.n),
+        )
+
+    def as_logged(self, law: ControlLaw) -> StateSpace:
+        """From what is sensed to every input of the data, as it reaches the plant."""
+        controller, wanted = law.system(), self.specification
+        if not (wanted.delay or len(wanted.disturbances)):
+            return controller
+        A, B, C, m = controller.A, controller.B, controller.C, len(law.K)
+        for _ in range(wanted.delay):
+            A, B = np.pad(np.vstack([A, C]), ((0, 0), (0, m))), np.pad(B, ((0, m), (0, 0)))
+            C = np.eye(m, len(A), len(A) - m)
+        return StateSpace.of(A, B, np.eye(self.fit.evidence.m)[:, wanted.actuators] @ C)
 
     def _best_estimate(self) -> Estimate:
         """The one whose controller does best over them all."""
@@ -122,8 +184,11 @@ class DesignProblem:
         """What a search for a margin keeps low."""
         return float(self.nominal.cost(law))
 
-    def margin(self, law: ControlLaw, coarse: bool = False) -> float:
-        return disk_margin(self.plant, law.system(), coarse=coarse)
+    def margin(self, law: ControlLaw, grid: Grid = FINE) -> float:
+        system = law.system()
+        if (key := (system.coefficients.tobytes(), grid)) not in self._margins:
+            self._margins[key] = disk_margin(self.plant, system, grid)
+        return self._margins[key]
 
     def changes(self, count: int, seed: int) -> Array:
         """Errors that the plant's coefficients may have, to first order, as a stack."""
@@ -133,10 +198,19 @@ class DesignProblem:
     def equilibrium(self) -> Equilibrium:
         found = self.estimate.equilibrium(self.specification.fixed)
         x = np.append(found.point.x, np.zeros(self.plant.n - len(found.point.x)))
-        return found._replace(point=found.point._replace(x=x))
+        u = found.point.u[self.specification.actuators]
+        return found._replace(point=found.point._replace(u=u, x=x))
+
+    @property
+    def measured(self) -> MeasuredLoads | None:
+        if not len(columns := self.specification.disturbances):
+            return None
+        point = self.estimate.equilibrium(self.specification.fixed).point.u[columns]
+        return MeasuredLoads(tuple(self.estimate.names.u[k] for k in columns), point)
 
     @property
     def names(self) -> Names:
         names = self.estimate.names
         added = (f"state {k + 1}" for k in range(len(names.x), self.plant.n))
-        return names._replace(x=(*names.x, *added))
+        inputs = tuple(names.u[k] for k in self.specification.actuators)
+        return names._replace(u=inputs, x=(*names.x, *added))

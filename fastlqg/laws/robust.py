@@ -17,7 +17,7 @@ from ..controllers.law import ControlLaw
 from ..errors import DataError
 from ..fitting.rich import SURELY_STABLE, may_hide_delay
 from ..lti.lyapunov import stationary_cost
-from ..lti.margins import disk_margin, surely_keeps
+from ..lti.margins import COARSE, disk_margin, surely_keeps
 from ..lti.system import StateSpace
 from .family import STRONGEST, Regulator, Tuning
 from .lqg import lqg_law
@@ -67,7 +67,9 @@ def delay_discount(problem: DesignProblem, law: ControlLaw) -> float:
     """The share of a law's merit that is left, where slow inputs may have hidden a delay."""
     if not _may_hide_delay(problem):
         return 1.0
-    share = problem.fit.rich.stable_share(law.system(), np.random.default_rng(3), rough=True)
+    share = problem.fit.rich.stable_share(
+        problem.as_logged(law), np.random.default_rng(3), rough=True
+    )
     # Half the verdict's allowance, so that its own draws agree.
     return 1.0 if share >= (1 + SURELY_STABLE) / 2 else _UNVERIFIED * (1 + 3 * share) / 4
 
@@ -122,7 +124,7 @@ def robust_law(
         for k in np.flatnonzero(~is_ample):
             controller = controllers._replace(coefficients=controllers.coefficients[k])
             if np.isfinite(controller.coefficients).all():
-                kept = disk_margin(plants.chosen(k), controller, coarse=True) / DEFAULT_MARGIN
+                kept = disk_margin(plants.chosen(k), controller, COARSE) / DEFAULT_MARGIN
                 trusts[k] = 1.0 if kept > _CLEAR_OF_THIN else 1 - regret[fits[k]] * (1 - kept / 2)
         return trusts * delay_discount(problem, laws)
 

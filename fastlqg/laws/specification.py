@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import checks
-from .._support.types import Array
+from .._support.limits import MAX_DELAYED
+from .._support.types import Array, Indices
 from ..controllers.law import Limits
 from ..data.columns import Columns
 from ..data.names import Names, pick_channels
@@ -18,15 +19,17 @@ from ..fitting.evidence import Evidence
 from ..fitting.structure import Structure
 from ..lti.linalg import nonzero
 from ..lti.weights import Weights, checked_weights
+from .shaping import Shaping
 
 DEFAULT_MARGIN = 15.0
 """In degrees. A thinner disk margin is lost to an error of about 30% in gain."""
 
 _SPEEDS = (1e-3, 1e3)  # past these, `track_speed` is surely a slip
+_LONGEST_SETTLING = 10_000  # steps, well within those over which a response is followed
 OBJECTIVES = ("lqg", "hinf")
 _EXCLUDED = {
     "hinf": ("robust", "margin", "certify", "noise_bound"),
-    "certified": ("robust", "margin", "track", "u_min", "u_max", "u_rate"),
+    "certified": ("robust", "margin", "track", "u_min", "u_max", "u_rate", "disturbances", "delay"),
 }
 """Options that would undo what each law promises."""
 
@@ -38,6 +41,9 @@ class LawOptions(NamedTuple):
     R: ArrayLike
     S: ArrayLike | None = None
     operating_point: Mapping[str, ArrayLike] | None = None
+    disturbances: Any = None
+    settle: float | None = None
+    delay: int | None = None
     objective: str = "lqg"
     gamma: float | None = None
     certify: float | None = None
@@ -66,17 +72,25 @@ class Specification(NamedTuple):
     gamma: float | None
     certify: float | None
     noise_bound: Array | None
+    actuators: Indices  # among the data's inputs
+    disturbances: Indices  # the others
+    settle: float | None  # in steps
+    delay: int
+    knows_delay: bool  # because it was given
+    shaping: Shaping | None = None
 
     @classmethod
     def of(cls, options: LawOptions, structure: Structure, *units: Evidence) -> "Specification":
-        evidence, weights, point = units[0], _weights(options, units), options.operating_point
+        evidence, point = units[0], options.operating_point
+        acting, measured = _inputs(options.disturbances, evidence.names.u)
+        weights, inputs = _weights(options, units, acting), [evidence.names.u[k] for k in acting]
         learned = structure.learned
         if isinstance(point, OperatingPoint):  # another controller's, whose x may not be ours
             point = {"u": point.u, "y": point.y} if learned else point._asdict()
-        fixed = _fixed_point(point, evidence)
+        fixed = _fixed_point(point, evidence, acting)
         if not isinstance(options.robust, bool | np.bool_ | None):
             raise InputError(f"robust must be True or False; found {options.robust!r}.")
-        tracked = _tracked(options.track, evidence.names)
+        tracked = _tracked(options.track, evidence.names._replace(u=tuple(inputs)))
         return cls(
             weights=weights,
             fixed=fixed,
@@ -84,7 +98,12 @@ class Specification(NamedTuple):
             track_speed=_speed(options.track_speed, bool(tracked)),
             margin=_margin(options.margin),
             tracked=tracked,
-            limits=_limits(options, evidence.names.u),
+            limits=_limits(options, tuple(inputs)),
+            actuators=acting,
+            disturbances=measured,
+            settle=_settle(options.settle, evidence, bool(tracked)),
+            delay=_delay(options.delay, len(acting)),
+            knows_delay=options.delay is not None,
             gamma=None if options.gamma is None else checks.positive_number("gamma", options.gamma),
             certify=_confidence(options.certify),
             noise_bound=None
@@ -109,6 +128,10 @@ class Specification(NamedTuple):
 
 
 def _law(options: LawOptions, structure: Structure) -> str:
+    if structure.looks_ahead:
+        for name in ("disturbances", "settle", "delay"):
+            if getattr(options, name) is not None:
+                raise InputError(f"{name} cannot be combined with window or method='paper'.")
     if checks.choice("objective", options.objective, OBJECTIVES) == "hinf":
         law, asked = "hinf", "objective='hinf'"
     elif options.gamma is not None:
@@ -119,16 +142,18 @@ def _law(options: LawOptions, structure: Structure) -> str:
         is_robust = structure.learned if options.robust is None else options.robust
         return "robust" if is_robust else "lqg"
     given = {name: getattr(options, name) for name in _EXCLUDED[law]}
-    # A margin of 0 and a False ask for nothing, but a limit of 0 does.
+    # A margin or delay of 0, and a False, ask for nothing, but a limit of 0 does.
     clashes = [
         name
         for name, value in given.items()
-        if value is not None and value is not False and (name != "margin" or value)
+        if value is not None and value is not False and (name not in ("margin", "delay") or value)
     ]
     if structure.looks_ahead:
         clashes.append("method='paper'" if structure.method.whole_runs else "window")
     if law == "certified" and (structure.learned or structure.lags):
         clashes.append("noisy_state" if structure.lags else "a learned state")
+    if options.delay and options.S is not None:
+        clashes.append("both delay and S")
     if options.certify is not None and options.noise_bound is not None:
         clashes.append("noise_bound")
     if clashes:
@@ -144,10 +169,13 @@ def _confidence(given: Any) -> float | None:
     return float(given)
 
 
-def _weights(options: LawOptions, units: tuple[Evidence, ...]) -> Weights:
+def _weights(options: LawOptions, units: tuple[Evidence, ...], acting: Indices) -> Weights:
     evidence = units[0]
     u, x, y = Columns.of(1, evidence.m, evidence.n, evidence.p)
-    columns, given = {"Q": (x if evidence.n else y)[0], "R": u[0]}, {"Q": options.Q, "R": options.R}
+    columns, given = (
+        {"Q": (x if evidence.n else y)[0], "R": u[0, acting]},
+        {"Q": options.Q, "R": options.R},
+    )
     for name, value in given.items():
         if isinstance(value, str):
             if value != "auto":
@@ -155,21 +183,51 @@ def _weights(options: LawOptions, units: tuple[Evidence, ...]) -> Weights:
             # A constant channel is refused later, by name.
             spread = np.median([one.pooled(1).spread() for one in units], axis=0)
             given[name] = nonzero(spread[columns[name]]) ** -2.0
-    return checked_weights(given["Q"], given["R"], options.S, len(columns["Q"]), evidence.m)
+    return checked_weights(given["Q"], given["R"], options.S, len(columns["Q"]), len(acting))
 
 
-def _fixed_point(given: Any, evidence: Evidence) -> dict[str, Array]:
-    sizes = {"u": evidence.m, "x": evidence.n, "y": evidence.p or evidence.n}
+def _fixed_point(given: Any, evidence: Evidence, acting: Indices) -> dict[str, Array]:
+    """If u is fixed, a measured disturbance is fixed at its mean."""
+    sizes = {"u": len(acting), "x": evidence.n, "y": evidence.p or evidence.n}
     if given is None:
         return {}
     if not evidence.n and isinstance(given, Mapping) and "x" in given:
         raise InputError("operating_point gives x, but the data has none. Give y or u instead.")
     if not isinstance(given, Mapping) or not set(given) <= set(sizes):
         raise InputError(f"operating_point must map 'u', 'x' or 'y' to values; found {given!r}.")
-    return {
+    fixed = {
         key: checks.vector(f"operating_point[{key!r}]", value, sizes[key])
         for key, value in given.items()
     }
+    if "u" in fixed and len(acting) < evidence.m:
+        every = evidence.pooled(1).mean[: evidence.m].copy()
+        every[acting], fixed["u"] = fixed["u"], every
+    return fixed
+
+
+def _inputs(given: Any, names: tuple[str, ...]) -> tuple[Indices, Indices]:
+    measured = [] if given is None else pick_channels("disturbances", given, names, "inputs")
+    if measured and len(measured) == len(names):
+        raise InputError("disturbances names every input, so there is nothing to control with.")
+    return np.delete(np.arange(len(names)), measured), np.array(measured, np.int64)
+
+
+def _settle(given: Any, evidence: Evidence, tracks: bool) -> float | None:
+    if given is None:
+        return None
+    if not tracks:
+        raise InputError("settle is the time that a set point takes, so it needs track= (--track).")
+    step = evidence.dt or evidence.decimation
+    if (steps := checks.positive_number("settle", given) / step) > _LONGEST_SETTLING:
+        raise InputError(
+            f"settle={given:g} is {steps:,.0f} steps of {step:g}; the limit is "
+            f"{_LONGEST_SETTLING:,}. Decimate the log (--decimate)."
+        )
+    return steps
+
+
+def _delay(given: Any, m: int) -> int:
+    return 0 if given is None else checks.whole_number("delay", given, 0, MAX_DELAYED // m)
 
 
 def _margin(given: Any) -> float | None:

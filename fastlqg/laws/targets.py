@@ -22,7 +22,11 @@ class Targets:
     """With u = -K x + v, a constant v brings [x; u] to rest at `moves` v."""
 
     def __init__(self, problem: DesignProblem, K: Array) -> None:
-        self.problem, self.K, self.channels = problem, K, np.array(problem.specification.tracked)
+        self.problem, self.K, self.channels = (
+            problem,
+            K,
+            np.array(problem.specification.tracked, np.int64),
+        )
         model, n = problem.plant, problem.plant.n
         self.closed = model.A - model.B @ K
         # From a constant push on x(t+1) to [x; u] at rest.
@@ -61,12 +65,21 @@ class Targets:
             + ". Track other outputs, or record for longer, with inputs that stay put for longer."
         )
 
-    def with_gain(self, law: ControlLaw) -> tuple[ControlLaw, Array]:
-        """K grown to cancel the law's disturbances, and the input at rest for each of them."""
-        n, size = self.problem.plant.n, len(law.filter_gain)
+    def with_gain(self, law: ControlLaw, measured: bool = False) -> tuple[ControlLaw, Array]:
+        """K grown to cancel the law's disturbances, and the input at rest for each of them.
+
+        The last of them may be the `measured` ones, which the cost can see at once.
+        """
+        problem, n, size = self.problem, self.problem.plant.n, len(law.filter_gain)
         drift = self.settling @ law.state_prediction[:n, n:size]
         offset = self.outputs @ drift + law.output_prediction[self.channels, n:size]
-        v = -self.reference_gain @ offset - self.spare @ self.moves.T @ self.weights @ drift
+        slope, wanted = self.weights @ drift, problem.specification
+        if measured:
+            rows, columns = np.append(np.arange(n), n + wanted.actuators), n + wanted.disturbances
+            slope[:, size - n - len(columns) :] += problem.with_disturbances.weights.joint()[
+                rows[:, None], columns
+            ]
+        v = -self.reference_gain @ offset - self.spare @ self.moves.T @ slope
         return law._replace(K=np.hstack([self.K, -v])), (drift + self.moves @ v)[n:]
 
     def step_responses(self) -> tuple[Array, Array]:
@@ -88,7 +101,9 @@ class Targets:
     ) -> Tracking:
         n, m = self.problem.plant.n, len(self.K)
         held = self.moves[n:]
-        steady = np.hstack([np.zeros((m, n)), self.with_gain(law)[1], held @ self.reference_gain])
+        steady = np.hstack(
+            [np.zeros((m, n)), self.with_gain(law, measured=True)[1], held @ self.reference_gain]
+        )
         near = self.reference_gain @ np.linalg.solve(self._closeness(), self.reference_gain.T)
         cheap = near + _SPARE * np.sum(near * np.linalg.inv(self.freedom)) * self.spare
         held, felt = self.clear_part(changes)
@@ -133,6 +148,15 @@ class Targets:
         )
         felt = np.sum(clear**2, axis=1) > floor
         return (clear * felt[:, None]) @ np.linalg.inv(root), felt
+
+
+def settling_times(targets: Targets, band: float) -> Array:
+    """For each set point, the steps until its output stays within this share of a step."""
+    errors, times = np.abs(targets.step_responses()[0].diagonal(0, 1, 2) - 1).T, []
+    for error in errors:
+        k = np.flatnonzero(error > band)[-1]
+        times.append(k + (error[k] - band) / (error[k] - error[k + 1]) if k + 1 < len(error) else k)
+    return np.array(times, float)
 
 
 def within(low: Array, high: Array, share: float) -> tuple[Array, Array]:

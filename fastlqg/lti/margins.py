@@ -6,19 +6,23 @@ import numpy as np
 
 from .._support.types import Array, Mask
 from .feedback import input_sensitivity
-from .linalg import times
+from .linalg import spectral_radius, times
 from .lyapunov import stationary_cost
 from .riccati import ROUGH_RESIDUAL, by_doubling
 from .system import StateSpace
 
-_FINE, _COARSE = (1500, 33), (100, 5)  # frequencies in each sweep, and across each pole's peak
+Grid = tuple[int, int]
+"""Frequencies in each sweep, and across each pole's peak. With fewer, a margin errs high."""
+
+FINE, COARSE, GLANCE = (1500, 33), (100, 5), (6, 0)
 _ALIKE = 3e-3  # responses that differ by a smaller share stand for one another
 _CLOSE = 1.001  # a peak is polished to within this factor
-_BALANCING_SWEEPS, _POLISHING_STEPS, _POLISHED_AT_ONCE = 4, 25, 16  # stopping early errs low
+_BALANCING_SWEEPS, _POLISHING_STEPS = 4, 25  # stopping early errs low
+_NEIGHBOURS = 16  # frequencies, whose norms together cost about as much as a few polishing steps
 
 
 def _input_responses(
-    plant: StateSpace, controller: StateSpace, grid: tuple[int, int] = _FINE
+    plant: StateSpace, controller: StateSpace, grid: Grid = FINE
 ) -> np.ndarray | None:
     """None if the loop is unstable."""
     loop = input_sensitivity(plant, controller)
@@ -46,6 +50,23 @@ def margins(plant: StateSpace, controller: StateSpace) -> tuple[tuple[float, flo
     return (float(low), float(high)), float(phase)
 
 
+def delay_margin(plant: StateSpace, controller: StateSpace) -> float:
+    """Whole samples by which all inputs may come later; inf if any number may.
+
+    A delay of d puts a pole on the circle where an eigenvalue of T has 1 + 1 / T = exp(-i w d).
+    """
+    loop = input_sensitivity(plant, controller)
+    # A sample late, the inputs are a state that the loop drives, and that drives it in their place.
+    late = np.block([[loop.A - loop.B @ loop.C, loop.B], [loop.C, loop.D]])
+    if max(abs((poles := loop.poles())[0]), spectral_radius(late)) >= 1:
+        return 0
+    angles, least = frequency_grid(poles, *COARSE)[1:], math.inf
+    for T in np.sort(np.linalg.eigvals(loop.frequency_response(np.exp(1j * angles)))).T:
+        turns, at = (_at_crossings(T.real + 0.5, one) for one in (T, angles))
+        least = min(least, (-np.angle(1 + 1 / turns) % (2 * np.pi) / at).min(initial=math.inf))
+    return max(math.floor(least), 1) if least < math.inf else least
+
+
 def frequency_grid(poles: np.ndarray, count: int, across: int) -> Array:
     """Dense at low frequency, and across the peak of every pole."""
     peaks = np.abs(np.angle(poles))[:, None] + np.outer(
@@ -61,13 +82,13 @@ def _at_crossings(signal: Array, values: np.ndarray) -> np.ndarray:
     return values[k] + weight * (values[k + 1] - values[k])
 
 
-def disk_margin(plant: StateSpace, controller: StateSpace, *, coarse: bool = False) -> float:
+def disk_margin(plant: StateSpace, controller: StateSpace, grid: Grid = FINE) -> float:
     """The phase, in degrees, by which every input may be off at once, each in its own way.
 
     With S the sensitivity at the inputs, it is 2 atan(1 / (2 mu)), where mu is the peak structured
     singular value of S - I/2. That is bounded from above by scaling, so the margin errs low.
     """
-    if (responses := _input_responses(plant, controller, _COARSE if coarse else _FINE)) is None:
+    if (responses := _input_responses(plant, controller, grid)) is None:
         return 0.0
     M = responses + np.eye(len(controller.C)) / 2
     peak = _scaled_peak(_distinct(_balanced(M))) if len(controller.C) > 1 else np.abs(M).max()
@@ -109,24 +130,34 @@ def _distinct(M: np.ndarray) -> np.ndarray:
 
 
 def _scaled_peak(M: np.ndarray) -> float:
-    """The largest norm left by the best scaling of each matrix. Only contenders are polished."""
-    squares = np.linalg.eigvalsh(M.conj().mT @ M)[:, -1]
-    order, peak = np.argsort(-squares), 0.0
-    while len(order) and squares[order[0]] > (_CLOSE * peak) ** 2:
-        count = max(_POLISHED_AT_ONCE, (len(M) - len(order)) // 2)
-        group, order = M[order[:count]], order[count:]
-        least = np.full(len(group), np.inf)
-        for step in range(_POLISHING_STEPS):
-            left, values, right = np.linalg.svd(group)
-            least = np.minimum(least, values[:, 0])
-            if not (contends := least > _CLOSE * peak).any():
-                break
-            group, least, left, right = (a[contends] for a in (group, least, left, right))
-            # At the best scaling the two singular vectors have entries of equal size.
-            slope = np.abs(left[:, :, 0]) ** 2 - np.abs(right[:, 0]) ** 2
-            if np.abs(slope).max() < 1e-3:
-                break
-            scales = np.exp(-slope / (1 + step / 4))
-            group = group * scales[:, :, None] / scales[:, None, :]
-        peak = max(peak, float(least.max()))
+    """The largest norm left by the best scaling of each matrix.
+
+    The largest is polished first. Its scaling suits its neighbours too, and so rules them out.
+    """
+    norms, scales, peak = _norms(M), np.ones(M.shape[:2]), 0.0
+    while norms[top := int(norms.argmax())] > _CLOSE * peak:
+        least, found = _polished(M[top], scales[top], _CLOSE * peak)
+        peak, norms[top] = max(peak, least), 0.0
+        near = np.flatnonzero(norms > _CLOSE * peak)
+        near = near[np.argsort(np.abs(near - top), kind="stable")[:_NEIGHBOURS]]
+        lower = _norms(M[near] * np.outer(found, 1 / found))
+        scales[near[lower < norms[near]]], norms[near] = found, np.minimum(lower, norms[near])
     return peak
+
+
+def _norms(M: np.ndarray) -> Array:
+    return np.sqrt(np.linalg.eigvalsh(M.conj().mT @ M)[:, -1])
+
+
+def _polished(M: np.ndarray, scales: Array, enough: float) -> tuple[float, Array]:
+    """The least norm found, and its scaling, at which both singular vectors have equal entries."""
+    least, best = math.inf, scales
+    for step in range(_POLISHING_STEPS):
+        left, values, right = np.linalg.svd(M * np.outer(scales, 1 / scales))
+        if values[0] < least:
+            least, best = float(values[0]), scales
+        slope = np.abs(left[:, 0]) ** 2 - np.abs(right[0]) ** 2
+        if least <= enough or np.abs(slope).max() < 1e-3:
+            break
+        scales = scales * np.exp(-slope / (1 + step / 4))
+    return least, best

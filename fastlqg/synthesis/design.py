@@ -38,6 +38,9 @@ def design(
     lags: int | None = None,
     operating_point: Mapping[str, ArrayLike] | None = None,
     order: int | str | None = None,
+    disturbances: str | int | Sequence[str | int] | None = None,
+    settle: float | None = None,
+    delay: int | None = None,
     objective: str = "lqg",
     gamma: float | None = None,
     certify: float | None = None,
@@ -89,6 +92,14 @@ def design(
         The size of a learned state, up to 64; chosen from the data by default. Given with x, it
         says that x is only part of the state, or is noisy, filtered or late: Q still weighs x, and
         feedback is from y, or from x if there is no y.
+    disturbances : channels of u, optional
+        Those that are measured and cannot be set. They are fed forward; see `Controller.step`. R,
+        S and the limits are then of the other inputs.
+    settle : float, optional
+        With `track`: the time in which a set point is to settle to within 5%, in dt's unit, or else
+        in samples of the log. It takes the place of Q, of which only a faint share is kept.
+    delay : int, optional
+        The controller's samples from reading y to applying u, beyond those in the log.
     objective : {"lqg", "hinf"}
         The least mean cost; or an H-infinity norm under `gamma`, from the fitted noises, whitened,
         to the root of the cost.
@@ -126,6 +137,9 @@ def design(
         R=R,
         S=S,
         operating_point=operating_point,
+        disturbances=disturbances,
+        settle=settle,
+        delay=delay,
         objective=objective,
         gamma=gamma,
         certify=certify,

@@ -30,11 +30,11 @@ _GAINS = 24  # as many as stay legible in one panel
 def plot_design(design: Design, path: FilePath) -> None:
     report, estimate = design.controller.report, design.problem.estimate
     assert report is not None
-    columns, (inputs_named, _, outputs_named) = 4 if report.response else 3, report.names
+    columns, outputs_named = 4 if report.response else 3, report.names.y
     figure, panels = new_figure(2, columns, (4.6 * columns, 7.6), shown=False)
     if report.response:
         trace, fit, gain, phase, step, poles, returning, inputs = panels
-        labels = Labels(inputs_named, outputs_named, report.dt)
+        labels = Labels(estimate.names.u, outputs_named, report.dt)
         plot_frequency_response(gain, phase, labels, report.response)
         plot_step_response(step, labels, *estimate.responses.step(estimate.wiring.sensed))
     else:
@@ -90,8 +90,8 @@ def _plot_set_points(outputs: Any, inputs: Any, report: Report, design: Design) 
     shown = times <= 1.5 * max(step.settling_time for step in report.set_points) + 5 * times[1]
     for k, (step, colour) in enumerate(zip(report.set_points, COLOURS, strict=False)):
         label = (
-            f"{step.name}: rises in {step.rise_time:.3g} {unit}, {step.overshoot:.0%} over,\n"
-            f"settles in {step.settling_time:.3g} {unit}"
+            f"{step.name}: rises in {step.rise_time:.4g} {unit}, {step.overshoot:.0%} over,\n"
+            f"settles to 2% in {step.settling_time:.4g} {unit}"
         )
         outputs.plot(times[shown], y[shown, k, k], c=colour, label=literal(label))
         outputs.plot(times[shown], np.delete(y[shown, :, k], k, axis=1), c=colour, ls=":", lw=1)
@@ -99,6 +99,11 @@ def _plot_set_points(outputs: Any, inputs: Any, report: Report, design: Design) 
         label = f"{report.names.u[j]} for {step.name}: peak {step.peak_input[j]:+.3g}"
         inputs.step(times[shown], u[shown, j, k], c=colour, where="post", label=literal(label))
         inputs.plot(times[shown], np.delete(u[shown, :, k], j, axis=1), c=colour, ls=":", lw=1)
+    if report.settling:
+        wanted = report.settling[0] / (1 if report.dt else report.decimation)
+        outputs.fill_between(
+            [wanted, max(times[shown][-1], wanted)], 0.95, 1.05, color="0.85", lw=0
+        )
     outputs.axhline(1, color="0.35", ls="--", lw=1)
     others = " (dotted: the others)"
     outputs.set_title("Unit set-point step" + others * (y.shape[1] > 1))

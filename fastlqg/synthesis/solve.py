@@ -8,14 +8,17 @@ import numpy as np
 from .._support.progress import stage
 from ..controllers.controller import Controller
 from ..controllers.record import Record
+from ..errors import DataError
 from ..fitting.estimate import OperatingPoint
 from ..fitting.structure import FitOptions
 from ..laws.build import BuiltLaw, build_law
 from ..laws.fleet import FleetProblem
 from ..laws.problem import DesignProblem
+from ..laws.settling import settled
 from ..laws.specification import LawOptions
-from ..verdict.advice import Retry
+from ..verdict.advice import Retry, untried_advice
 from ..verdict.assess import assess, warnings_without_report
+from ..verdict.checks import examine
 from ..verdict.fleet import assess_fleet, unserved
 
 
@@ -27,7 +30,14 @@ class Design(NamedTuple):
 
 
 def solved(problem: DesignProblem, wanted: LawOptions, report: bool, retry: Retry | None) -> Design:
-    fit, built = problem.fit, build_law(problem)
+    try:
+        problem, built = settled(problem)[:2] if wanted.settle else (problem, build_law(problem))
+    except DataError as error:
+        if not (report and (faults := examine(problem.fit).faults)):
+            raise
+        cause = f"{faults[0].message} {untried_advice(faults[0])}"
+        raise DataError(f"{error} But the cause may be in the log: {cause}") from None
+    fit = problem.fit
     options = _as_stored(fit.options, wanted) | ({"similar": [*fit.similar]} if fit.similar else {})
     with stage("checking the loop"):
         if isinstance(problem, FleetProblem):
@@ -36,21 +46,24 @@ def solved(problem: DesignProblem, wanted: LawOptions, report: bool, retry: Retr
             unchecked = tuple(f"{one.message} {one.remedy}" for one in unserved(problem, built))
         else:
             verdict = assess(problem, built, retry) if report else None
-            unchecked = warnings_without_report(problem, built.law)
+            unchecked = warnings_without_report(problem, built)
     record = Record(
-        law=built.law,
-        measures_state=problem.measures_state,
+        law=built.fed_forward or built.law,
+        measures_state=problem.estimate.measures_state,
         operating_point=problem.equilibrium.point,
         method=fit.structure.name,
         dt=fit.evidence.dt,
         names=problem.names,
         report=verdict,
-        fitted=problem.estimate.plant(built.lqg.filter_gain, built.lqg.innovation_covariance),
+        fitted=problem.estimate.plant(
+            built.lqg.filter_gain[: problem.estimate.system.n], built.lqg.innovation_covariance
+        ),
         decimation=fit.evidence.decimation,
         options=options,
         tracking=built.tracking,
         limits=problem.specification.limits,
         governor=built.governor,
+        measured=problem.measured,
     )
     return Design(problem, built, Controller(record), verdict.warnings if verdict else unchecked)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.text import printable
 from ..controllers.report import Finding, Report
+from ..data.repairs import periods_of
 from ..errors import FastLQGError
 from ..fitting.evidence import Evidence
 from .concern import BE_ROBUST, Change, Concern
@@ -15,7 +16,7 @@ from .concern import BE_ROBUST, Change, Concern
 Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], Report | None]
 """The report on a design on this evidence, with these options changed."""
 
-_OPTIONS_OF_LOAD = frozenset({"decimate", "shift", "unwrap", "missing"})
+OPTIONS_OF_LOAD = frozenset({"decimate", "shift", "unwrap", "missing"})
 _MOST_TRIALS = 7  # each takes as long as a design
 _WORTH_TELLING = 0.75  # of the unstable share, at most, that a robust design must leave
 _MANY_CHANNELS = (
@@ -29,22 +30,36 @@ class Adviser:
         self._tried: dict[tuple[str, ...], Report | None] = {}
 
     def finding(self, concern: Concern) -> Finding:
-        change = next((one for one in concern.changes if self._helps(concern, one)), None)
+        changes = map(self._whole, concern.changes)
+        change = next((one for one in changes if self._helps(concern, one)), None)
         if change is None:
             return Finding(
                 concern.code, concern.message, self._partial(concern) + concern.remedy, True
             )
-        flags = as_flags(change.options)
-        left = sorted(_warnings(self._tried[flags]))
+        left = sorted(_warnings(self._tried[flags := as_flags(change)]))
         outcome = f"only this is left: {', '.join(left)}" if left else "the design is ok"
         remedy = f"Use {_in_words(change)}. That was tried, and {outcome}."
         return Finding(concern.code, concern.message, remedy, True, flags)
 
+    def _whole(self, change: Change) -> Change:
+        """A flag replaces the user's own, so it repeats what that said; and "auto" may change."""
+        if not change.keys() & OPTIONS_OF_LOAD or (raw := self.evidence.raw()) is None:
+            return change
+        whole, given = dict(change), raw.options
+        if "missing" in change and given.get("missing") is not None:
+            whole["missing"] = [
+                *np.ravel(given["missing"]).astype(float).tolist(),
+                change["missing"],
+            ]
+        if "unwrap" in change and given.get("unwrap") is not None:
+            whole["unwrap"] = periods_of(given["unwrap"]) | periods_of(change["unwrap"])
+        if isinstance(given.get("decimate"), str):
+            whole.setdefault("decimate", self.evidence.decimation)
+        return whole
+
     def _partial(self, concern: Concern) -> str:
         """With little data nothing clears the warning, but a robust design is likelier to work."""
-        report = (
-            self._tried.get(as_flags(BE_ROBUST.options)) if BE_ROBUST in concern.changes else None
-        )
+        report = self._tried.get(as_flags(BE_ROBUST)) if BE_ROBUST in concern.changes else None
         if report is None or (before := report.plain_stable_share) is None:
             return ""
         if 1 - report.stable_share > _WORTH_TELLING * (1 - before):
@@ -64,10 +79,10 @@ class Adviser:
         }
 
     def _outcome(self, change: Change) -> Report | None:
-        flags = as_flags(change.options)
+        flags = as_flags(change)
         wide = self.evidence.n + self.evidence.p > _MANY_CHANNELS
         affordable = len(self._tried) < (1 if wide else _MOST_TRIALS)
-        if flags not in self._tried and affordable and not (wide and "order" in change.options):
+        if flags not in self._tried and affordable and not (wide and "order" in change):
             self._tried[flags] = self._run(change)
         return self._tried.get(flags)
 
@@ -76,13 +91,11 @@ class Adviser:
         if self.retry is None:
             return None
         try:
-            if change.edit:
-                if evidence.samples is None or (logs := evidence.samples.logs()) is None:
+            if of_load := {k: v for k, v in change.items() if k in OPTIONS_OF_LOAD}:
+                if (raw := evidence.raw()) is None:
                     return None
-                evidence = evidence.of_logs(change.edit(logs))
-            return self.retry(
-                evidence, {k: v for k, v in change.options.items() if k not in _OPTIONS_OF_LOAD}
-            )
+                evidence = Evidence(raw._replace(options=raw.options | of_load).windows())
+            return self.retry(evidence, {k: v for k, v in change.items() if k not in of_load})
         except FastLQGError:
             return None
 
@@ -93,8 +106,8 @@ def untried_advice(concern: Concern) -> str:
 
 
 def _in_words(change: Change) -> str:
-    given = ", ".join(f"{key}={_literal(value)}" for key, value in change.options.items())
-    return f"{given} ({printable(shlex.join(as_flags(change.options)))})"
+    given = ", ".join(f"{key}={_literal(value)}" for key, value in change.items())
+    return f"{given} ({printable(shlex.join(as_flags(change)))})"
 
 
 def _warnings(report: Report | None) -> set[str]:
@@ -112,7 +125,9 @@ def as_flags(options: dict[str, Any]) -> tuple[str, ...]:
 
 def _argument(value: Any) -> str:
     if isinstance(value, dict):
-        return ",".join(f"{name}={period!r}" for name, period in value.items())
+        return ",".join(f"{name}={period!r}" if period else name for name, period in value.items())
+    if isinstance(value, list):
+        return ",".join(map(_argument, value))
     if isinstance(value, np.ndarray):
         return ";".join(",".join(f"{x:.4g}" for x in row) for row in np.atleast_2d(_compact(value)))
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

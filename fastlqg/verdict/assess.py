@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from ..controllers.law import ControlLaw
 from ..controllers.report import Finding, Report
 from ..fitting.fit import Fit
 from ..laws.build import BuiltLaw
@@ -125,9 +124,11 @@ def data_notes(fit: Fit) -> list[str]:
     return notes if fit.evidence.samples else [*notes, _NO_SAMPLES]
 
 
-def warnings_without_report(problem: DesignProblem, law: ControlLaw) -> tuple[str, ...]:
+def warnings_without_report(problem: DesignProblem, built: BuiltLaw) -> tuple[str, ...]:
     """Only a gain from several steps can fail on the one-step fit."""
+    if built.obstacle:
+        return (f"The settling time is out of reach, because of {built.obstacle}.",)
     if problem.fit.structure.window == 1:
         return ()
-    is_stable = spectral_radius(ClosedLoop.of(problem.plant, law.system()).dynamics) < 1
+    is_stable = spectral_radius(ClosedLoop.of(problem.plant, built.law.system()).dynamics) < 1
     return () if is_stable else (UNSTABLE_ON_FIT,)

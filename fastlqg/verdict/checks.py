@@ -16,8 +16,8 @@ from .data_checks import (
     excitation,
     faults,
     nonlinearity,
+    smoothing,
     state,
-    timing,
 )
 from .dataset import Dataset
 from .loop import Loop
@@ -29,7 +29,7 @@ READING_FAULTS: tuple[Fault, ...] = (faults.sentinel, faults.stuck_sensor, fault
 """They are looked for before a disturbance is taken out of the log, since they can pass for one."""
 
 FAULTS: tuple[Fault, ...] = (
-    timing.shifted_inputs,
+    smoothing.filtered_or_shifted,
     actuator.nonlinear_input,
 )
 """Flaws in single samples. Each sees the log as those before it have repaired it."""
@@ -63,6 +63,8 @@ CHECKS = (
     Check("limit", "loop", limits.poor_prediction),
     Check("limit", "loop", limits.thin_margin),
     Check("limit", "loop", limits.outside_limits),
+    Check("limit", "loop", limits.no_delay_margin),
+    Check("limit", "loop", limits.slow_settling),
 )
 
 

@@ -1,17 +1,12 @@
 """What a check hands in, before it is known whether that does harm or what would help."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..data.logs import Logs
 from .part import Actuator, Erratic, Part
 
-
-class Change(NamedTuple):
-    """Options worth trying: of `design`, or of `load` with what they do to the log."""
-
-    options: dict[str, Any]
-    edit: Callable[[Logs], Logs] | None = None
+Change = dict[str, Any]
+"""Options worth trying, of `design` or of `load`."""
 
 
 class Concern(NamedTuple):
@@ -25,5 +20,5 @@ class Concern(NamedTuple):
     parts: tuple[Part | Actuator | Erratic, ...] = ()  # on each of which the loop is closed too
 
 
-LEARN_THE_STATE = Change({"order": "auto"})
-BE_ROBUST = Change({"robust": True})
+LEARN_THE_STATE = {"order": "auto"}
+BE_ROBUST = {"robust": True}

@@ -7,7 +7,10 @@ import numpy as np
 
 from .._support.types import Array
 from ..controllers.report import SetPointStep
-from ..laws.targets import is_unstable
+from ..laws.settling import BAND
+from ..laws.targets import is_unstable, settling_times
+from ..lti.feedback import ClosedLoop
+from ..lti.lyapunov import stein
 from .loop import Loop
 from .promises import promised_figures
 
@@ -16,11 +19,15 @@ _SETTLING_BAND = 0.02  # the usual one
 
 def law_figures(loop: Loop) -> dict[str, Any]:
     problem, built, wanted = loop.problem, loop.built, loop.specification
-    figures: dict[str, Any] = {"limits": wanted.limits, **promised_figures(loop)}
+    figures: dict[str, Any] = {"limits": wanted.limits, **promised_figures(loop), **_noise(loop)}
+    figures |= {"delay_margin": loop.delay_margin, "delay": wanted.delay}
+    figures["disturbances"] = tuple(problem.estimate.names.u[k] for k in wanted.disturbances)
     if wanted.robust:
         figures["robust_price"] = problem.nominal.price(built.regulator, built.plain)
     if built.regulator is not built.plain:
-        share = loop.data.rich.stable_share(built.plain.system(), np.random.default_rng(0))
+        share = loop.data.rich.stable_share(
+            problem.as_logged(built.plain), np.random.default_rng(0)
+        )
         figures["plain_stable_share"] = share
     if wanted.margin:
         figures["margin_price"] = problem.nominal.price(built.law, built.integrating)
@@ -30,7 +37,21 @@ def law_figures(loop: Loop) -> dict[str, Any]:
             _step(problem.names.y[channel], y[:, k, k], u[:, :, k], dt)
             for k, channel in enumerate(wanted.tracked)
         )
+    if built.targets and wanted.settle:
+        step = problem.fit.evidence.dt or problem.fit.evidence.decimation
+        slowest = float(settling_times(built.targets, BAND).max())
+        figures["settling"] = wanted.settle * step, slowest * step
     return figures
+
+
+def _noise(loop: Loop) -> dict[str, Array]:
+    plant, (m, p) = loop.problem.plant, (len(loop.controller.C), loop.controller.B.shape[1])
+    gains, spreads = np.full((m, p), math.inf), np.full(m, math.inf)
+    closed = ClosedLoop.of(plant, loop.controller)
+    for k, row in enumerate(closed.acting[plant.n :] if loop.is_stable else ()):
+        felt = closed.entering.T @ stein(closed.dynamics.T, np.outer(row, row)) @ closed.entering
+        gains[k], spreads[k] = felt.diagonal()[plant.n :], np.sum(felt * plant.covariance)
+    return {"noise_gain": np.sqrt(np.abs(gains)), "input_spread": np.sqrt(np.abs(spreads))}
 
 
 def law_notes(loop: Loop) -> list[str]:

@@ -19,7 +19,7 @@ from ..laws.fleet import FleetProblem
 from ..laws.lqg import lqg_law
 from ..laws.problem import DesignProblem
 from ..lti.margins import margins
-from .advice import Adviser, Retry
+from .advice import OPTIONS_OF_LOAD, Adviser, Retry
 from .assess import report_on, weigh_concerns
 from .checks import examine
 from .concern import Concern
@@ -107,7 +107,7 @@ def _by_code(of_units: dict[str, list[Concern]]) -> list[Concern]:
         first, *others = units
         message = " ".join([f"In {first}:", *(one.message for one in units[first])])
         message += f" Likewise in {named(others)}." if others else ""
-        changes = tuple(one for one in units[first][0].changes if one.edit is None)
+        changes = tuple(one for one in units[first][0].changes if not one.keys() & OPTIONS_OF_LOAD)
         merged.append(units[first][0]._replace(message=message, changes=changes))
     return merged
 

@@ -3,7 +3,7 @@
 from ..laws.build import BuiltLaw
 from ..laws.problem import DesignProblem
 from ..lti.feedback import input_sensitivity
-from ..lti.margins import disk_margin
+from ..lti.margins import delay_margin
 from .dataset import Dataset
 from .uncertainty import uncertainty_of
 
@@ -19,7 +19,8 @@ class Loop:
         poles = input_sensitivity(problem.plant, self.controller).poles()
         copies = problem.plant.n * problem.measures_state  # of a measured state add poles at zero
         self.poles = poles[: len(poles) - copies]
-        self.disk_margin = disk_margin(problem.plant, self.controller)
+        self.disk_margin = problem.margin(built.law)
+        self.delay_margin = delay_margin(problem.plant, self.controller)
         self.uncertainty = uncertainty_of(problem, built, recorded)
 
     @property

@@ -52,7 +52,9 @@ def _of_gain(problem: DesignProblem, estimate: RecordedEstimate, built: BuiltLaw
     u, x, _ = pooled.columns
     is_known = bool(len(gains := resampled.deviations()))
     K_stderr = np.sqrt(np.sum(gains**2, axis=0)) if is_known else K + math.inf
-    units = pooled.spread()[x[-2]] / pooled.spread()[u[-1]][:, None]
+    inputs = pooled.spread()[u[-1, problem.specification.actuators]]
+    units = np.resize(inputs, K.shape[1] - x.shape[1])  # of past inputs, if the state holds any
+    units = np.append(pooled.spread()[x[-2]], units) / inputs[:, None]
     size = np.linalg.norm(K * units)
     return Uncertainty(
         K_stderr=K_stderr,
@@ -69,8 +71,8 @@ def _resampled_gains(problem: DesignProblem, estimate: RecordedEstimate) -> Resa
         return estimate.resampled(functools.partial(optimal_gain, problem))
     if not len((found := estimate.resampled()).values):
         return found
-    plants = estimate.system._replace(coefficients=found.values)
-    gains = optimal_feedback(plants, problem.weights, FITTED, clean=ROUGH_RESIDUAL)[0]
+    plants, weights, *_ = problem.weighed(estimate.system._replace(coefficients=found.values))
+    gains = optimal_feedback(plants, weights, FITTED, clean=ROUGH_RESIDUAL)[0]
     return found._replace(values=gains[~np.isnan(gains[:, 0, 0])])
 
 
@@ -98,7 +100,7 @@ def _of_response(
         support=estimate.support,
         runners_up=tuple((one.order, one.support or 0.0) for one in others),
         past=estimate.past,
-        delays=problem.fit.delays(estimate),
+        delays=tuple(problem.fit.delays(estimate)[k] for k in problem.specification.actuators),
         cost_stderr=cost_stderr,
         excess_cost=_or_less_if_robust(problem, built, excess),
         channels=(*data.names.x, *data.names.y),

@@ -1,10 +1,7 @@
 """Whether the inputs moved enough, and at a rate that suits the plant."""
 
-import functools
-
 import numpy as np
 
-from ...data.logs import decimated
 from ...data.rate import choose_decimation
 from ...direct.dependence import dependence
 from ...fitting.slow_modes import CLEAR_EFFECT
@@ -70,10 +67,10 @@ def oversampling(data: Dataset) -> list[Concern]:
     message = (
         f"The log is oversampled about {factor} times: little happens from one sample to the next."
     )
-    total, edit = factor * logs.decimation, functools.partial(decimated, factor=factor)
-    changes = (
-        Change({"decimate": total}, edit),
-        Change({"decimate": total, "order": "auto"}, edit),
+    total = factor * logs.decimation
+    changes: tuple[Change, ...] = (
+        {"decimate": total},
+        {"decimate": total, "order": "auto"},
     )
     return [Concern("oversampled", message, "Record for longer, at a lower rate.", changes)]
 

@@ -1,17 +1,16 @@
 """Faults of the logging, each with the log as it would be without it."""
 
-import functools
 import math
 
 import numpy as np
 
 from ..._support.text import listing
 from ..._support.types import Array, Indices
-from ...data.logs import Logs, stretches
+from ...data.logs import stretches
 from ...data.repairs import TURNS, blanked, full_turn, unwrapped
 from ...fitting.outliers import Cleaned
 from ...lti.linalg import nonzero
-from ..concern import Change, Concern
+from ..concern import Concern
 from ..dataset import Dataset
 
 _FROZEN_STEPS = 10  # which a sensor that rarely repeats does not reach by chance
@@ -49,15 +48,18 @@ def sentinel(data: Dataset) -> Concern | None:
                 and len(np.unique(rest)) > 2
                 and np.abs(rest - value).min() > 2 * np.ptp(rest)
             ):
-                edit = functools.partial(blanked, values=np.array([value]))
                 message = (
                     f"{name!r} is {value:.10g} in {rows_text(data, rows)}, far from its other "
                     "values: that looks like a mark for a missing sample."
                 )
-                change = Change({"missing": float(value)}, edit)
+                change = {"missing": float(value)}
                 assert data.logs is not None
                 return Concern(
-                    "sentinel", message, "Blank those samples.", (change,), edit(data.logs)
+                    "sentinel",
+                    message,
+                    "Blank those samples.",
+                    (change,),
+                    blanked(data.logs, np.array([value])),
                 )
     return None
 
@@ -75,14 +77,12 @@ def angle_wrap(data: Dataset) -> Concern | None:
     if not periods:
         return None
 
-    def edit(logs: Logs) -> Logs:
-        for name, period in periods.items():
-            logs = unwrapped(logs, [k for k, own in enumerate(data.labels) if own == name], period)
-        return logs
-
+    logs = data.logs
+    for name, period in periods.items():
+        logs = unwrapped(logs, [k for k, own in enumerate(data.labels) if own == name], period)
     usual_turns = all(period in TURNS for period in periods.values())
-    change = Change({"unwrap": ",".join(periods) if usual_turns else periods}, edit)
-    return Concern("angle-wrap", message, "Unwrap it.", (change,), edit(data.logs))
+    change = {"unwrap": ",".join(periods) if usual_turns else periods}
+    return Concern("angle-wrap", message, "Unwrap it.", (change,), logs)
 
 
 def _period(signal: Array, steps: Array, span: float) -> float | None:

@@ -8,7 +8,7 @@ from ...data.pooling import Pooled
 from ...direct.dependence import dependence, unexplained_share
 from ...direct.predictors import instrumented_one_step
 from ...errors import DataError
-from ..concern import LEARN_THE_STATE, Change, Concern
+from ..concern import LEARN_THE_STATE, Concern
 from ..dataset import Dataset
 
 _FALSE_FLAW = 1e-5  # the chance, in each test, of finding a flaw in a sound state
@@ -64,7 +64,7 @@ def flawed_state(data: Dataset) -> list[Concern]:
     message = (
         "There is noise on the recorded state, which biases the gain however much data there is."
     )
-    changes = (Change({"noisy_state": True}), LEARN_THE_STATE)
+    changes = ({"noisy_state": True}, LEARN_THE_STATE)
     return _input_delay(data) or [Concern("noisy-state", message, "Use better sensors.", changes)]
 
 

@@ -1,6 +1,5 @@
 """Find inputs that were logged late, so that the plant seems to answer before it is asked."""
 
-import functools
 import math
 
 import numpy as np
@@ -9,7 +8,7 @@ from ...data.pooling import Pooled
 from ...data.repairs import shifted
 from ...direct.dependence import Dependence, dependence, unexplained_share
 from ...lti.linalg import orthonormal_basis
-from ..concern import Change, Concern
+from ..concern import Concern
 from ..dataset import Dataset
 
 _MOST_SHIFT = 4  # rows, as from a logger's buffer
@@ -42,10 +41,9 @@ def shifted_inputs(data: Dataset) -> Concern | None:
         "can. The inputs are logged late, or the plant has direct feedthrough; but feedback with "
         "little excitation can look the same."
     )
-    edit = functools.partial(shifted, rows=rows)
-    change = Change({"shift": data.logs.shift + rows}, edit)
+    change = {"shift": data.logs.shift + rows * data.logs.decimation}
     remedy = "Log each measurement, and then the input that follows it."
-    return Concern("shift", message, remedy, (change,), edit(data.logs), doubtful=True)
+    return Concern("shift", message, remedy, (change,), shifted(data.logs, rows), doubtful=True)
 
 
 def _drives_the_state(pooled: Pooled, t: int, k: int) -> bool:

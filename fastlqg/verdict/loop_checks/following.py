@@ -23,11 +23,16 @@ _MOST = 0.5  # of the noise in a loop
 def harm_through(loop: Loop, actuator: Actuator | Erratic) -> str:
     """In words, on the rich fit to what reached the plant; empty if there is none."""
     plant = loop.problem.weighed(loop.data.rich.system, loop.data.rich.wiring)
-    if math.isinf(plant.cost(loop.built.law)):
-        return ""  # the loop's own finding says so
+    acting = loop.specification.actuators.tolist()
+    if actuator.k not in acting or math.isinf(plant.cost(loop.built.law)):
+        return ""  # the loop does not pass through it, or has a finding of its own
+    load, actuator = (
+        loop.data.rich.measured.u_spread[actuator.k],
+        actuator._replace(k=acting.index(actuator.k)),
+    )
     if isinstance(actuator, Erratic):
         return _of_noise(loop, plant, actuator)
-    return _of_memory(loop, plant, actuator)
+    return _of_memory(loop, plant, actuator, load)
 
 
 def _of_noise(loop: Loop, problem: LqgProblem, noise: Erratic) -> str:
@@ -47,10 +52,9 @@ def _of_noise(loop: Loop, problem: LqgProblem, noise: Erratic) -> str:
     return ""
 
 
-def _of_memory(loop: Loop, plant: LqgProblem, actuator: Actuator) -> str:
+def _of_memory(loop: Loop, plant: LqgProblem, actuator: Actuator, load: float) -> str:
     rich, law = loop.data.rich, loop.built.law
     plants = loop.problem.weighed(StateSpace.stack([rich.system]), rich.wiring)
-    load = rich.measured.u_spread[actuator.k]
     cost = _simulated(plant, law, actuator, load)
     if math.isinf(cost):
         return "is lost after a large move"

@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from ...fitting.evidence import FEWEST_RUNS
-from ..concern import Change, Concern
+from ...laws.settling import BAND
+from ...laws.targets import settling_times
+from ..concern import Concern
 from ..loop import Loop
 
 _WORSE_THAN_HOLDING = 1.25  # past what chance does to the error of a short held-out part
+_RANGE = 3.0  # spreads, within which a summary's inputs are taken to lie
 
 
 def no_error_bars(loop: Loop) -> list[Concern]:
@@ -55,21 +58,58 @@ def thin_margin(loop: Loop) -> list[Concern]:
         f"error at its inputs, or the like in gain, and {wanted:g} are wanted."
     )
     remedy = "Add or improve a sensor, or accept any margin with margin=0 (--margin 0)."
-    return [Concern("thin-margin", message, remedy, (Change({"margin": round(wanted)}),))]
+    return [Concern("thin-margin", message, remedy, ({"margin": round(wanted)},))]
 
 
 def outside_limits(loop: Loop) -> list[Concern]:
     """With set points, the operating point is only where the controller starts."""
-    specification, u = loop.specification, loop.problem.equilibrium.point.u
-    if specification.limits is None or specification.tracked:
+    wanted, u, found = loop.specification, loop.problem.equilibrium.point.u, []
+    if wanted.limits is None:
         return []
-    names = loop.problem.names.u
-    outside = (u < specification.limits.u_min) | (u > specification.limits.u_max)
-    return [
-        Concern(
-            "outside-limits",
-            f"The operating point needs {names[k]!r} at {u[k]:.5g}, outside its limits.",
-            "Give another operating_point (--u0), or set points with track= (--track).",
-        )
-        for k in np.flatnonzero(outside)
-    ]
+    pooled = loop.recorded.evidence.pooled(1)
+    logged = pooled.mean + _RANGE * np.outer([-1, 1], pooled.spread())
+    logged = (logged if loop.recorded.logs is None else loop.recorded.table)[:, wanted.actuators]
+    for name, at, low, high, values in zip(
+        loop.problem.names.u, u, *wanted.limits[:2], logged.T, strict=True
+    ):
+        least, most = np.nanmin(values), np.nanmax(values)
+        if not (wanted.tracked or low <= at <= high):
+            message = f"The operating point needs {name!r} at {at:.5g}, outside its limits."
+            remedy = "Give another operating_point (--u0), or set points with track= (--track)."
+            found.append(Concern("outside-limits", message, remedy))
+        elif high < least or low > most:
+            message = (
+                f"The limits of {name!r}, {low:g} to {high:g}, exclude all of the log, which has "
+                f"it from {least:.4g} to {most:.4g}."
+            )
+            found.append(Concern("outside-limits", message, "Give limits in the log's units."))
+    return found
+
+
+def no_delay_margin(loop: Loop) -> list[Concern]:
+    """Set points and a sample time mean a rig, where computing takes time."""
+    wanted = loop.specification
+    is_for_a_rig = wanted.tracked and loop.problem.fit.evidence.dt
+    if (
+        loop.delay_margin
+        or wanted.knows_delay
+        or not (is_for_a_rig and loop.is_stable and wanted.least_margin)
+    ):
+        return []
+    message = (
+        "The loop has no delay margin: it is unstable if u is applied one sample later than in "
+        "the log. If it is not, say so with delay=0 (--delay 0)."
+    )
+    return [Concern("no-delay-margin", message, "Sample faster.", ({"delay": 1},))]
+
+
+def slow_settling(loop: Loop) -> list[Concern]:
+    if (obstacle := loop.built.obstacle) == "" or loop.built.targets is None:
+        return []
+    evidence, steps = loop.problem.fit.evidence, settling_times(loop.built.targets, BAND).max()
+    best = f"{steps * (evidence.dt or evidence.decimation):.3g}"
+    message = (
+        f"The settling time is out of reach, because of {obstacle}. This design has the best that "
+        f"was found, about {best} {'s' if evidence.dt else 'samples'}."
+    )
+    return [Concern("slow-settling", message, "Ask for more time.", ({"settle": float(best)},))]

@@ -8,7 +8,7 @@ from ...direct.predictors import FITTED
 from ...errors import DataError
 from ...lti.linalg import column_norms, spectral_radius
 from ...lti.system import optimal_feedback
-from ..concern import Change, Concern
+from ..concern import Concern
 from ..loop import Loop
 
 _UNSETTLED = 0.05  # of a transient, which the paper's horizon may leave
@@ -32,9 +32,7 @@ def short_horizon(loop: Loop) -> list[Concern]:
         f"{math.log(_UNSETTLED) / math.log(radius):,.0f} steps to settle, and the data gives "
         f"{steps}."
     )
-    return [
-        Concern("short-horizon", message, "Record longer runs.", (Change({"method": "direct"}),))
-    ]
+    return [Concern("short-horizon", message, "Record longer runs.", ({"method": "direct"},))]
 
 
 def hidden_modes(loop: Loop) -> list[Concern]:

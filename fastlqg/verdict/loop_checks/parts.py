@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...fitting.rich import SURELY_STABLE
-from ...lti.margins import disk_margin
+from ...lti.margins import COARSE, disk_margin
 from ..concern import Concern
 from ..loop import Loop
 from ..part import Part
@@ -37,7 +37,7 @@ def _harm(loop: Loop, part: Part) -> tuple[float, str]:
     # If the part's own controller fails on some draws too, they show only how short the part is.
     if np.isfinite(costs).mean() < SURELY_STABLE * np.isfinite(least).mean() ** 4:
         return 1e9, "may be unstable"
-    margin = disk_margin(plants.plant.chosen(0), loop.controller, coarse=True)
+    margin = disk_margin(plants.plant.chosen(0), loop.controller, COARSE)
     if margin < loop.specification.least_margin <= loop.disk_margin:
         return 1e6 / (1 + margin), f"has a margin of only {margin:.2g} degrees, so it will ring"
     known = (least > 0) & np.isfinite(least)

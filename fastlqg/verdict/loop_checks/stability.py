@@ -7,7 +7,6 @@ import numpy as np
 
 from ...controllers.law import ControlLaw
 from ...fitting.rich import SURELY_STABLE, RichFit
-from ...laws.problem import LqgProblem
 from ...lti.system import StateSpace
 from ..concern import BE_ROBUST, LEARN_THE_STATE, Change, Concern
 from ..loop import Loop
@@ -44,10 +43,10 @@ def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
     Sensor noise on a weighed channel adds to every cost, and can hide any difference. So for a
     noisy state, only what can be predicted a step ahead is counted.
     """
-    rng, built, weights = np.random.default_rng(0), loop.built, loop.specification.weights
-    if (share := rich.stable_share(loop.controller, rng)) < SURELY_STABLE:
+    rng, built, problem = np.random.default_rng(0), loop.built, loop.problem
+    if (share := rich.stable_share(problem.as_logged(built.law), rng)) < SURELY_STABLE:
         return Judgement(share, math.inf, 0.0)
-    plant = LqgProblem.of_outputs(StateSpace.stack([rich.system]), rich.wiring, weights)
+    plant = problem.weighed(StateSpace.stack([rich.system]), rich.wiring)
     if noisy_state:
         plant = plant._replace(unseen_cost=0.0)
     least = float(plant.cost(plant.optimal_laws())[0])
@@ -58,7 +57,7 @@ def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
             return 0.0
         return float(np.median(plant.cost(laws))) / least - 1
 
-    excess, problem = excess_of(built.law), loop.problem
+    excess = excess_of(built.law)
     if problem.estimate.steady is not problem.estimate:  # the rich fit's log has no disturbance
         calm = problem.weighed(StateSpace.stack([problem.estimate.steady.system]))
         excess = min(excess, excess_of(calm.optimal_laws()))
@@ -70,7 +69,7 @@ def judge(rich: RichFit, loop: Loop, noisy_state: bool) -> Judgement:
     if not excess > COSTLY:
         return Judgement(share, excess, 0.0)
     # The best controller for the true plant would show about as much as these do.
-    drawn = LqgProblem.of_outputs(rich.draws(_CHANCE_DRAWS, rng), rich.wiring, weights)
+    drawn = problem.weighed(rich.draws(_CHANCE_DRAWS, rng), rich.wiring)
     return Judgement(share, excess, excess_of(drawn.optimal_laws()))
 
 
@@ -83,7 +82,7 @@ def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
         (BE_ROBUST,) if loop.specification.law in ("lqg", "fleet") else (),
     )
     if not loop.is_stable:
-        return [Concern("unstable", UNSTABLE_ON_FIT, _RECORD_MORE, (Change({"method": "direct"}),))]
+        return [Concern("unstable", UNSTABLE_ON_FIT, _RECORD_MORE, ({"method": "direct"},))]
     if not judgement.is_stable:
         share = judgement.stable_share
         message = (
@@ -112,9 +111,7 @@ def ignored_disturbance(loop: Loop) -> list[Concern]:
     disturbed, wanted = loop.problem.estimate.disturbed, loop.specification
     if disturbed is None or wanted.tracked:
         return []
-    plant = LqgProblem.of_outputs(
-        StateSpace.stack([disturbed.system]), disturbed.wiring, wanted.weights
-    )
+    plant = loop.problem.weighed(StateSpace.stack([disturbed.system]), disturbed.wiring)
     ratio = float(plant.cost(loop.built.regulator)[0] / plant.cost(plant.optimal_laws())[0])
     if not ratio > 1 + COSTLY:
         return []
@@ -128,7 +125,7 @@ def ignored_disturbance(loop: Loop) -> list[Concern]:
 
 def _gentler_weights(loop: Loop) -> tuple[Change, ...]:
     """Rounded first, so that what is printed is what was tried."""
+    if loop.specification.settle:
+        return ()
     rounded = np.vectorize(lambda value: float(f"{value:.4g}"))
-    return tuple(
-        Change({"R": rounded(factor * loop.specification.weights.R)}) for factor in _GENTLER
-    )
+    return tuple({"R": rounded(factor * loop.specification.weights.R)} for factor in _GENTLER)
