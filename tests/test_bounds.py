@@ -12,6 +12,7 @@ TESTS = [
     "test_lti.py",
     "test_simulation.py::test_rollouts_match_stepping_the_controller",
     "test_actuator_kernels.py",
+    "test_resample_kernels.py",
     "test_governor.py::test_the_clipped_loop_matches_a_naive_one",
     "test_prediction_kernels.py::test_each_form_has_the_misfit_and_gradient_of_a_naive_filter",
     "test_prediction_kernels.py::test_pooled_starts_give_the_exact_gaussian_likelihood_and_its_gradient",

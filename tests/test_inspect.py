@@ -93,3 +93,39 @@ def test_the_plot_marks_gaps_and_wild_samples(run, monkeypatch):
     level = figures[0].axes[1]
     assert level.lines[-1].get_xdata() == pytest.approx([6.0])
     assert level.patches[0].get_width() == pytest.approx(0.42)
+
+
+def closed_loop(rows=1500):
+    rng = np.random.default_rng(0)
+    r, u, y, x = np.repeat(rng.normal(size=rows // 30), 30), [], [], 0.0
+    for wanted in r:
+        y.append(x + 0.02 * rng.normal())
+        u.append(2 * (wanted - y[-1]) + 0.3 * rng.normal())
+        x = 0.95 * x + 0.1 * u[-1]
+    return r, np.array(u), np.array(y)
+
+
+def roles(**columns):
+    found = suggest(open_source(pd.DataFrame(columns)))
+    return [flag for flag in found.flags if flag[:4] in ("--u=", "--y=", "--d=")], found
+
+
+@pytest.mark.parametrize("name", ["referencia", "w"])
+def test_a_set_point_is_no_actuator_whatever_its_name(name):
+    r, u, y = closed_loop()
+    assert roles(u_pct=u, angle=y, **{name: r})[0] == ["--u=u_pct", "--y=angle"]
+
+
+def test_nameless_channels_under_feedback_are_left_open():
+    flags, found = roles(**dict(zip("abc", closed_loop(), strict=True)))
+    assert (
+        flags == ["--u=<inputs>", "--y=<outputs>"] and "candidates are: a, b, c" in found.notes[-1]
+    )
+
+
+def test_derived_columns_and_measured_loads_are_told_apart():
+    load = np.repeat(np.random.default_rng(1).normal(size=100), 4)
+    level = Y + np.convolve(load, np.r_[0, 0.4 * 0.9 ** np.arange(80)])[:400]
+    flags, found = roles(a=U, b=level, c=np.diff(level, prepend=0) / 0.02, d=3 * U, T_ext=load)
+    assert flags == ["--u=a", "--d=T_ext", "--y=b"]
+    assert "'c' is left out: it is computed from 'b'." in found.notes

@@ -15,15 +15,18 @@ from ..fitting.structure import FitOptions, Structure
 from ..io.suggest import Suggestion
 
 _MOST_PANELS, _MOST_MARKS = 16, 500
-_STYLES = {"input": COLOURS[2], "output": COLOURS[0], "left out": "0.55"}
+_STYLES = {"input": COLOURS[2], "output": COLOURS[0], "unsure": COLOURS[3], "left out": "0.55"}
 
 
 def plot_channels(found: Suggestion, title: str, path: FilePath) -> None:
-    groups = zip(_STYLES, (found.inputs, found.outputs, found.others), strict=True)
+    groups = zip(_STYLES, (found.inputs, found.outputs, found.unsure, found.others), strict=True)
     shown = [(role, channel) for role, channels in groups for channel in channels][:_MOST_PANELS]
     if not shown:
         raise InputError(f"{title} has no channel to plot.")
-    length = min(len(channel.values) for _, channel in shown)
+    length = min(
+        len(channel.values) for role, channel in shown if role != "left out" or not found.inputs
+    )
+    shown = [(role, channel) for role, channel in shown if len(channel.values) >= length]
     times = np.arange(length) if found.times is None else found.times[:length]
     gaps, wild = np.array([row for row in found.gaps if row < length], int), _wild(found, length)
     figure, panels = new_figure(len(shown), 1, (12, 0.9 + 1.25 * len(shown)), shown=False)
@@ -53,7 +56,7 @@ def plot_channels(found: Suggestion, title: str, path: FilePath) -> None:
 def _wild(found: Suggestion, length: int) -> Mask:
     """Those that `design` would leave out, among the inputs and outputs."""
     with contextlib.suppress(FastLQGError):
-        if found.inputs:
+        if found.inputs and found.outputs:
             u, y = (
                 np.column_stack([c.values[:length] for c in group])
                 for group in (found.inputs, found.outputs)

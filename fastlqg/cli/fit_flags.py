@@ -8,9 +8,9 @@ from ..data.trajectories import Trajectories
 from ..errors import InputError
 from ..fitting.methods import METHODS
 from ..fitting.structure import FitOptions
-from ..io.load import is_stored_object, load, summarize
+from ..io.load import RESAMPLED, is_stored_object, load, summarize
 from ..io.source import Source
-from .options import add_hints, count, matrix, names, or_auto, periods
+from .options import add_gathering, add_hints, count, matrix, names, or_auto, periods, span
 
 _OPTIONS_OF_DATA = (
     "u",
@@ -29,6 +29,10 @@ _OPTIONS_OF_DATA = (
     "decimal",
     "encoding",
     "sheet",
+    "span",
+    "resample",
+    "pivot",
+    "join",
 )
 
 
@@ -55,6 +59,8 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--shift", type=count, metavar="ROWS", help="take each input from so many rows later")
     add("--unwrap", type=periods, metavar="CHANNELS", help="angles that wrap: NAME or NAME=PERIOD")
     add("--missing", type=matrix, metavar="VALUES", help="marks for a missing sample, such as -999")
+    add("--span", type=span, metavar="START:STOP", help="seconds to keep, or rows without a time")
+    add("--resample", type=or_auto(float), metavar="DT", help="onto one even grid, or 'auto'")
     add("--dt", type=float, help="sample time, before decimation")
     for column in ("time", "run"):
         add(f"--{column}", metavar="COLUMN", help=f"the {column} column (default: found by name)")
@@ -62,6 +68,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--axes", help="axis order of arrays, such as time,channel,run")
     add("--stacked", action="store_const", const=True, help="arrays are the paper's matrices")
     add_hints(data)
+    add_gathering(data)
 
     add = parser.add_argument_group("fit").add_argument
     add("--order", type=or_auto(count), help="learn a state of this size, or 'auto', even with --x")
@@ -87,9 +94,13 @@ def read_data(arguments: argparse.Namespace) -> tuple[Any, list[Trajectories | S
             [options["u"], *(one for one in names(measured) if one not in listed)]
         )
     is_fleet, files = getattr(arguments, "fleet", False), arguments.files
+    if arguments.join and (is_fleet or arguments.similar):
+        raise InputError("--join makes one run of all the files, so they cannot be several units.")
     first = _read(files[:1] if is_fleet else files, options)
     if options.get("decimate") == "auto":  # the units must agree
         options["decimate"] = first.decimation
+    if getattr(first, "dt_origin", "") == RESAMPLED and first.dt and "dt" not in options:
+        options["resample"] = first.dt / first.decimation
     others = [_read([file], options) for file in files[1:] if is_fleet]
     similar = [_read([file], options) for file in arguments.similar or ()]
     return [first, *others] if is_fleet else first, similar

@@ -84,6 +84,15 @@ def periods(text: str) -> dict[str, float | None]:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME or NAME=PERIOD") from None
 
 
+def span(text: str) -> tuple[float | None, float | None]:
+    """As 30:900, 30: or :900."""
+    try:
+        start, stop = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not START:STOP") from None
+    return start, stop
+
+
 def flatten(groups: Iterable[Iterable[Any]]) -> list[Any]:
     return [item for group in groups for item in group]
 
@@ -160,6 +169,12 @@ def add_hints(parser: Any) -> None:
     )
     parser.add_argument("--encoding", help="of a text table, such as cp1251")
     parser.add_argument("--sheet", help="of a workbook: its name, or its index from 0")
+
+
+def add_gathering(parser: Any) -> None:
+    add = parser.add_argument
+    add("--pivot", metavar="NAMES,VALUES", help="the two columns of a long table")
+    add("--join", action="store_const", const=True, help="the files are channels of one run")
 
 
 def add_long_work(parser: argparse.ArgumentParser) -> None:

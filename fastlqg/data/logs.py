@@ -50,6 +50,13 @@ class Logs(NamedTuple):
         table[-1, : self.channels[0]] = np.nan
         return self._replace(record_lengths=np.diff(ends, prepend=0)).with_table(table)
 
+    def only(self, rows: Mask) -> "Logs":
+        """One stretch of each record."""
+        lengths = np.bincount(self.record_numbers()[rows])
+        table, lengths = self.table()[rows], lengths[lengths > 0]
+        table[np.cumsum(lengths) - 1, : self.channels[0]] = np.nan
+        return self._replace(record_lengths=lengths).with_table(table)
+
     def horizon(self, T: int | None) -> int:
         longest = int(self.lengths.max(initial=0))
         if T is None:
@@ -238,7 +245,8 @@ def _decimate(record: list[Array], factor: int) -> list[Array]:
     That input is the triangular mean over two blocks. The plain block mean of u would run half a
     block ahead of the state, and bias every gain.
     """
-    count = len(record[1]) // factor
+    if not (count := len(record[1]) // factor):
+        return [np.full((1, signal.shape[1]), np.nan) for signal in record]
     u, x, y = (s[: count * factor].reshape(count, factor, s.shape[1]) for s in record)
     rising = np.arange(1, factor + 1)[:, None] / factor**2
     inputs = np.full((count, u.shape[2]), np.nan)

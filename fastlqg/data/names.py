@@ -61,6 +61,11 @@ def matching(name: str, names: Sequence[str]) -> list[int]:
 
 def pick_channels(argument: str, selector: Any, names: Sequence[str], kind: str) -> list[int]:
     """From names or indices, in a list or between commas."""
+    if isinstance(selector, Mapping):
+        raise InputError(
+            f"{argument} takes only names of channels, so the values in {selector!r} would be "
+            "lost. Set points and disturbances are given to step()."
+        )
     if isinstance(selector, str) and not matching(selector, names):
         selector = next(csv.reader([" ".join(selector.splitlines())], skipinitialspace=True))
     is_many = isinstance(selector, Iterable) and not isinstance(selector, str)

@@ -1,13 +1,13 @@
 """Mend what a logger did: marks for missing values, wrapped angles, columns out of step."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._support import checks
-from .._support.types import Array
+from .._support.types import Array, Mask
 from ..errors import InputError
 from .logs import Logs
 from .names import Names, matching
@@ -20,27 +20,37 @@ def repaired(
     logs: Logs, names: Names, missing: Any, unwrap: Any, shift: Any
 ) -> tuple[Logs, list[str]]:
     """With the user's options applied, and notes on what they did."""
-    notes = []
     if missing is not None:
-        logs = blanked(logs, checks.finite_array("missing", missing).ravel())
-    for name, period in periods_of(unwrap).items():
-        columns = matching(name, sum(names, ()))
-        if not columns:
-            raise InputError(f"unwrap: there is no channel {name!r}; found {sum(names, ())}.")
-        period = period or full_turn(logs.table()[:, columns[0]])
-        if period is None:
-            raise InputError(
-                f"unwrap: {name!r} spans more than 360, so its period is unknown. Give it as "
-                f"unwrap={{{name!r}: period}} (--unwrap NAME=PERIOD)."
-            )
-        logs = unwrapped(logs, columns, period)
-        notes.append(f"{name!r} was unwrapped, by {period:.6g}. Unwrap it for the controller too.")
+        logs = blanked(logs, missing)
+    turns, notes = turns_to_take(unwrap, names, lambda k: logs.table()[:, k])
+    for column, period in turns.items():
+        logs = unwrapped(logs, [column], period)
     if shift := checks.whole_number("shift", shift, -math.inf):
+        if abs(shift) >= (longest := int(logs.record_lengths.max())):
+            raise InputError(f"shift must be less than the log's {longest:,} rows; found {shift}.")
         logs = shifted(logs, shift)
         notes.append(
             f"Each input was taken from {abs(shift)} row(s) {'later' if shift > 0 else 'earlier'}."
         )
     return logs, notes
+
+
+def turns_to_take(
+    unwrap: Any, names: Names, values_of: Callable[[int], Array]
+) -> tuple[dict[int, float], list[str]]:
+    """The period of each column that wraps, and a note for each."""
+    turns, notes = dict[int, float](), []
+    for name, period in periods_of(unwrap).items():
+        if not (columns := matching(name, sum(names, ()))):
+            raise InputError(f"unwrap: there is no channel {name!r}; found {sum(names, ())}.")
+        if (period := period or full_turn(values_of(columns[0]))) is None:
+            raise InputError(
+                f"unwrap: {name!r} spans more than 360, so its period is unknown. Give it as "
+                f"unwrap={{{name!r}: period}} (--unwrap NAME=PERIOD)."
+            )
+        turns |= dict.fromkeys(columns, period)
+        notes.append(f"{name!r} was unwrapped, by {period:.6g}. Unwrap it for the controller too.")
+    return turns, notes
 
 
 def periods_of(unwrap: Any) -> dict[str, float | None]:
@@ -55,24 +65,36 @@ def periods_of(unwrap: Any) -> dict[str, float | None]:
 
 def full_turn(angle: Array) -> float | None:
     """In radians if the values fit into that, or else in degrees."""
-    span = np.nanmax(angle) - np.nanmin(angle)
+    span = np.ptp(known) if len(known := angle[~np.isnan(angle)]) else 0.0
     return next((turn for turn in TURNS if span <= _NOISE_ALLOWANCE * turn), None)
 
 
-def blanked(logs: Logs, values: Array) -> Logs:
-    table = logs.table()
-    marked = np.isin(table, values)
+def is_marked(values: Array, missing: Any) -> Mask:
+    """Also by what single precision makes of a mark, as of -999.9."""
+    marks = checks.finite_array("missing", missing).ravel()
+    with np.errstate(over="ignore"):
+        return np.isin(values, np.append(marks, marks.astype(np.float32)))
+
+
+def blanked(logs: Logs, missing: Any) -> Logs:
+    marked = is_marked(table := logs.table(), missing)
     table[marked] = np.nan
     return logs.with_table(table)._replace(blanks=logs.blanks + int(marked.sum()))
 
 
+def without_turns(angle: Array, period: float, record: Any = 0) -> Array:
+    """Each record starts as it was logged."""
+    rows, result = np.flatnonzero(~np.isnan(angle)), angle.copy()
+    turns = np.cumsum(np.round(np.diff(angle[rows], prepend=0) / period))
+    own = np.broadcast_to(record, angle.shape)[rows]
+    result[rows] -= period * (turns - turns[np.searchsorted(own, own)])
+    return result
+
+
 def unwrapped(logs: Logs, columns: list[int], period: float) -> Logs:
-    table, record = logs.table(), logs.record_numbers()
+    table = logs.table()
     for column in columns:
-        rows = np.flatnonzero(~np.isnan(table[:, column]))
-        turns = np.cumsum(np.round(np.diff(table[rows, column], prepend=0) / period))
-        first = np.searchsorted(record[rows], record[rows])  # each record starts as it was logged
-        table[rows, column] -= period * (turns - turns[first])
+        table[:, column] = without_turns(table[:, column], period, logs.record_numbers())
     return logs.with_table(table)
 
 

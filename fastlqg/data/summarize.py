@@ -33,7 +33,7 @@ def summarize_chunks(
         if data._has_dask_arrays():
             chunks = _dask_chunks(data)
             return _add_up(computed_in_order(chunks, client), len(chunks), progress)
-        return as_summary(data)
+        return _summary(data)
     if isinstance(data, Summary | str | os.PathLike):
         data = [data]
     if not isinstance(data, Iterable) or isinstance(data, np.ndarray):
@@ -46,6 +46,15 @@ def summarize_chunks(
     )
     count = len(data) if isinstance(data, Sized) else None
     return _add_up(in_order(_summarize_chunk, tasks, client), count, progress)
+
+
+def _summary(data: Trajectories | Summary) -> Summary:
+    if filled := getattr(data, "_filled", ()):
+        raise InputError(
+            f"{filled[0][0]!r} was filled in between its samples, and a summary could not tell "
+            "those from measurements. Resample with 'auto'."
+        )
+    return as_summary(data)
 
 
 def _absolute(chunk: Any) -> Any:
@@ -72,7 +81,7 @@ def _summarize_chunk(label: str, chunk: Any, options: dict[str, Any], read: Any 
         elif isinstance(chunk, tuple) and len(chunk) in (2, 3):
             chunk = Trajectories(*chunk, **options)
         checks.instance("Each chunk", chunk, Trajectories, Summary)
-        return as_summary(chunk)
+        return _summary(chunk)
     except FastLQGError as error:
         raise type(error)(f"In {label}: {error}") from None
 

@@ -62,6 +62,7 @@ class Evidence:
         self.notes: tuple[str, ...] = getattr(data, "notes", ())
         self.dt_origin: str = getattr(data, "dt_origin", "")
         self.run_sources: tuple[str, ...] = getattr(data, "run_sources", ())
+        self.filled: tuple[tuple[str, float], ...] = getattr(data, "_filled", ())
         self.transitions = self.count(1)
         self._pooled: dict[tuple[int, int | None], Pooled] = {}
 
@@ -112,7 +113,7 @@ class Evidence:
         keeps = 2 * logs.lengths[logs.lengths > self.T].sum() > logs.lengths.sum()
         dt = self.dt and self.dt * logs.decimation / self.decimation
         data = LogWindows(logs, self.T if keeps else None, dt, self.names)
-        data.run_sources = self.run_sources
+        data.run_sources, data._filled = self.run_sources, self.filled
         return Evidence(data, self.simulated)
 
     def runs_text(self, runs: Sequence[int]) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 from .._support.types import Array
 from ..data.deferred import Deferred
 from ..errors import InputError
-from .channels import Pick
-from .variables import Variable
+from .channels import Pick, choose
+from .variables import Contents, Variable
 
 AXES = ("run", "time", "channel")
 
@@ -95,6 +95,21 @@ def blocks_of(pick: Pick, axes: tuple[str, ...] | None, batched: bool) -> list[B
             )
         blocks.append(block)
     return blocks
+
+
+def one_column(
+    contents: Contents, selector: Any, role: str, axes: tuple[str, ...] | None
+) -> list[Variable]:
+    """The time or run variable that the user named, once for each separately stored run."""
+    if selector is None or selector is False:
+        return []
+    picks = choose(contents, selector, role)
+    if len(picks) > 1 or len(picks[0].columns or [0]) > 1:
+        raise InputError(f"{role} must be a single column; found {selector!r}.")
+    if picks[0].columns is None:
+        return picks[0].runs
+    columns = [block.read()[0].ravel() for block in blocks_of(picks[0], axes, batched=False)]
+    return [Variable(str(selector), column.shape, column) for column in columns]
 
 
 def join(blocks: list[Block], signal: str, samples: int | None = None) -> Any:

@@ -25,6 +25,7 @@ _NAMES = {
     r"|unnamed:0|__index_level_\d__",
     "perhaps time": r"t_.*|.*time.*|.*stamp.*|.*clock.*|.*zeit.*|[mun]s|secs?",
 }
+_GLANCE = 20  # samples, by which most channels show that they are no ramp
 
 
 @functools.lru_cache(maxsize=4096)
@@ -68,11 +69,30 @@ def _is_time(variable: Variable) -> bool:
     return variable.is_timestamp or (is_named and (not is_doubtful or is_ramp(variable)))
 
 
+def passes_for_time(variable: Variable) -> bool:
+    """Whatever its name, a ramp with a unit of time, or an even one that does not just count."""
+    if variable.problem or _kind(variable.name) in ("counter", "run"):
+        return False
+    with np.errstate(invalid="ignore", over="ignore"):
+        if median(np.diff(np.ravel(variable.values[:_GLANCE])[:_GLANCE] * 1.0)) <= 0:
+            return False
+        if stated_unit(variable.name, variable.unit):
+            return is_ramp(variable)
+        typical = median(steps := _steps(variable))
+        return bool(0 < typical != 1 and np.mean(np.abs(steps / typical - 1) < 0.05) > 0.9)
+
+
+def is_time_like(variable: Variable) -> bool:
+    """By its name, and it rises, however unevenly."""
+    steps = _steps(variable) if _kind(variable.name).endswith("time") else ()
+    return bool(len(steps) and np.mean(np.array(steps) > 0) > 0.9)
+
+
 def find_clocks(contents: Contents, runs: Sequence[Sequence[Variable]]) -> list[Variable]:
     """The time or else a counter, once or for each run; `runs` holds each chosen signal's."""
-    own = [_shared_clock(variables) for variables in zip(*runs, strict=True)]
+    own = [shared_clock(variables) for variables in zip(*runs, strict=True)]
     clocks = [clock for clock in own if clock] if all(own) else []
-    if clocks and not clocks[0].is_counter:
+    if clocks and not (clocks[0].is_counter or clocks[0].is_default):
         return clocks
     used = [variable for variables in runs for variable in variables]
     others = _others(contents, used)
@@ -85,6 +105,12 @@ def find_clocks(contents: Contents, runs: Sequence[Sequence[Variable]]) -> list[
     ]
     if first and is_ramp(first[0]) and not _counts(first[0]):
         return first
+    if not any(map(is_period, contents.variables)):
+        ramps = (v for v in others if v not in first and passes_for_time(v) and _merit(v, used)[0])
+        if ramp := next(ramps, None):
+            return siblings(contents, ramp)
+    if clocks and clocks[0].is_default:
+        return clocks
     fitting = [v for v in others if _kind(v.name) == "counter" and _merit(v, used)[0]]
     if counter := next(filter(_counts, [*fitting, *filter(is_ramp, first)]), None):
         return [dataclasses.replace(one, is_counter=True) for one in siblings(contents, counter)]
@@ -102,14 +128,21 @@ def _parent(variable: Variable) -> str:
     return variable.name.rpartition(".")[0]
 
 
-def _shared_clock(variables: Sequence[Variable]) -> Variable | None:
+def own_clock(variable: Variable) -> Variable | None:
+    """One that no time column overrules."""
+    clock = variable.clock
+    return None if clock is None or clock.is_counter or clock.is_default else clock
+
+
+def shared_clock(variables: Sequence[Variable]) -> Variable | None:
     timed = [(variable.name, variable.clock) for variable in variables if variable.clock]
     timed.sort(key=lambda one: -one[1].size)
     for name, clock in timed[1:]:
         if clock is not timed[0][1] and not _agree(clock, timed[0][1]):
             raise InputError(
-                f"{timed[0][0]!r} and {name!r} were not sampled at the same times. Resample them "
-                "or, if their rows do belong together, pass time=False (--no-time)."
+                f"{timed[0][0]!r} and {name!r} were not sampled at the same times. Use "
+                "resample='auto' (--resample auto) or, if their rows do belong together, "
+                "time=False (--no-time)."
             )
     return timed[0][1] if timed else None
 
@@ -119,7 +152,8 @@ def _agree(one: Variable, other: Variable) -> bool:
     if one.problem or other.problem or abs(one.size - other.size) > 1:
         return False
     a, b = (v.read().ravel()[: min(one.size, other.size)] for v in (one, other))
-    return not np.any(np.abs(a - b) > JITTER * abs(median(_steps(one))))
+    apart = (one.origin - other.origin) / (stated_unit(one.name, one.unit) or 1)
+    return not np.any(np.abs(a - b + apart) > JITTER * abs(median(_steps(one))))
 
 
 def find_run(contents: Contents, used: Sequence[Variable]) -> Variable | None:

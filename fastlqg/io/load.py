@@ -2,24 +2,33 @@
 
 import os
 import re
+from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 from .._support import checks
 from .._support.files import stored_kind
 from .._support.types import Array
-from ..data.names import fold
+from ..data.logs import checked_records, join_records
+from ..data.names import channel_names, fold
 from ..data.rate import SAME_RATE
+from ..data.span import Span
 from ..data.summarize import summarize_chunks
 from ..data.summary import Summary, load_summary
-from ..data.trajectories import Trajectories
+from ..data.trajectories import RawLogs, Trajectories
 from ..errors import FileFormatError, InputError
 from .arrange import parse_axes
+from .cutting import ReadOptions, Recording, records_of
 from .formats.table import open_source
-from .recording import ReadOptions, Recording, read_recording, records_of
+from .gather import joined, pivoted
+from .pairing import paired
+from .recording import read_recording
+from .resample import Gridded, gridded
 from .source import Hints, Source, as_source
 from .timing import DT_OVERRIDES
 from .variables import Contents
 
+RESAMPLED = "by resampling"
 _PLACEHOLDER = re.compile(r".*\[\d+\]|column\d+")  # folded names of channels that have none
 
 
@@ -42,6 +51,10 @@ def load(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    span: tuple[float | None, float | None] | None = None,
+    resample: float | str | None = None,
+    pivot: tuple[str, str] | None = None,
+    join: bool = False,
 ) -> Trajectories:
     """Read trajectories or logs. What was skipped or decided is in the result's `notes`.
 
@@ -82,41 +95,87 @@ def load(
         Of a text table; by default from its byte-order mark, else UTF-8, else Windows-1252.
     sheet : str or int, optional
         Of a workbook, by name or by index from 0. By default the one that holds a long table.
+    span : (start, stop), optional
+        The part to keep, in the time column's seconds, which for dates count from the first; or
+        else in rows, as in a slice. None leaves an end open.
+    resample : float or "auto", optional
+        The sample time of one grid, for channels that are uneven, at several rates or logged on
+        change. "auto" is that of the slowest sensor. Inputs are held; no long gap is bridged.
+    pivot : (names, values), optional
+        The two columns of a long table, which has a row for each sample of each channel.
+    join : bool
+        The sources are channels of one run, to be matched by time. As with `pivot`, they are
+        resampled.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("source is an empty list.")
-    T = None if T is None else checks.whole_number("T", T)
-    options = ReadOptions({"u": u, "x": x, "y": y}, T, time, run, parse_axes(axes), stacked)
-    hints, recordings, files = Hints(encoding, decimal, sheet), [], list[str]()
-    for one in sources:
-        contents = _open_data(opened := as_source(one), hints)
+    checks.instance("join", join, bool)
+    T, dt = None if T is None else checks.whole_number("T", T), checks.sample_time(dt)
+    if pivot is not None or join:
+        resample = "auto" if resample is None else resample
+    options = ReadOptions(
+        selectors={"u": u, "x": x, "y": y},
+        T=T,
+        time=None if pivot is not None or join else time,
+        run=run,
+        axes=parse_axes(axes),
+        stacked=stacked,
+        span=None if span is None else Span.of(span),
+        resamples=resample is not None,
+    )
+    recordings, files = [], list[str]()
+    for contents, name in _opened(sources, Hints(encoding, decimal, sheet), pivot, join, time):
         recordings.append(read_recording(contents, options))
         _check_alike(recordings[0], recordings[-1], contents.label)
-        if isinstance(opened, Source):
-            files += [os.path.basename(opened.label)] * recordings[-1].runs
-    first = recordings[0]
-    dt, origin = (first.dt, first.dt_origin) if dt is None else (dt, "as given")
-
-    edits: dict[str, Any] = {
-        "decimate": decimate,
-        "shift": shift,
-        "unwrap": unwrap,
-        "missing": missing,
-    }
-    untouched = (decimate, shift) == (1, 0) and unwrap is None and missing is None
-    batch = first.batch if len(recordings) == 1 and untouched else None
-    if batch is not None and T in (None, next(s.shape[1] - 1 for s in batch[1:] if s is not None)):
-        data = Trajectories(*batch, dt=dt, names=first.names)
+        files += [name] * recordings[-1].runs if name else []
+    files = files if len(files) == sum(one.runs for one in recordings) else []
+    edits: dict[str, Any] = {"decimate": decimate, "shift": shift, "unwrap": unwrap}
+    edits |= {"missing": missing, "span": options.span, "resample": resample}
+    notes = [note for recording in recordings for note in recording.notes]
+    if resample is None:
+        data = _from_records(recordings, T, dt or recordings[0].dt, edits)
     else:
-        records = [record for recording in recordings for record in records_of(recording)]
-        data = Trajectories.from_logs(records, T, dt=dt, names=first.names, **edits)
-    notes = dict.fromkeys(note for recording in recordings for note in recording.notes)
-    settled = [note for note in notes if origin == "as given" and note.endswith(DT_OVERRIDES)]
-    data.notes = (*(note for note in notes if note not in settled), *data.notes)
-    data.dt_origin = origin
-    data.run_sources = tuple(files) if len(files) == sum(one.runs for one in recordings) else ()
+        raw, runs, more = _from_series(recordings, T, dt, edits)
+        data, notes, files = raw.windows(), notes + more, files and [files[k] for k in runs]
+    kept = (note for note in dict.fromkeys(notes) if not (dt and note.endswith(DT_OVERRIDES)))
+    data.notes, data.run_sources = (*kept, *data.notes), tuple(files)
+    data.dt_origin = RESAMPLED if resample else "as given" if dt else recordings[0].dt_origin
     return data
+
+
+def _opened(
+    sources: Sequence[Any], hints: Hints, pivot: Any, join: bool, time: Any
+) -> Iterator[tuple[Contents, str]]:
+    """One at a time, each with its file's name if it is from one file."""
+    each = (_open_data(as_source(one), hints, pivot, time) for one in sources)
+    return iter([(joined([one for one, _ in each], time), "")]) if join else each
+
+
+def _from_records(
+    recordings: list[Recording], T: int | None, dt: float | None, edits: dict[str, Any]
+) -> Trajectories:
+    first, alone = recordings[0], len(recordings) == 1
+    plain = {"decimate": 1, "shift": 0}
+    untouched = all(isinstance(v, Real | None) and v == plain.get(k) for k, v in edits.items())
+    batch = first.batch if alone and untouched else None
+    if batch is not None and T in (None, next(s.shape[1] - 1 for s in batch[1:] if s is not None)):
+        return Trajectories(*batch, dt=dt, names=first.names)
+    logs = join_records(checked_records(one for each in recordings for one in records_of(each)))
+    names = channel_names(first.names, *logs.channels)
+    return RawLogs(logs, T, dt, names, edits, first.places if alone else None).windows()
+
+
+def _from_series(
+    recordings: list[Recording], T: int | None, dt: float | None, edits: dict[str, Any]
+) -> Gridded:
+    first, runs = recordings[0], [run for one in recordings for run in one.series]
+    if any(one.is_timed != first.is_timed for one in recordings):
+        raise InputError("Only some of the sources have a time column to resample by.")
+    if first.is_timed and dt and not isinstance(edits["resample"], str):
+        raise InputError("dt and resample both give the sample time. Leave dt out.")
+    names = channel_names(first.names, *(len(first.names.get(signal, ())) for signal in "uxy"))
+    return gridded(runs, T, names, first.is_timed, dt if first.is_timed else dt or first.dt, edits)
 
 
 def summarize(
@@ -163,13 +222,15 @@ def _load_chunk(given: Any, **options: Any) -> Trajectories | Summary:
     return load_summary(source) if is_stored_object(source) else load(source, **options)
 
 
-def _open_data(source: Any, hints: Hints) -> Contents:
+def _open_data(source: Any, hints: Hints, pivot: Any, time: Any) -> tuple[Contents, str]:
     if is_stored_object(source):
         raise FileFormatError(
             f"{source} was saved by fastlqg and holds no trajectories. Read it with load_summary, "
             "load_controller or load_study."
         )
-    return open_source(source, hints)
+    contents = paired(open_source(source, hints))
+    name = os.path.basename(source.label) if isinstance(source, Source) else ""
+    return contents if pivot is None else pivoted(contents, pivot, time), name
 
 
 def _check_alike(first: Recording, other: Recording, label: Any) -> None:

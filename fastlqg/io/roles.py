@@ -1,34 +1,39 @@
-"""Guess which channels are inputs, from their names and from which of them lead the others."""
+"""Tell inputs from outputs, by their names and by what drives what. In doubt, tell neither."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from .._support.types import Array
+from .._support.types import Array, Mask
 from ..data.names import without_unit
-from ..lti.linalg import column_norms, solve_upper, triangular
+from .influence import Influence, influence
 
 _INPUT = re.compile(
-    r"u|in|inputs?|heaters?|cmd|command|volts?|voltage|pwm|duty|valve|pumps?|force|torque|throttle|dac|drive"
-    r"|actuator|mv|op"
+    r"u|in|inputs?|heaters?|cmd|command|volts?|voltage|pwm|duty|valve|pumps?|force|torque|throttle"
+    r"|dac|drive|actuator|action|mv|op|cv"
 )
 _OUTPUT = re.compile(
-    r"y|x|outputs?|temp|temperature|level|height|angle|theta|alpha|phi|pos|position|speed|rpm|velocity"
-    r"|omega|adc|sensor|pressure|encoder|pv|measured"
+    r"y|x|outputs?|temp|temperature|level|height|angle|theta|alpha|phi|pos|position|speed|rpm"
+    r"|velocity|omega|adc|sensor|pressure|encoder|pv|measured|observation"
 )
 _ASIDE = re.compile(
-    r"ref|reference|setpoint|sp|target|desired|error|err|integral|feedforward|saturation|saturated"
-    r"|status|flag|mode|filtered|filt|smoothed|controller|control"
+    r"ref|refere?n[cz]\w*|setpoint|sp|soll\w*|consigne|target|desired|error|err|integral"
+    r"|feedforward|saturation|saturated|status|flag|mode|filtered|filt|smoothed|controller|control"
+    r"|sum"
 )
-_LAGS, _ROWS_PER_TESTED_LAG, _MOST_ROWS = 6, 8, 20_000
-_NAME_WEIGHT, _SURE = 1.0, 0.5
+_LOAD = re.compile(r"amb|ambient|ext|external|outdoor|outside|dist|disturbance|load")
+_SHOWS = 0.02  # of the log of an error's variance: less is within what a linear fit gets wrong
+_STRONG = 0.2  # it takes a tenth off that error's spread
+_ONE_WAY = 5.0  # times as much influence in one direction as in the other
 
 
 class Roles(NamedTuple):
     inputs: list[int]
     outputs: list[int]
-    doubts: list[str]
+    disturbances: list[int]
+    open: list[int]  # that take part, but whose role is for the user to say
+    notes: list[str]
 
 
 def words(name: str) -> list[str]:
@@ -54,59 +59,57 @@ def by_name(name: str) -> int:
 
 
 def find_roles(table: Array, names: list[str]) -> Roles:
-    """At least one of each."""
-    lead, named = _lead(table), np.array([by_name(name) for name in names])
-    scores = _NAME_WEIGHT * named + lead
-    is_input = scores > 0
-    if is_input.all() or not is_input.any():
-        is_input = (
-            np.arange(len(names)) != scores.argmin()
-            if is_input.all()
-            else np.arange(len(names)) == scores.argmax()
-        )
-    doubts = [
-        f"{name!r} is taken as an {'input' if role else 'output'}, but "
-        + (
-            "its name and its numbers disagree."
-            if sign * own < 0
-            else "neither its name nor its numbers clearly say so."
-        )
-        for name, role, sign, own, score in zip(names, is_input, named, lead, scores, strict=True)
-        if score * (2 * role - 1) < _SURE
-    ]
-    return Roles(np.flatnonzero(is_input).tolist(), np.flatnonzero(~is_input).tolist(), doubts)
+    found, kept = Roles([], [], [], [], []), list(range(len(names)))
+    while len(kept) > 2 and (aside := _no_part(table[:, kept], [names[k] for k in kept])):
+        found.notes.append(f"{names[kept.pop(aside[0])]!r} is left out: {aside[1]}.")
+    seen = influence(table[:, kept])
+    signs = _signs(seen, np.array([by_name(names[k]) for k in kept]))
+    is_idle = (seen.later + seen.later.T + seen.at_once).sum(axis=1) < _SHOWS
+    for k, sign, idle, own in zip(kept, signs, is_idle, _sources(seen), strict=True):
+        if any(map(_LOAD.fullmatch, words(names[k]))) and own and by_name(names[k]) < 1:
+            found.disturbances.append(k)
+            found.notes.append(f"{names[k]!r} is taken as a measured disturbance.")
+        elif sign:
+            (found.inputs if sign > 0 else found.outputs).append(k)
+        elif idle and {1, -1} <= set(signs):
+            found.notes.append(
+                f"Unsure: {names[k]!r} is left out, as no other channel bears on it."
+            )
+        else:
+            found.open.append(k)
+            hint = "drives others" if own else "shows no link" if idle else "is driven by others"
+            found.notes.append(f"Unsure: {names[k]!r} {hint}, but that does not settle its role.")
+    return found
 
 
-def _lead(table: Array) -> Array:
-    """From 1 for a channel whose past only predicts others, to -1 for one that they predict.
-
-    An oversampled log shows this only at a lower rate, so several are tried.
-    """
-    channels, flows = table.shape[1], np.zeros((table.shape[1],) * 2)
-    for stride in (1, 4, 16):
-        rows = table[::stride][:_MOST_ROWS]
-        if (lags := min(_LAGS, len(rows) // (_ROWS_PER_TESTED_LAG * channels))) >= (
-            1 if stride == 1 else _LAGS
-        ):
-            flows += _flows(rows, lags) / stride**0.5
-    given, taken = flows.sum(axis=1), flows.sum(axis=0)
-    return (given - taken) / (given + taken + 0.01 + 0.02 * flows.sum() / channels)
+def _sources(seen: Influence) -> Mask:
+    """Those that drive others, and that no other drives."""
+    given, taken = seen.later.sum(axis=1), seen.later.sum(axis=0)
+    return (given > _SHOWS) & (taken < _SHOWS * (1 + given))
 
 
-def _flows(rows: Array, lags: int) -> Array:
-    """[from, to]: the log of how much worse a channel is predicted without another's past."""
-    channels = rows.shape[1]
-    windows = np.lib.stride_tricks.sliding_window_view(rows, lags + 1, axis=0)
-    windows = windows[np.isfinite(windows).all(axis=(1, 2))]
-    if len(windows) < 2 * (lags + 1) * channels:
-        return np.zeros((channels, channels))
-    stacked = np.hstack([windows[..., :-1].reshape(len(windows), -1), windows[..., -1]])
-    stacked = (stacked - stacked.mean(axis=0)) / (
-        stacked.std(axis=0) * len(stacked) ** 0.5 + 1e-300
-    )
-    R, size = triangular(np.vstack([stacked, 1e-6 * np.eye(stacked.shape[1])])), lags * channels
-    roots = solve_upper(R[:size, :size], np.eye(size)).reshape(channels, lags, size)
-    gained = [column_norms(np.linalg.qr(root.T)[0].T @ R[:size, size:]) ** 2 for root in roots]
-    ratios = np.array(gained) / column_norms(R[size:, size:]) ** 2
-    chance = (lags + 3 * (2 * lags) ** 0.5) / (len(stacked) - size)
-    return np.log1p(np.maximum(ratios - chance, 0)) * (1 - np.eye(channels))
+def _signs(seen: Influence, named: Array) -> Array:
+    """A name stands unless the data is against it. Under feedback the data says nothing."""
+    sources, flows = _sources(seen), seen.later
+    sinks = (flows.sum(axis=0) > _SHOWS) & (_ONE_WAY * flows.sum(axis=1) < flows.sum(axis=0))
+    # What moves a driver in the same row may be its set point, or a copy of it.
+    is_plain = not np.any(seen.at_once[sources][:, flows.sum(axis=1) > _STRONG] > _STRONG)
+    inputs = np.where(named > 0, ~sinks | ~sources.any(), sources & (named == 0) & is_plain)
+    driven = flows[inputs].sum(axis=0) > np.maximum(_SHOWS, _ONE_WAY * flows[:, inputs].sum(axis=1))
+    driven |= sinks & inputs.any()
+    outputs = np.where(named < 0, ~sources, driven & (named == 0) & ~inputs)
+    return (inputs & ((named > 0) | outputs.any())).astype(int) - outputs
+
+
+def _no_part(table: Array, names: list[str]) -> tuple[int, str] | None:
+    """The first that is computed from another, or that sets a loop's target; and why."""
+    seen, named = influence(table), np.array([by_name(name) for name in names])
+    for k, source in enumerate(seen.computed_from):
+        if source is not None and named[k] <= 0:
+            return k, f"it is computed from {names[source]!r}"
+    for k in np.flatnonzero(named <= 0).tolist() if (named > 0).any() else ():
+        moves = seen.later[k] + seen.at_once[k]
+        is_free = seen.later[:, k].sum() < _SHOWS or _ONE_WAY * seen.later[:, k].sum() < moves.sum()
+        if is_free and moves[named > 0].sum() > max(_ONE_WAY * moves[named <= 0].sum(), _STRONG):
+            return k, "it moves only the inputs, as a set point does"
+    return None

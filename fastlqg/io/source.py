@@ -11,6 +11,8 @@ import weakref
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..errors import InputError
+
 _START = 4096
 
 
@@ -23,6 +25,8 @@ class Source:
             self.label = str(getattr(given, "name", "the stream"))
         elif given == "-":
             self.label, given = "the standard input", getattr(sys.stdin, "buffer", sys.stdin)
+        if self.path and os.path.isdir(self.path) and self.path != "-":
+            raise InputError(f"{self.path} is a folder. Give its files, as in {self.path}/*.csv.")
         with contextlib.ExitStack() as stack:
             if isinstance(given, str | os.PathLike):
                 given = stack.enter_context(open(given, "rb", buffering=0))

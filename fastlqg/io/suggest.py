@@ -1,31 +1,25 @@
 """Guess the flags that would design from a file. A guess is shown to the user, never acted on."""
 
 import contextlib
-import csv
-import io
-import re
-import unicodedata
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from .._support.types import Array
 from ..errors import FastLQGError
-from .channels import by_convention, choose, siblings
-from .clocks import find_clocks, find_run, is_period, is_ramp, stated_dt
+from .channels import by_convention
+from .clocks import (
+    find_clocks,
+    find_run,
+    is_period,
+    is_ramp,
+    passes_for_time,
+    stated_dt,
+)
 from .roles import find_roles, is_aside
-from .timing import SampleTimes, median, split_at_gaps, stamps_of
-from .variables import Contents, Variable, is_unnamed
-
-_FEWEST_SAMPLES, _MOST_VALUES, _MOST_CHANNELS = 8, 5 * 10**7, 64
-
-
-class Channel(NamedTuple):
-    name: str
-    selector: str
-    values: Array
-    variable: Variable
+from .survey import MOST_CHANNELS, Channel, channels_in, needs_grid, on_one_grid
+from .timing import SampleTimes, seconds_of, split_at_gaps, stamps_of
+from .variables import Contents, Variable
 
 
 class Suggestion(NamedTuple):
@@ -34,123 +28,61 @@ class Suggestion(NamedTuple):
     inputs: list[Channel]
     outputs: list[Channel]
     others: list[Channel]
-    times: Array | None  # in seconds from the start, if they only rise
+    unsure: list[Channel]
+    times: Array | None  # in the seconds of `span`, if they only rise
     gaps: list[int]  # rows that start a new run
 
 
-def suggest(contents: Contents) -> Suggestion:
-    channels, flags = _channels(contents)
+def suggest(contents: Contents, resampled: bool = False) -> Suggestion:
+    """`resampled` says that the channels will be put on one grid in any case."""
+    channels, flags = channels_in(contents)
     run = find_run(contents, [])
     notes = [f"Runs are told apart by {run.name!r}."] if run else []
-    notes += [f"Only the first {_MOST_CHANNELS} channels were looked at."] * bool(
-        channels[_MOST_CHANNELS:]
-    )
-    found = [] if not channels else _automatic_clock(contents, channels)
-    clocks = {v.clock for v in contents.variables} | {run, *found}
+    if channels[MOST_CHANNELS:]:
+        notes.append(f"Only the first {MOST_CHANNELS} channels were looked at.")
+    found = _automatic_clock(contents, channels) if channels else []
+    clocks, counted = {v.clock for v in contents.variables} | {run}, {one.name for one in found}
     channels = [
         c
-        for c in channels[:_MOST_CHANNELS]
-        if c.variable not in clocks and not is_period(c.variable)
+        for c in channels[:MOST_CHANNELS]
+        if not (c.variable in clocks or is_period(c.variable) or c.name in counted)
     ]
-    counted = {one.name for one in found}
-    channels = [channel for channel in channels if channel.name not in counted]
-    ramps = [c for c in channels if is_ramp(Variable(c.name, c.values.shape, c.values))]
+    columns = [Variable(c.name, c.values.shape, c.values) for c in channels]
+    ramps = [c.name for c in columns if is_ramp(c)]
     clock = found[0] if found else None
-    if ramps and (clock is None or clock.is_counter) and median(np.diff(ramps[0].values)) != 1:
-        clock = Variable(ramps[0].name, ramps[0].values.shape, ramps[0].values)
-        flags.append(f"--time={ramps[0].selector}")
-    timing = _timing(contents, clock, run, flags, notes)
+    if clock is None or clock.is_counter:
+        for channel, column in zip(channels, columns, strict=True):
+            if passes_for_time(column):
+                clock = column
+                flags.append(f"--time={channel.selector}")
+                break
+    grid, logged = None, channels
+    if resampled or needs_grid(channels, clock, run):
+        grid = on_one_grid(channels, clock, notes)
+    timing = None if grid else _timing(contents, clock, run, flags, notes)
+    channels, times, gaps = grid or (channels, _times(clock, timing), _gaps(timing))
 
     names = [channel.name for channel in channels]
     live: list[Channel] = []
     others: list[Channel] = []
     for channel in channels:
-        if why := _left_out(channel, live, names, any(channel is ramp for ramp in ramps)):
-            notes += [f"{channel.name!r} is left out: {why}."] * (
-                not clock or clock.name != channel.name
-            )
+        why = _left_out(channel, live, names, channel.name in ramps)
+        if why and not (clock and clock.name == channel.name):
+            notes.append(f"{channel.name!r} is left out: {why}.")
         (others if why else live).append(channel)
     if len(live) < 2:
-        return Suggestion(
-            None,
-            [*notes, "Nothing here looks like inputs and outputs."],
-            [],
-            live,
-            others,
-            None,
-            [],
-        )
-    inputs, outputs, named = _roles(contents, live, flags, notes)
+        notes.append("Nothing here looks like inputs and outputs.")
+        return Suggestion(None, notes, [], live, others, [], None, [])
+    inputs, outputs, unsure = _roles(contents, live, flags, notes)
+    placed = {channel.name for channel in inputs + outputs + unsure}
+    used = [channel for channel in logged if channel.name in placed]
+    if grid and not resampled and needs_grid(used, clock, run):
+        flags.append("--resample=auto")
+        notes.insert(0, "The channels are uneven, or at several rates, and need one grid.")
+    others += [channel for channel in live if channel.name not in placed]
     is_log = all(len(c.variable.shape) < 3 for c in live) and "--stacked" not in flags
     flags += ["--Q", "auto", "--R", "auto", *["--decimate", "auto"] * is_log]
-    notes.append(
-        "The channels are found by name. Try:"
-        if named
-        else "The roles are a guess. Check them, then try:"
-    )
-    gaps = [rows.start for _, rows in timing.pieces[1:] if rows.step is None] if timing else []
-    return Suggestion(flags, notes, inputs, outputs, others, _times(clock, timing), gaps)
-
-
-def _channels(contents: Contents) -> tuple[list[Channel], list[str]]:
-    """Those of the commonest length, and any flag that their layout needs."""
-    usable = [
-        v
-        for v in contents.variables
-        if not v.problem and not v.is_timestamp and _FEWEST_SAMPLES <= v.size <= _MOST_VALUES
-    ]
-    usable = [v for v in usable if len(v.shape) <= 3 and v is _first_run(contents, v)]
-    matrices = [v for v in usable if len(v.shape) == 2 and not v.is_vector]
-    lying = bool(matrices) and all(v.shape[0] < v.shape[1] for v in matrices)
-    found = []
-    for variable in usable:
-        values, name = variable.read(), re.sub(r"\{\d+\}|\(\d+\)(?=\.)", "", variable.name)
-        name = name if len(siblings(contents, variable)) > 1 else variable.name
-        if variable.is_vector:
-            label = "".join(variable.channel_names[:1]) or name
-            found.append(
-                Channel(label, _selector(contents, variable, name), values.ravel(), variable)
-            )
-            continue
-        columns = values if lying and values.ndim == 2 else values.reshape(-1, values.shape[-1]).T
-        for k, column in enumerate(columns[: _MOST_CHANNELS + 1]):
-            label = "".join(variable.channel_names[k : k + 1]) or f"{name}[{k}]"
-            found.append(Channel(label, _quoted(f"{name}[{k}]"), column, variable))
-    lengths = Counter({0: 0})
-    for channel in found:
-        lengths[len(channel.values)] += len(channel.values)
-    length = lengths.most_common(1)[0][0]
-    alike = [
-        c
-        for c in found
-        if abs(len(c.values) - length) <= (c.variable.shape[0] if len(c.variable.shape) == 3 else 1)
-    ]
-    return alike, ["--axes=channel,time"] * lying
-
-
-def _first_run(contents: Contents, variable: Variable) -> Variable:
-    """Numbered cells and groups are runs, but numbered names are channels."""
-    is_element = re.search(r"\{\d+\}|\d\)?\.", variable.name) and not variable.aliases[1:]
-    return siblings(contents, variable)[0] if is_element else variable
-
-
-def _quoted(name: str) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="").writerow([name])
-    return text.getvalue()
-
-
-def _selector(contents: Contents, variable: Variable, name: str) -> str:
-    """Text that can be typed, and that chooses this variable and no other."""
-    index = [str(contents.variables.index(variable))] * contents.is_table
-    options = [name, variable.name, *variable.aliases] if not is_unnamed(name) else []
-    for option in (unicodedata.normalize("NFKC", one).strip() for one in options):
-        with contextlib.suppress(FastLQGError):
-            if option.isprintable() and [
-                p.runs[0] for p in choose(contents, _quoted(option), "")
-            ] == [variable]:
-                return _quoted(option)
-    return "".join(index) or _quoted(name)
+    return Suggestion(flags, notes, inputs, outputs, others, unsure, times, gaps)
 
 
 def _automatic_clock(contents: Contents, channels: list[Channel]) -> list[Variable]:
@@ -184,9 +116,11 @@ def _timing(
 def _times(clock: Variable | None, timing: SampleTimes | None) -> Array | None:
     if not (clock and timing and timing.dt):
         return None
-    stamps = stamps_of(clock)
-    steps = np.diff(stamps)
-    return (stamps - stamps[0]) * timing.dt / median(steps) if np.all(steps > 0) else None
+    return seconds if np.all(np.diff(seconds := seconds_of([clock])[0][0]) > 0) else None
+
+
+def _gaps(timing: SampleTimes | None) -> list[int]:
+    return [rows.start for _, rows in timing.pieces[1:] if rows.step is None] if timing else []
 
 
 def _left_out(channel: Channel, live: list[Channel], names: list[str], ramp: bool) -> str:
@@ -210,8 +144,8 @@ def _left_out(channel: Channel, live: list[Channel], names: list[str], ramp: boo
 
 def _roles(
     contents: Contents, live: list[Channel], flags: list[str], notes: list[str]
-) -> tuple[list[Channel], list[Channel], bool]:
-    """And whether they need no flags."""
+) -> tuple[list[Channel], list[Channel], list[Channel]]:
+    """Inputs, outputs, and those that are left for the user to place."""
     named: dict[str, list[Variable]] = {signal: [] for signal in "uxy"}
     with contextlib.suppress(FastLQGError):
         for signal in named:
@@ -228,14 +162,28 @@ def _roles(
             "UXY"
         ) and "--axes=channel,time" in flags:
             flags[:] = ["--stacked"] if any(v.name == "T" for v in contents.variables) else flags
-        return inputs, outputs, True
+        notes.append("The channels are found by name. Try:")
+        return inputs, outputs, []
     length = min(len(channel.values) for channel in live)
     roles = find_roles(np.column_stack([c.values[:length] for c in live]), [c.name for c in live])
-    inputs, outputs = ([live[k] for k in chosen] for chosen in roles[:2])
+    inputs, outputs, loads, unsure = ([live[k] for k in chosen] for chosen in roles[:4])
+    listed = {
+        flag: [channel.selector for channel in chosen]
+        + ([blank] if blank and (unsure or not chosen) else [])
+        for flag, chosen, blank in (
+            ("u", inputs, "<inputs>"),
+            ("d", loads, ""),
+            ("y", outputs, "<outputs>"),
+        )
+    }
     flags[:0] = [
-        f"--{s}=" + ",".join(c.selector for c in chosen)
-        for s, chosen in (("u", inputs), ("y", outputs))
+        f"--{flag}={','.join(selectors)}" for flag, selectors in listed.items() if selectors
     ]
-    flags += ["--no-x"] * bool(named["x"])
-    notes += [f"Unsure: {doubt}" for doubt in roles.doubts]
-    return inputs, outputs, False
+    flags += ["--no-x"] if named["x"] else []
+    notes += roles.notes
+    if unsure or not (inputs and outputs):
+        candidates = ", ".join(channel.selector for channel in unsure or live)
+        notes.append(f"Fill in or delete <inputs> and <outputs>. The candidates are: {candidates}")
+    else:
+        notes.append("The roles are a guess. Check them, then try:")
+    return inputs + loads, outputs, unsure

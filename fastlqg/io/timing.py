@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -19,8 +20,8 @@ _SECONDS = {
         (1e-9, "ns nsec nanos nanoseconds"),
         (1e-6, "us \u03bcs usec micros microseconds"),
         (1e-3, "ms msec msecs millis milliseconds"),
-        (1.0, "s sec secs seconds"),
-        (60.0, "min mins minutes"),
+        (1.0, "s sec secs second seconds"),
+        (60.0, "min mins minute minutes"),
         (3600.0, "h hr hrs hours"),
         (86400.0, "d day days"),
     )
@@ -28,9 +29,11 @@ _SECONDS = {
 }
 _GUESSES = {1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 _EPOCH = 1e9, 4e9  # seconds since 1970, in this century
+_SPREADSHEET_ORIGIN = -25569 * 86400.0
+_ENOUGH_STAMPS = 1000  # to tell their unit by
 DT_OVERRIDES = "dt= (--dt) overrides it."
 JITTER = 0.5  # of a sample time, either way
-_MOST_IRREGULAR = 0.2
+MOST_IRREGULAR = 0.2
 
 
 class SampleTimes(NamedTuple):
@@ -75,9 +78,9 @@ def split_at_gaps(times: list[Array], clock: Variable) -> SampleTimes:
         return SampleTimes(None, "", pieces, notes)
     notes += ["The rows run backwards in time, and were reversed."] * bool(typical < 0)
     step = abs(float(regular.sum())) / len(regular)
-    unit, how, doubt = _unit(clock, step, times[0])
+    unit, how, doubt, _ = _unit(clock, step, times[0])
     return SampleTimes(
-        float(f"{step * unit:.7g}"), f"from {clock.name!r}{how}", pieces, notes + doubt
+        float(f"{step * unit:.7g}"), f"from {clock.name!r}{how}", pieces, [*notes, *doubt]
     )
 
 
@@ -103,14 +106,14 @@ def _commonest(steps: Array) -> float:
 def is_on_grid(multiples: Array) -> bool:
     """Of the typical step. Samples may be missing, but the others must be where they belong."""
     skipped = (multiples > 1.5) & (np.abs(multiples - np.round(multiples)) < 0.05)
-    return bool(np.mean((np.abs(multiples - 1) < JITTER) | skipped) >= 1 - _MOST_IRREGULAR)
+    return bool(np.mean((np.abs(multiples - 1) < JITTER) | skipped) >= 1 - MOST_IRREGULAR)
 
 
 def _uneven(name: str) -> FileFormatError:
     return FileFormatError(
         f"The time column {name!r} is not evenly spaced: its stamps repeat, are too coarse, "
-        "or are out of order. Sort or resample the log, name its run column with run= (--run), "
-        "or, if the rows are in fact even, pass time=False and dt= (--no-time --dt)."
+        "or are out of order. Use resample='auto' (--resample auto), name its run column with "
+        "run= (--run), or, if the rows are in fact even, pass time=False and dt= (--no-time --dt)."
     )
 
 
@@ -131,16 +134,44 @@ def stated_unit(name: str, unit: str = "") -> float | None:
     )
 
 
-def _unit(clock: Variable, step: float, stamps: Array) -> tuple[float, str, list[str]]:
-    """Its size in seconds, words on where that is from, and a note if it is in doubt."""
-    if clock.is_timestamp or (stated := stated_unit(clock.name, clock.unit)):
-        return 1.0 if clock.is_timestamp else stated or 1.0, "", []
+class _Unit(NamedTuple):
+    seconds: float
+    how: str = ""  # where that is from, in words
+    doubt: tuple[str, ...] = ()
+    origin: float | None = None  # of a calendar, in seconds since 1970
+
+
+def seconds_of(clocks: Sequence[Variable]) -> tuple[list[Array], list[str]]:
+    """On one axis, where dates and times of day count from the first; and any doubt of the unit."""
+    stamps = [stamps_of(clock) for clock in clocks]
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = [np.abs(np.diff(own[:_ENOUGH_STAMPS])) for own in stamps]
+        typical = (median(own[(own > 0) & (own < np.inf)]) for own in steps)
+        step = min(filter(None, typical), default=0.0)  # so that all get the same guess
+        units = [_unit(clock, step, own) for clock, own in zip(clocks, stamps, strict=True)]
+        origins = [one.origin + (unit.origin or 0) for one, unit in zip(clocks, units, strict=True)]
+        seconds = [
+            own * unit.seconds + (origin - min(origins))
+            for own, unit, origin in zip(stamps, units, origins, strict=True)
+        ]
+        if all(unit.origin is not None for unit in units):
+            first = min(np.min(own, where=np.isfinite(own), initial=np.inf) for own in seconds)
+            seconds = [own - first for own in seconds]
+    return seconds, list(dict.fromkeys(doubt for unit in units for doubt in unit.doubt))
+
+
+def _unit(clock: Variable, step: float, stamps: Array) -> _Unit:
+    if clock.is_timestamp or clock.is_counter:
+        return _Unit(1.0, origin=0.0)
     first = next(filter(math.isfinite, stamps.flat), 0.0)
+    if stated := stated_unit(clock.name, clock.unit):
+        return _Unit(stated, origin=0.0 if _EPOCH[0] < first * stated < _EPOCH[1] else None)
     if _is_spreadsheet_day(first, step):
-        return 86400.0, ", taken as a spreadsheet's days", []
+        return _Unit(86400.0, ", taken as a spreadsheet's days", origin=_SPREADSHEET_ORIGIN)
     since_1970 = [unit for unit in (1.0, *_GUESSES) if _EPOCH[0] < first * unit < _EPOCH[1]]
     if since_1970 and since_1970[0] * step < 1000:
-        return since_1970[0], f", taken as {_GUESSES.get(since_1970[0], 'seconds')} since 1970", []
+        how = f", taken as {_GUESSES.get(since_1970[0], 'seconds')} since 1970"
+        return _Unit(since_1970[0], how, origin=0.0)
     # Hours between samples would be a round number of minutes.
     unit = (
         1.0
@@ -154,7 +185,7 @@ def _unit(clock: Variable, step: float, stamps: Array) -> tuple[float, str, list
         f"The unit of {clock.name!r} is unknown. Its step of {step:.6g} was taken as {word}, which "
         f"is a guess; {DT_OVERRIDES}"
     )
-    return unit, f", taken as {word}", [doubt] * (step >= 1)
+    return _Unit(unit, f", taken as {word}", (doubt,) if step >= 1 else ())
 
 
 def _is_spreadsheet_day(first: float, step: float) -> bool:

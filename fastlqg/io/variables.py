@@ -24,7 +24,12 @@ class Variable:
     unit: str = ""
     is_timestamp: bool = False  # the values are seconds, converted from dates or clock times
     is_counter: bool = False  # they number the samples, and say nothing of time
+    is_default: bool = False  # a clock that any time column overrules
+    origin: float = 0.0  # of a clock: the seconds since 1970 at which it reads 0
     labels: Any = None  # text, as integer codes with -1 for a blank
+    label_names: Sequence[str] = ()  # of each code
+    note: str = ""  # on how it was read, for whoever uses it
+    logs_outages: bool = False  # a blank says that the value is unknown, not that it is unchanged
     text: str = ""  # if it is one piece of text
     channel_names: Sequence[str] = ()
     aliases: tuple[str, ...] = ()  # if it was given its channel's name, first its place in the file
@@ -61,6 +66,7 @@ class Contents:
     is_table: bool = False
     notes: list[str] = field(default_factory=list)
     breaks: Indices | None = None  # rows that follow a line of text, such as a repeated header
+    is_cut: bool = False  # the file ends within a sample, so some channels are shorter
 
 
 def is_unnamed(name: str) -> bool:
@@ -72,7 +78,8 @@ def array_variable(name: str, values: Any) -> Variable:
     problems = {"c": "it is complex", "U": "it is text", "S": "it is text"}
     kind = values.dtype.kind
     if kind in "Mm":
-        return Variable(name, values.shape, _seconds_since_first(values[...]), is_timestamp=True)
+        seconds, origin = _seconds_since_first(values[...])
+        return Variable(name, values.shape, seconds, is_timestamp=True, origin=origin)
     problem = "" if kind in "biuf" else problems.get(kind, "it is not an array of numbers")
     text = str(values.item()) if kind == "U" and values.size == 1 else ""
     return Variable(name, tuple(values.shape), values, problem, text=text)
@@ -89,13 +96,19 @@ def even_clock(name: str, start: float, step: float, count: int, unit: str = "s"
     return Variable(name, (count,), start + step * np.arange(count), unit=unit)
 
 
-def _seconds_since_first(stamps: Any) -> Array:
+def _seconds_since_first(stamps: Any) -> tuple[Array, float]:
+    """And those of the first."""
     if np.datetime_data(stamps.dtype)[0] in "YM":  # these have no fixed length
         stamps = stamps.astype(f"{stamps.dtype.kind}8[s]")
-    known = stamps[~np.isnat(stamps)]
+    known, second = stamps[~np.isnat(stamps)], np.timedelta64(1, "s")
     if not known.size:
-        return np.full(stamps.shape, np.nan)
-    return (stamps - known[0]) / np.timedelta64(1, "s")
+        return np.full(stamps.shape, np.nan), 0.0
+    return (stamps - known[0]) / second, float((known[0] - np.zeros((), stamps.dtype)) / second)
+
+
+def is_slight(damaged: int, rows: int) -> bool:
+    """Past one in a hundred, it is likelier that the table is misunderstood than damaged."""
+    return 100 * damaged <= rows
 
 
 def natural_key(text: str) -> list[Any]:

@@ -16,7 +16,7 @@ from .concern import BE_ROBUST, Change, Concern
 Retry: TypeAlias = Callable[[Evidence, dict[str, Any]], Report | None]
 """The report on a design on this evidence, with these options changed."""
 
-OPTIONS_OF_LOAD = frozenset({"decimate", "shift", "unwrap", "missing"})
+OPTIONS_OF_LOAD = frozenset({"decimate", "shift", "unwrap", "missing", "span", "resample"})
 _MOST_TRIALS = 7  # each takes as long as a design
 _WORTH_TELLING = 0.75  # of the unstable share, at most, that a robust design must leave
 _MANY_CHANNELS = (
@@ -30,7 +30,7 @@ class Adviser:
         self._tried: dict[tuple[str, ...], Report | None] = {}
 
     def finding(self, concern: Concern) -> Finding:
-        changes = map(self._whole, concern.changes)
+        changes = map(self._whole, [*concern.changes, *self._spans(concern)])
         change = next((one for one in changes if self._helps(concern, one)), None)
         if change is None:
             return Finding(
@@ -40,6 +40,13 @@ class Adviser:
         outcome = f"only this is left: {', '.join(left)}" if left else "the design is ok"
         remedy = f"Use {_in_words(change)}. That was tried, and {outcome}."
         return Finding(concern.code, concern.message, remedy, True, flags)
+
+    def _spans(self, concern: Concern) -> list[Change]:
+        raw = self.evidence.raw() if concern.sound else None
+        if raw is None or raw.places is None:
+            return []
+        spans = (raw.span_of(a, b, self.evidence.decimation) for a, b in concern.sound)
+        return [{"span": span} for span in spans if span]
 
     def _whole(self, change: Change) -> Change:
         """A flag replaces the user's own, so it repeats what that said; and "auto" may change."""
@@ -94,7 +101,7 @@ class Adviser:
             if of_load := {k: v for k, v in change.items() if k in OPTIONS_OF_LOAD}:
                 if (raw := evidence.raw()) is None:
                     return None
-                evidence = Evidence(raw._replace(options=raw.options | of_load).windows())
+                evidence = Evidence(raw.with_options(of_load).windows())
             return self.retry(evidence, {k: v for k, v in change.items() if k not in of_load})
         except FastLQGError:
             return None
@@ -126,6 +133,8 @@ def as_flags(options: dict[str, Any]) -> tuple[str, ...]:
 def _argument(value: Any) -> str:
     if isinstance(value, dict):
         return ",".join(f"{name}={period!r}" if period else name for name, period in value.items())
+    if isinstance(value, tuple):
+        return ":".join("" if end is None else _argument(end) for end in value)
     if isinstance(value, list):
         return ",".join(map(_argument, value))
     if isinstance(value, np.ndarray):

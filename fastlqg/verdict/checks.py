@@ -56,6 +56,7 @@ CHECKS = (
     Check("suspect", "data", excitation.oversampling),
     Check("suspect", "data", excitation.weak_excitation),
     Check("suspect", "loop", modes.hidden_modes),
+    Check("limit", "data", smoothing.filled_in),
     Check("limit", "loop", stability.ignored_disturbance),
     Check("limit", "loop", limits.no_error_bars),
     Check("limit", "data", state.unchecked),

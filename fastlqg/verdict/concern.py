@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from .._support.types import Indices
 from ..data.logs import Logs
 from .part import Actuator, Erratic, Part
 
@@ -18,6 +19,7 @@ class Concern(NamedTuple):
     doubtful: bool = False  # the log as it is may be right after all
     recurs: bool = False  # it will harm the running loop, however good the design
     parts: tuple[Part | Actuator | Erratic, ...] = ()  # on each of which the loop is closed too
+    sound: tuple[Indices, ...] = ()  # the first and last row of stretches that lack this fault
 
 
 LEARN_THE_STATE = {"order": "auto"}

@@ -5,11 +5,12 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
 from ..._support.types import Array
-from ..variables import Variable
+from ..variables import Variable, is_slight
 
 _BLANKS = {
     "",
@@ -23,11 +24,13 @@ _BLANKS = {
     "nat",
     "null",
     "none",
+    "unavailable",
+    "unknown",
     "-",
     "--",
     "?",
 }
-_TRUTH = {"true": 1.0, "false": 0.0}
+_TRUTH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _TIDY = str.maketrans({"\u2212": "-", "\u2019": "'"})
 _EXPONENT = r"(?:[ed][+-]?\d+)?"
 _NUMBER = {
@@ -59,7 +62,7 @@ _DATE_FORMS = (
     "%b %d %Y",
     "%B %d %Y",
 )
-_DAY = 86400.0
+DAY = 86400.0
 
 
 def tidy(cell: str) -> str:
@@ -101,7 +104,8 @@ def _number(text: str, mark: str) -> float:
 class ColumnParser:
     """Converts one column a piece at a time, so that its text is never held whole.
 
-    A fault is kept as the column's problem, and matters only if the column is used.
+    A cell that cannot be read is a blank. Many of them are the column's problem, which matters
+    only if the column is used.
     """
 
     def __init__(self, name: str) -> None:
@@ -109,7 +113,8 @@ class ColumnParser:
         self.name, self.problem, self.kind, self.mark = name, "", "number", "."
         self._pieces: list[Array] = []
         self._codes: dict[str, int] = {}
-        self._rows = 0
+        self._spellings: list[str] = []
+        self._rows, self._unread, self._first_unread = 0, 0, ""
 
     def sniff(
         self, sample: Sequence[str], decimal: str | None, own: Counter[str], file_marks: set[str]
@@ -133,7 +138,7 @@ class ColumnParser:
     def add(self, cells: Sequence[str], locate: Callable[[int], str]) -> None:
         self._rows += len(cells)
         if self.kind == "text":
-            self._pieces.append(np.array([self._code(tidy(cell)) for cell in cells], float))
+            self._pieces.append(np.array([self._label(cell) for cell in cells], float))
         elif not self.problem:
             self._add_values(cells, locate)
 
@@ -144,6 +149,11 @@ class ColumnParser:
     def _code(self, text: str) -> int:
         return self._codes.setdefault(text, len(self._codes)) if text else -1
 
+    def _label(self, cell: str) -> int:
+        if (code := self._code(tidy(cell))) == len(self._spellings):
+            self._spellings.append(cell.strip())
+        return code
+
     def _add_values(self, cells: Sequence[str], locate: Callable[[int], str]) -> None:
         if self.kind == "number" and (plain := self._plain_numbers(cells)) is not None:
             self._pieces.append(plain)
@@ -151,7 +161,7 @@ class ColumnParser:
         if self.kind == "stamp" and (plain := self._plain_stamps(cells)) is not None:
             self._pieces.append(plain)
             return
-        values = []
+        values: list[Any] = []
         for k, cell in enumerate(cells):
             try:
                 text = tidy(cell)
@@ -164,10 +174,10 @@ class ColumnParser:
                     if self.kind == "stamp"
                     else f"a number with {self.mark!r} as decimal mark"
                 )
-                self.problem = (
-                    f"{locate(k)} has {cell.strip()!r}, which is not {wanted}; correct or blank it"
-                )
-                return
+                if not self._unread:
+                    self._first_unread = f"{locate(k)} has {cell.strip()!r}, which is not {wanted}"
+                self._unread += 1
+                values.append((-1, np.nan) if self.kind == "stamp" else np.nan)
         self._pieces.append(np.array(values))
 
     def _plain_numbers(self, cells: Sequence[str]) -> Array | None:
@@ -215,23 +225,33 @@ class ColumnParser:
             return variable
         values = self._pieces[0] if len(self._pieces) == 1 else np.concatenate(self._pieces)
         if self.kind == "text":
-            variable.labels = values
+            variable.labels, variable.label_names = values, self._spellings
             variable.problem = (
                 f"it holds text, such as {next(iter(self._codes), '')!r}, not numbers"
             )
         elif self.kind == "stamp":
-            variable.values, variable.problem = _elapsed(list(self._codes), *values.T)
+            variable.values, variable.origin, variable.problem = _elapsed(
+                list(self._codes), *values.T
+            )
         else:
             variable.values = values
+        if not is_slight(self._unread, self._rows):
+            variable.problem = f"{self._first_unread}; correct or blank it"
+        elif self._unread:
+            variable.note = (
+                f"{self._unread:,} cell(s) of {self.name!r} are taken as blank: "
+                f"{self._first_unread}."
+            )
         return variable
 
 
-def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, str]:
+def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, float, str]:
+    """Seconds since the first midnight; that midnight; and any problem."""
     known = np.isfinite(seconds)
     if not dates:  # a clock that wraps at midnight, or on the hour
-        period = 3600.0 if np.any(codes == -2) else _DAY
+        period = 3600.0 if np.any(codes == -2) else DAY
         seconds[known] = np.unwrap(seconds[known], period=period)
-        return seconds, ""
+        return seconds, 0.0, ""
     readings = []
     for form in _DATE_FORMS:
         try:
@@ -240,10 +260,21 @@ def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, str
             continue
         readings.append(np.array([day.replace(tzinfo=UTC).timestamp() for day in days]))
     if not readings:
-        return seconds, f"its dates, such as {dates[0]!r}, are in no known form; use YYYY-MM-DD"
-    # Only differences matter. Of day-first and month-first, a log follows the one that spans less.
+        return (
+            seconds,
+            0.0,
+            f"its dates, such as {dates[0]!r}, are in no known form; use YYYY-MM-DD",
+        )
+    # Of day-first and month-first, a log follows the one that spans less.
     midnights = min(readings, key=np.ptp)
-    return seconds + (midnights - midnights[0])[np.maximum(codes, 0).astype(int)], ""
+    return seconds + (midnights - midnights[0])[np.maximum(codes, 0).astype(int)], midnights[0], ""
+
+
+def number_or_blank(cell: str) -> float:
+    try:
+        return _number(tidy(cell), ".")
+    except ValueError:
+        return np.nan
 
 
 def parse_column(name: str, cells: Sequence[str]) -> Variable:

@@ -124,7 +124,10 @@ def find_dialect(lines: Sequence[str], label: str, separator: str | None = None)
         comment = COMMENT.match(line)
         cells = split(line[comment.end() :] if comment else line, separator)
         present = sum(kind_of(cell) != "blank" for cell in cells)
-        numbering = not above and width > 2 and cells[-width:] in _column_numbers(width)
+        numbering = width > 2 and (
+            (not above and cells[-width:] in _column_numbers(width))
+            or (data_columns[0] == 0 and _numbers_channels(cells))
+        )
         whole = len(cells) > filled[-1] and (present > 1 or bool(above and above[-1]))
         if not comment and not numbering and whole and is_data(cells, data_columns):
             break
@@ -155,13 +158,25 @@ def _column_numbers(width: int) -> list[list[str]]:
     return [numbers, ["", *numbers[:-1]]]
 
 
+def _numbers_channels(cells: Sequence[str]) -> bool:
+    """As an oscilloscope's header does: x-axis,1,2."""
+    numbers = [int(cell) for cell in cells[1:] if re.fullmatch(r"\s*[1-9]\s*", cell)]
+    is_rising = len(numbers) == len(cells) - 1 and numbers == sorted(set(numbers))
+    return is_rising and kind_of(cells[0]) == "text"
+
+
 def _score(lines: Sequence[str], separator: str) -> float:
     """The share of filled cells that are numbers or times, over the lines that split at all."""
     good = total = 0
     for line in lines:
-        kinds = [kind for kind in map(kind_of, split(line, separator)) if kind != "blank"]
+        cells = split(line, separator)
+        kinds = [kind for kind in map(kind_of, cells) if kind != "blank"]
         total += len(kinds)
-        good += (len(kinds) - kinds.count("text")) * (len(kinds) > 1)
+        # The space between a date and its time does not split a line of commas.
+        is_false = separator == " " and any(
+            c.count(",") > 1 and kind_of(c) == "text" for c in cells
+        )
+        good += (len(kinds) - kinds.count("text")) * (len(kinds) > 1 and not is_false)
     share = good / max(total, 1)
     # Numbers never hold a tab, a semicolon or a bar, so a fair split by one of these is the split.
     return 0.0 if share < 0.2 else share + (separator in "\t;|")
@@ -173,7 +188,7 @@ def _header(rows: list[list[str]]) -> tuple[list[str] | None, list[str]]:
         return None, []
 
     def merit(k: int) -> tuple[int, bool, int]:
-        words = [cell for cell in rows[k] if kind_of(cell) == "text"]
+        words = [c for c in rows[k] if kind_of(c) == "text" or _numbers_channels(rows[k])]
         unit_like = 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in words) > len(words)
         return len(set(words)), not (k == len(rows) - 1 and unit_like), k
 

@@ -9,7 +9,7 @@ from ..._support.checks import real_array
 from ...direct.dependence import unexplained_share
 from ...errors import InputError
 from ..variables import Contents, Variable, array_variable, with_fields
-from .cells import parse_column
+from .cells import DAY, parse_column
 
 _CONTINUOUS = (
     "it is the response of a continuous-time plant, whose inputs python-control interpolates "
@@ -45,6 +45,8 @@ def column(name: str, values: np.ndarray) -> Variable:
         values = real_array(name, values)
     if values.dtype.kind not in "OUST" or values.ndim != 1:
         return array_variable(name, values)
+    if isinstance(next((cell for cell in values if cell is not None), None), list | np.ndarray):
+        return _lists(name, values)
     cells = (
         cell.decode(errors="replace") if isinstance(cell, bytes) else cell
         for cell in values.tolist()
@@ -52,12 +54,51 @@ def column(name: str, values: np.ndarray) -> Variable:
     return parse_column(name, ["" if cell is None else str(cell) for cell in cells])
 
 
+def _lists(name: str, rows: np.ndarray) -> Variable:
+    """A list in each row is a sample of several channels."""
+    blank = np.full(len(next(row for row in rows if row is not None)), np.nan)
+    try:
+        return array_variable(name, np.array([blank if r is None else r for r in rows], float))
+    except (ValueError, TypeError):
+        return Variable(
+            name, rows.shape, problem="its lists are not of numbers, or differ in length"
+        )
+
+
 def column_table(label: str, table: Any) -> Contents:
     """Of polars or Arrow."""
-    if hasattr(table, "column_names"):
-        arrays = [one.to_numpy(zero_copy_only=False) for one in table.columns]
-        return Contents(label, list(map(column, table.column_names, arrays)), is_table=True)
-    return Contents(label, [column(one.name, one.to_numpy()) for one in table], is_table=True)
+    if not hasattr(table, "column_names"):
+        return Contents(label, [column(one.name, one.to_numpy()) for one in table], is_table=True)
+    table = table.flatten() if hasattr(table, "flatten") else table
+    variables = list(map(_arrow_column, table.column_names, table.columns))
+    return Contents(label, _with_pandas_index(variables, table), is_table=True)
+
+
+def _arrow_column(name: str, values: Any) -> Variable:
+    if hasattr(values.type, "index_type"):  # NumPy would give a null its neighbour's value
+        values = values.cast(values.type.value_type)
+    if str(values.type).startswith(("time32", "time64")):
+        ticks = values.cast(f"int{values.type.bit_width}").to_numpy(zero_copy_only=False)
+        seconds = ticks * (np.timedelta64(1, values.type.unit) / np.timedelta64(1, "s"))
+        known = np.isfinite(seconds)
+        seconds[known] = np.unwrap(seconds[known], period=DAY)
+        return Variable(name, seconds.shape, seconds, is_timestamp=True)
+    return column(name, values.to_numpy(zero_copy_only=False))
+
+
+def _with_pandas_index(variables: list[Variable], table: Any) -> list[Variable]:
+    """As `frame_columns` has it. pandas stores a range in the metadata alone."""
+    by_name = {variable.name: variable for variable in variables}
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict):
+            steps = range(index["start"], index["stop"], index["step"])
+            if index["name"] is not None and len(steps) == table.num_rows:
+                variables.append(array_variable(str(index["name"]), np.array(steps)))
+        elif index.startswith("__index_level_") and index in by_name and "time" not in by_name:
+            one, kind = by_name[index], str(table.schema.field(index).type)
+            if one.is_timestamp or kind in ("double", "float"):
+                one.name, one.aliases = "time", (index,)
+    return variables
 
 
 def _entry(name: str, value: Any) -> list[Variable]:
@@ -111,12 +152,14 @@ def _series(name: str, series: Any) -> Variable:
         series = series.dt.to_timestamp()
     kind = series.dtype.kind
     if kind in "Mm":
-        seconds = (series - series.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)
-        return Variable(name, seconds.shape, seconds, is_timestamp=True)
+        first, origin = series.min(), 0.0
+        if series.count():
+            origin = first.timestamp() if kind == "M" else first.total_seconds()
+        seconds = (series - first).dt.total_seconds().to_numpy(float, na_value=np.nan)
+        return Variable(name, seconds.shape, seconds, is_timestamp=True, origin=origin)
     if kind in "biuf":
         return array_variable(name, series.to_numpy(float, na_value=np.nan))
-    cells = ["" if blank else str(cell) for cell, blank in zip(series, series.isna(), strict=True)]
-    return parse_column(name, cells)
+    return column(name, series.to_numpy(object, copy=True, na_value=None))
 
 
 def _time_response(response: Any) -> Contents:

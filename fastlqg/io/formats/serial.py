@@ -98,6 +98,10 @@ def _rows(
     last = len(names)
     for stamp, text, line in zip(stamps, texts, pairs, strict=True):
         known = [(place[name], value) for name, value in line if name in place]
+        if "\0" in text.rstrip("\0"):
+            rows.append("chatter\0")
+            last = len(names)
+            continue
         if not known:
             rows.append("chatter" if text.strip() and row else "")
             last = len(names) if text.strip() else last

@@ -41,6 +41,7 @@ _FOREIGN = {
     rb"(?:\.\./)*(?:\.git|)/annex/objects/": "a git-annex pointer; fetch it with 'git annex get'",
     rb"\s*<(?i:!doctype html|html)": "a web page, not the data; download the raw file",
 }
+_JSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*(?:\{\s*"|\[\s*[\[{])')
 _ANY_FOREIGN = re.compile(b"|".join(b"(%s)" % mark for mark in _FOREIGN))
 
 
@@ -97,4 +98,12 @@ def open_source(given: Any, hints: Hints = Hints()) -> Contents:  # noqa: B008
         )
     if hints.sheet is not None and read is not read_workbook:
         raise InputError(f"sheet is for workbooks, and {source} is none.")
-    return read(source, hints)
+    try:
+        return read(source, hints)
+    except FileFormatError:
+        if not _JSON.match(source.start):
+            raise
+    raise FileFormatError(
+        f"{source} is JSON, which is read only with one flat object to a line. Save it as CSV, "
+        "Parquet, .mat, .npz or HDF5, or pass its arrays to load() as a mapping."
+    )

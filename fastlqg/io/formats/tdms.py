@@ -5,12 +5,16 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from ..._support.extras import require
 from ..._support.files import reading
 from ..._support.limits import check_memory
 from ..source import Hints, Source
-from ..variables import Contents, Variable, even_clock
+from ..variables import Contents, Variable, array_variable, even_clock
 from .objects import column
+
+_UNDATED = np.datetime64("1971")  # relative times count from 1904, or from 1970
 
 
 def read_tdms(source: Source, _: Hints) -> Contents:
@@ -18,26 +22,41 @@ def read_tdms(source: Source, _: Hints) -> Contents:
     nptdms = require("nptdms", "tdms", "Reading TDMS files")
     with reading(source, "a TDMS file"), open(source, "rb") as binary, _complaints() as found:
         file = nptdms.TdmsFile.open(binary)
-        groups = [group for group in file.groups() if group.channels()]
-        if not groups or file.file_status.incomplete_final_segment:
-            raise ValueError("its last segment is incomplete" if groups else "it has no channels")
-        channels = [channel for group in groups for channel in group.channels()]
-        check_memory(f"The channels of {source}", sum(map(len, channels)), "Split the file.")
-        variables = [_variable(channel, len(groups) > 1) for channel in channels]
-        if found:
-            raise ValueError(found[0])
-    return Contents(str(source), variables, is_table=len(groups) == 1)
+        groups = [group.channels() for group in file.groups() if any(map(len, group.channels()))]
+        if not groups:
+            raise ValueError("it has no samples")
+        count = sum(len(channel) for group in groups for channel in group)
+        check_memory(f"The channels of {source}", count, "Split the file.")
+        variables = [one for group in groups for one in _variables(group, len(groups) > 1)]
+        is_cut = bool(file.file_status.incomplete_final_segment)
+        notes = {_note(complaint, is_cut) for complaint in found}
+    return Contents(str(source), variables, len(groups) == 1, sorted(notes), is_cut=is_cut)
 
 
-def _variable(channel: Any, grouped: bool) -> Variable:
-    full, properties = f"{channel.group_name}.{channel.name}", channel.properties
-    variable = column(full if grouped else channel.name, channel[:])
-    variable.unit = str(properties.get("unit_string", ""))
-    variable.aliases = () if grouped else (full,)
-    if (step := properties.get("wf_increment", 0)) > 0:
-        start, unit = properties.get("wf_start_offset", 0.0), properties.get("wf_xunit_string", "s")
-        variable.clock = even_clock("wf_increment", start, step, len(channel), str(unit))
-    return variable
+def _note(complaint: str, is_cut: bool) -> str:
+    """Or an error, if the values may be wrong."""
+    if complaint.startswith("Error decoding string"):
+        return "Some of the file's text is not UTF-8, so a name or a unit may look wrong."
+    if complaint.startswith("Last segment") or (is_cut and complaint.startswith("Data size")):
+        return "The file ends within a segment, as after a power cut. It was read that far."
+    raise ValueError(complaint)
+
+
+def _variables(channels: list[Any], grouped: bool) -> Iterator[Variable]:
+    starts = [channel.properties.get("wf_start_time") for channel in channels]
+    is_dated = all(isinstance(start, np.datetime64) and start > _UNDATED for start in starts)
+    for channel, start in zip(channels, starts, strict=True):
+        full, properties = f"{channel.group_name}.{channel.name}", channel.properties
+        variable = column(full if grouped else channel.name, channel[:])
+        variable.unit = str(properties.get("unit_string", ""))
+        variable.aliases = () if grouped else (full,)
+        if (step := properties.get("wf_increment", 0)) > 0:
+            offset = properties.get("wf_start_offset", 0.0)
+            unit = str(properties.get("wf_xunit_string", "s"))
+            variable.clock = clock = even_clock("wf_increment", offset, step, len(channel), unit)
+            clock.origin = array_variable("", np.array([start])).origin if is_dated else 0.0
+            clock.is_default = step == 1  # which LabVIEW writes for any plain array
+        yield variable
 
 
 @contextlib.contextmanager

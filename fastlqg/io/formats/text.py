@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import FileFormatError, InputError
 from ..source import Hints, Source
-from ..variables import Contents
+from ..variables import Contents, is_slight
 from .cells import ColumnParser, decimal_marks, kind_of
 from .dialect import (
     COMMENT,
@@ -44,7 +44,7 @@ def read_decoded(
         candidates = [codecs.lookup(encoding).name] if encoding else encodings_to_try(source.start)
     except LookupError:
         raise InputError(f"encoding={encoding!r} is not a known encoding.") from None
-    if b"\0" in source.start and not candidates[0].startswith(("utf-16", "utf-32")):
+    if _is_binary(source.start) and not candidates[0].startswith(("utf-16", "utf-32")):
         raise FileFormatError(
             f"{source} is binary, and in no format that fastlqg reads: it is damaged or of "
             "another type."
@@ -65,6 +65,13 @@ def read_decoded(
     )
 
 
+def _is_binary(start: bytes) -> bool:
+    """A text with a block of NULs, as a crash or a serial line's reset leaves, is not."""
+    pieces = re.split(rb"\0+", start)
+    has_controls = re.search(rb"[\x01-\x08\x0e-\x19]", start)
+    return len(pieces) > 1 and bool(has_controls or start.count(b"\n") < 2 * len(pieces))
+
+
 def read_lines(
     label: str,
     lines: Iterable[str],
@@ -75,7 +82,7 @@ def read_lines(
     """With `names`, the lines have no header."""
     rest = iter(lines)
     head = list(islice(rest, _SNIFF_LINES))
-    head[:1] = [line.lstrip("\ufeff") for line in head[:1]]
+    head[:1] = [line.lstrip("\ufeff\0") for line in head[:1]]
     dialect = plain_dialect(head[0]) if head and not separator else None
     table = dialect and _Table(label, dialect, decimal)
     if not (table and table.add_plain(head[1:])):
@@ -112,6 +119,7 @@ class _Table:
         self.count, self.lines = 0, dialect.first_line
         self.breaks: list[int] = []
         self.skipped: list[int] = []
+        self.damaged, self.first_damage = 0, ""
 
     def add_plain(self, lines: list[str]) -> bool:
         """By NumPy's parser, if every line is a whole row that needs no interpretation."""
@@ -126,7 +134,7 @@ class _Table:
             return False
         if others and (
             any(self._is_aside(line) for line in lines if not line[:1].isdigit())
-            or '"' in "".join(lines)
+            or re.search('["\0]', "".join(lines))
         ):
             return False
         if marks == {","}:
@@ -161,7 +169,9 @@ class _Table:
         numbers, probe = [], data_columns[-1]
         for number, line in enumerate(lines, self.lines + 1):
             cells = split(line, separator)
-            if len(cells) != width or not _is_plain_number(cells[probe]) or self._is_aside(line):
+            if "\0" in line.rstrip("\0"):
+                cells = self._blank(f"Line {number} of {self.label} has NUL bytes")
+            elif len(cells) != width or not _is_plain_number(cells[probe]) or self._is_aside(line):
                 if COMMENT.match(line) or not any(cell.strip(" \x1a\0") for cell in cells):
                     continue
                 wordy = not is_data(cells, data_columns) and "text" in map(kind_of, cells)
@@ -188,6 +198,8 @@ class _Table:
     def finish(self) -> Contents:
         if not self.count:
             raise FileFormatError(f"{self.label} has no rows of data.")
+        if not is_slight(self.damaged, self.count):
+            raise FileFormatError(f"{self.first_damage}. Correct or delete it.")
         variables, skipped = [parser.finish() for parser in self.parsers], self.skipped
         for variable, unit in zip(variables, self.dialect.units, strict=True):
             variable.unit = unit
@@ -196,6 +208,8 @@ class _Table:
         notes = (
             [f"Skipped {len(skipped)} line(s) of text, from line {skipped[0]}."] if skipped else []
         )
+        if self.damaged:
+            notes.append(f"{self.damaged:,} damaged line(s) are gaps. {self.first_damage}.")
         return Contents(self.label, variables, True, notes, np.array(self.breaks, np.int64))
 
     def _check_interruption(self, cells: list[str], number: int) -> None:
@@ -208,15 +222,19 @@ class _Table:
                 "order. Split the file there."
             )
 
+    def _blank(self, damage: str) -> list[str]:
+        """The line keeps its place, so that rows which are timed by their count keep theirs."""
+        self.damaged, self.first_damage = self.damaged + 1, self.first_damage or damage
+        return [""] * self.dialect.width
+
     def _to_width(self, cells: list[str], number: int, line: str) -> list[str]:
         width, names = self.dialect.width, self.dialect.names or []
         needed = max((k + 1 for k, name in enumerate(names) if name), default=width)
         if len(cells) < needed or any(cell.strip() for cell in cells[width:]):
             cut = len(cells) < needed and not line.endswith("\n")
-            advice = "The file is truncated; delete that line" if cut else "Correct or delete it"
-            raise FileFormatError(
+            return self._blank(
                 f"Line {number} of {self.label} has {len(cells)} cell(s), but the table has "
-                f"{needed} columns, so its values cannot be placed. {advice}."
+                f"{needed} columns" + (": the file is truncated" if cut else "")
             )
         return (cells + [""] * width)[:width]
 

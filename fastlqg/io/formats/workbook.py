@@ -22,6 +22,7 @@ _ROW, _WIDE_COLUMN = (
     re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)'),
     re.compile(rb' r="([A-Z]{2,3})\d'),
 )
+_EMPTY = [re.compile(rb"<((?:\w+:)?%s) [^<>]*(?:/>|></\1>)" % tag) for tag in (b"c", b"row")]
 _REPEATS = re.compile(rb'<table:table-(row|cell)(?:[^>]*?-repeated="(\d+)")?[^>]*?(/?)>')
 
 
@@ -109,6 +110,15 @@ def _check_size(source: Source) -> None:
 
 
 def _xlsx_cells(text: bytes) -> int:
+    """A cell with only a format takes no room. Leaving those out is slow, and seldom needed."""
+    if (cells := _xlsx_extent(text)) <= MAX_SHEET_CELLS:
+        return cells
+    for empty in _EMPTY:
+        text = empty.sub(b"", text)
+    return _xlsx_extent(text)
+
+
+def _xlsx_extent(text: bytes) -> int:
     rows = max(map(int, _ROW.findall(text)), default=0)
     columns = (
         sum(26**k * (c - 64) for k, c in enumerate(name[::-1]))

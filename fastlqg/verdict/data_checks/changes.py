@@ -71,10 +71,14 @@ def changed_plant(data: Dataset) -> list[Concern]:
         return [Concern("unlike-runs", message, remedy, parts=tuple(parts))]
     message = f"The plant changed during the log. Against the whole log's, {'; '.join(texts)}."
     remedy = (
-        "Design from the rows in which the plant is as it will be. If it may change back, give "
-        "each stretch as a unit of a fleet."
+        "Design from the rows in which the plant is as it will be, with span= (--span). If it may "
+        "change back, give each stretch as a unit of a fleet."
     )
-    return [Concern("plant-changed", message, remedy, parts=tuple(parts))]
+    edges = np.r_[0, np.flatnonzero(np.diff(known, axis=1).any(axis=0)) + 1, len(runs)]
+    alike = np.column_stack([edges[:-1], edges[1:] - 1])
+    # The last is the plant of today, unless it is too short to design from.
+    sound = tuple(alike[k] for k in dict.fromkeys([len(alike) - 1, int(np.diff(edges).argmax())]))
+    return [Concern("plant-changed", message, remedy, parts=tuple(parts), sound=sound)]
 
 
 def _extremes(stretches: list[Odd]) -> list[Odd]:

@@ -131,8 +131,10 @@ def stuck_sensor(data: Dataset) -> Concern | None:
                 f"The sensor {data.labels[k]!r} is stuck for about {frozen.mean():.0%} of the "
                 f"data, from {rows_text(data, stretches(frozen)[:, 0])} on."
             )
-            remedy = "Mend the sensor, and blank those samples or leave those runs out."
+            remedy = "Mend the sensor, and blank those samples or choose a span= (--span) without."
+            sound, mended = stretches(~frozen), data.logs.with_table(table)
+            longest_sound = sound[np.ptp(sound, axis=1).argmax()] - [0, 1]
             return Concern(
-                "stuck-sensor", message, remedy, (), data.logs.with_table(table), recurs=True
+                "stuck-sensor", message, remedy, (), mended, recurs=True, sound=(longest_sound,)
             )
     return None

@@ -37,6 +37,22 @@ def filtered_or_shifted(data: Dataset) -> Concern | None:
     return Concern("smoothed", message, _RAW)
 
 
+def filled_in(data: Dataset) -> list[Concern]:
+    """Decimation may take the grid back to the sensor's own rate."""
+    step = data.evidence.dt or data.evidence.decimation
+    return [
+        Concern(
+            "filled-in",
+            f"{name!r} was measured only every {period:.3g}, and the rows between were filled in. "
+            "The controller would be designed for readings that it will not get.",
+            "Resample at that sensor's rate.",
+            ({"resample": "auto"},),
+        )
+        for name, period in data.evidence.filled
+        if period > 1.5 * step
+    ][:1]
+
+
 def _interpolated(data: Dataset) -> Concern | None:
     (kept, _, spread), m = data.rich.measured.channels, data.evidence.m
     errors = np.sqrt(data.rich.regression.covariance.diagonal()) * spread[m:]
