@@ -6,14 +6,17 @@ SUITES ?= .
 # These pin OpenBLAS to slow kernels on some machines, which would be unfair to the peers.
 NATIVE := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
-.PHONY: demo test lint api check-benchmarks bench dashboard
+.PHONY: demo test test-all lint api check-benchmarks bench dashboard
 
 demo: .venv/core
 	$(BIN)/fastlqg demo
 
 test: .venv/dev
 	$(BIN)/fastlqg demo > /dev/null
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import fastlqg as fl
 
 from .suites import peers, slow_paths
+from .suites.cases import SMOKE
 
 
 @pytest.mark.parametrize("kind", ["plain", "y in x", "unstable"])
@@ -50,3 +51,21 @@ def test_load(race, count, who, tmp_path):
     found = race(f"load {count} CSV", who, ours if who == "fastlqg" else theirs)
     count = found.N if who == "fastlqg" else sum(len(table) - 20 for table in found)
     assert count == (len(paths) * 180 if len(paths) > 1 else len(slow_paths.long_table()) - 20)
+
+
+@pytest.mark.parametrize("who", ["resample", "load the CSV"])
+def test_resampling(race, who, tmp_path):
+    """Uneven rows from memory, against the same rows from a file, taken as even."""
+    rng, rows = np.random.default_rng(0), 1000 if SMOKE else 10**6
+    times = np.cumsum(rng.uniform(0.005, 0.015, rows))
+    table = np.column_stack([times, np.sin(np.outer(times, np.arange(1, 9) / 8))])
+    names = ["t", "u1", "u2", "u3", "y1", "y2", "y3", "y4", "y5"]
+    columns, path = dict(zip(names, table.T.copy(), strict=True)), tmp_path / "log.csv"
+    np.savetxt(path, table, "%.10g", ",", header=",".join(names), comments="")
+    data = race(
+        "1e6 rows of 8 channels",
+        who,
+        lambda: fl.load(columns, resample=0.01) if who == "resample" else fl.load(path, time=False),
+    )
+    at = times[0] + 0.01 * np.arange(rows) if who == "resample" else times
+    assert_allclose(data._logs.signals[2][:900, 0], np.sin(at[:900] / 2), atol=1e-4)

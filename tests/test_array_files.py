@@ -193,7 +193,7 @@ def test_hdf5_is_read_in_chunks(tmp_path, save, monkeypatch):
         h5py.Dataset, "__getitem__", lambda *a: sizes.append(read(*a).size) or read(*a)
     )
     monkeypatch.setattr(trajectories, "_BATCH_DOUBLES", 600)
-    K = fl.design(fl.load(tmp_path / "data"), 1, 1).K
+    K = fl.design(fl.load(tmp_path / "data"), 1, 1, report=False).K
     assert max(sizes) <= X[:3].size
     assert_allclose(K, fl.design(BATCH, 1, 1).K, atol=1e-10)
 

@@ -47,6 +47,7 @@ def small(monkeypatch):
 
 
 @pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.slow
 def test_scaling_suites(suite):
     ran = 0
     # At the small size, the values along an axis all give the same work.
@@ -75,6 +76,7 @@ def test_tracked_accuracy():
 
 
 @pytest.mark.parametrize("name", [name for name in vars(start.Start) if name.startswith("timeraw")])
+@pytest.mark.slow
 def test_start_suite(name):
     code = getattr(start.Start(), name)()
     assert run_python(code if isinstance(code, str) else "\n".join(code[::-1])).stdout == ""
@@ -112,6 +114,7 @@ def test_learned_tables(example, tmp_path, monkeypatch, capsys):
     assert float(capsys.readouterr().out.split()[-2]) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_dashboard_fits_exponents_and_stands_alone(tmp_path):
     sizes, jobs = ["1000", "10000", "100000", "1000000"], ["'simulate'", "'NumPy simulate'"]
     times = [factor * int(N) ** power for N in sizes for factor, power in ((1e-7, 1), (1e-9, 1.5))]

@@ -201,6 +201,7 @@ def test_a_checkpoint_refuses_other_methods_or_another_experiment(example, tmp_p
         run(half, experiment=fl.Experiment(record="states", hold=2))
 
 
+@pytest.mark.slow
 def test_a_function_from_the_shell_is_the_same_killed_and_resumed_or_on_a_cluster(run, tmp_path):
     shutil.copy(EXAMPLE, "mine.py")
     expected = study(fl.plants.laplacian(), 5000, 6, 100, [least_squares, "identify"]).errors

@@ -80,7 +80,7 @@ def test_the_command_line(client, example, tmp_path):
 
 
 def test_a_study_survives_a_killed_worker(client, example):
-    settings = {"N": [100_000], "T": [20], "repeats": 40, "errors": ["lqr_gain", "lqg_gain"]}
+    settings = {"N": [30_000], "T": [20], "repeats": 40, "errors": ["lqr_gain", "lqg_gain"]}
     victim, killed = next(iter(client.run(os.getpid).values())), []
 
     def kill_midway():

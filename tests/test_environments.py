@@ -52,6 +52,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     check(code, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2")
 
 
+@pytest.mark.slow
 def test_a_generic_processor_compiles_once_and_says_so(tmp_path):
     environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     assert check("", **environment).stderr.count("compiling") == 1
@@ -59,6 +60,7 @@ def test_a_generic_processor_compiles_once_and_says_so(tmp_path):
 
 
 @pytest.mark.parametrize(("features", "width"), [("+avx512f", 8), ("", 4)])
+@pytest.mark.slow
 def test_the_other_register_width(tmp_path, features, width):
     if width == fl._kernels.simd.WIDTH:
         pytest.skip("every other test runs at this width")
@@ -82,6 +84,7 @@ cost = fl.model.cost(fl.plants.example(), controller, 5, 1)
     check(code, before, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS="1")
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_write(tmp_path):
     # Files where the cache folders would go: unlike permissions, these also stop root.
     package = shutil.copytree(
@@ -115,5 +118,5 @@ def test_the_core_needs_no_extra_and_names_the_one_that_is_missing():
     """
     done = run_python(code)
     assert "exact LQG cost" in done.stdout
-    for extra in ("plot", "dask", "control"):
-        assert f'pip install ".[{extra}]"' in done.stderr
+    for package in ("matplotlib", '"dask[array,distributed]"', "control"):
+        assert f"pip install {package}" in done.stderr

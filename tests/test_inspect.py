@@ -63,9 +63,13 @@ def test_inputs_are_the_channels_that_lead(seed):
     order = np.random.default_rng(seed).permutation(m + p)
     table = np.hstack([log.u[0], log.y[0, :-1]])[:, order]
     found = suggest(open_source(table))
-    assert [channel.name for channel in found.inputs] == [
-        f"data[{k}]" for k in np.flatnonzero(order < m)
-    ]
+    for channels, expected in ((found.inputs, order < m), (found.outputs, order >= m)):
+        left_out = {channel.name for channel in found.others}
+        names = [f"data[{k}]" for k in np.flatnonzero(expected)]
+        assert [channel.name for channel in channels] == [n for n in names if n not in left_out]
+    assert len(left_out) <= 1 and all(
+        f"Unsure: {one!r}" in " ".join(found.notes) for one in left_out
+    )
 
 
 def test_it_says_what_it_left_out_and_is_unsure_of():

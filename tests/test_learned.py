@@ -233,6 +233,6 @@ def test_the_mujoco_pendulum_is_balanced_from_its_positions():
 
 def test_a_plant_with_more_sensors_than_a_tile_has_rows():
     plant = fl.Plant([[0.9]], [[1.0]], np.random.default_rng(0).standard_normal((140, 1)), 0.1, 1.0)
-    data = without_state(fl.simulate(plant, 1, 1920))
+    data = without_state(fl.simulate(plant, 24, 80))
     fitted = fl.design(data, 1, 1, order=1, report=False, robust=False).fitted
     assert fitted.A.item() == pytest.approx(0.9, abs=0.02)

@@ -50,6 +50,7 @@ def test_the_stable_share_is_that_of_the_eigenvalues(mimo, samples, R):
     assert design.controller.report.stable_share == pytest.approx(np.mean(stable), abs=0.08)
 
 
+@pytest.mark.slow
 def test_no_unstable_loop_is_called_ok():
     verdicts = []
     for seed in range(12):

@@ -25,6 +25,7 @@ def one_log(plant, samples, seed, state_noise=0.0):
     return fl.Trajectories.from_logs([(run.u[0], run.x[0] + noise, run.y[0])], T=12)
 
 
+@pytest.mark.slow
 def test_standard_errors_cover_the_true_gain(plant):
     K, covered = fl.model.lqr_gain(plant, 1, 1), []
     for seed in range(300):
@@ -89,9 +90,10 @@ def test_the_predicted_number_of_trajectories_gives_the_wanted_accuracy(example)
     assert report.relative_error == pytest.approx(0.003, rel=0.3)
 
 
-def test_no_unstable_loop_is_called_ok():
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 40), marks=pytest.mark.slow)])
+def test_no_unstable_loop_is_called_ok(seeds):
     verdicts = []
-    for seed in range(40):
+    for seed in seeds:
         plant = random_plant(4, 1, 1, 1.2, seed)
         controller = fl.design(fl.simulate(plant, 12, 8, seed=seed), 1, 1)
         verdicts.append((controller.report.ok, fl.model.cost(plant, controller, 1, 1) < np.inf))

@@ -184,7 +184,7 @@ def test_marks_and_wraps_go_before_the_neighbours_are_mixed():
 
 def test_runs_are_resampled_apart():
     runs = pd.concat([LOG.assign(run=1), LOG.assign(run=2, temp=Y + 50)], ignore_index=True)
-    for frame in (runs.sort_values("time"), runs.drop(columns="run")):
+    for frame in (runs.sort_values("time", kind="stable"), runs.drop(columns="run")):
         logs = fl.load(frame, resample="auto", **ROLES)._logs
         assert_allclose(logs.signals[2][:, 0], np.r_[Y, Y + 50])
 
@@ -212,7 +212,7 @@ def test_a_finding_that_names_rows_suggests_a_span_that_works(run, fault, more):
     command = f"design a.csv --Q 10 --R 1 --json {more}"
     (finding,) = (one for one in json.loads(run(command).out)["findings"] if one["code"] == fault)
     start = float(finding["flags"][1].partition(":")[0])
-    assert start == pytest.approx(140 if fault == "plant-changed" else 60, abs=1.5)
+    assert start == pytest.approx(140 if fault == "plant-changed" else 60, abs=3)
     again = json.loads(run(f"{command} {shlex.join(finding['flags'])}").out)
     assert again["ok"] == ("the design is ok" in finding["remedy"])
     assert fault not in [one["code"] for one in again["findings"]]

@@ -46,7 +46,7 @@ def test_wishart_draws_have_the_right_moments_even_for_few_trajectories(mimo, N)
 @pytest.mark.parametrize(
     ("sampler", "N", "T", "repeats", "tolerance"),
     [
-        ("rollout", [3000, 30_000, 300_000], 15, 100, 0.1),
+        pytest.param("rollout", [3000, 30_000, 300_000], 15, 100, 0.1, marks=pytest.mark.slow),
         ("wishart", np.logspace(3, 12, 10), 50, 100, 0.03),
     ],
 )

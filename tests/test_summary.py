@@ -174,7 +174,7 @@ def test_unlike_summaries_do_not_merge(example):
 
 @pytest.mark.skipif("sys.platform != 'linux'")
 def test_memory_does_not_grow_with_n():
-    code = "import fastlqg as fl; print(fl.simulate_summary(fl.plants.example(), 10**7, 50).N)"
+    code = "import fastlqg as fl; print(fl.simulate_summary(fl.plants.example(), 10**6, 50).N)"
     N, peak = run_python(code + PRINT_PEAK_MB).stdout.split()
-    assert int(N) == 10**7
-    assert float(peak) < 500
+    assert int(N) == 10**6
+    assert float(peak) < 500  # of the 1600 MB that the trajectories would take

@@ -1,5 +1,6 @@
 """One log, saved in the ways that people, Windows and spreadsheets save it."""
 
+import re
 from datetime import datetime, timedelta
 
 import naive
@@ -220,11 +221,17 @@ FAULTS = {
     "binary": (bytes(range(256)) * 9, "binary"),
     "prose": ("Dear all,\nthe rig is down.\n", "no table"),
 }
+SLIGHT = [fault for fault in list(FAULTS)[:8] if fault != "infinity"]
+"""A note in a long table, and an error in a short one."""
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_is_named(tmp_path, fault):
     content, message = FAULTS[fault]
+    if fault in SLIGHT:
+        assert re.search(message, " ".join(read(tmp_path, content).notes))
+        rows = content.splitlines(True)
+        content = "".join(rows[:50] if "ine " in message else rows[:1] + rows[-50:])
     with pytest.raises(fl.FastLQGError, match=message):
         read(tmp_path, content)
 

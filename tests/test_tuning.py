@@ -83,7 +83,7 @@ def test_a_settling_time_is_met_on_the_true_plant(name, hold, wanted):
 
 def test_a_settling_time_is_in_seconds_and_holds_with_the_other_options():
     data = fl.simulate(changed(TWO_LAGS, Qw=1e-6, dt=0.5), 1, 3000)
-    for more in ({}, {"margin": 45}, {"objective": "hinf"}):
+    for more in ({}, {"margin": 60}, {"objective": "hinf"}):
         controller = fl.design(data, "auto", "auto", track=True, settle=20, **more)
         assert true_settling(TWO_LAGS.A, TWO_LAGS.B, TWO_LAGS.C, controller) == pytest.approx(
             40, rel=0.15
@@ -201,7 +201,9 @@ def test_limits_that_exclude_the_log_are_a_warning_with_set_points():
 
 
 @pytest.mark.parametrize("fault", ["shift", "missing", "unwrap"])
-@pytest.mark.parametrize("decimate", ["1", "4", "auto"])
+@pytest.mark.parametrize(
+    "decimate", ["4", *(pytest.param(k, marks=pytest.mark.slow) for k in ("1", "auto"))]
+)
 def test_printed_flags_do_as_they_say_through_the_command(run, fault, decimate):
     slow = fl.Plant([[0.99, 0.01], [0, 0.9]], [0, 0.1], np.eye(2), 1e-6, 1e-6)
     u = held_noise(rng := np.random.default_rng(0), 8000, 8 if fault == "shift" else 40)

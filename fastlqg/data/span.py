@@ -38,8 +38,10 @@ class Places(NamedTuple):
         at = self.values[known]
         if self.are_rows:
             return (at >= span.start) & (at < span.stop)
-        slack = 1e-9 * np.abs(at)  # as 300 ms is not quite 0.3 s
-        return (at + slack >= span.start) & (at - slack <= span.stop)
+        # With slack, as 300 ms is not quite 0.3 s.
+        return (at >= span.start - 1e-9 * abs(span.start)) & (
+            at <= span.stop + 1e-9 * abs(span.stop)
+        )
 
     def outside(self, span: Span) -> DataError:
         return DataError(

@@ -84,7 +84,7 @@ def passes_for_time(variable: Variable) -> bool:
 
 def is_time_like(variable: Variable) -> bool:
     """By its name, and it rises, however unevenly."""
-    steps = _steps(variable) if _kind(variable.name).endswith("time") else ()
+    steps = _steps(variable) if _kind(variable.name) in ("time", "perhaps time") else ()
     return bool(len(steps) and np.mean(np.array(steps) > 0) > 0.9)
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .clocks import is_time_like
+from .clocks import is_time_like, own_clock
 from .variables import Contents, Variable
 
 
 def paired(contents: Contents) -> Contents:
     times, values = contents.variables[::2], contents.variables[1::2]
-    alternates = contents.is_table and len(times) == len(values) > 1 and not values[0].clock
+    alternates = contents.is_table and len(times) == len(values) > 1 and not own_clock(values[0])
     if alternates and all(map(is_time_like, times)):  # time, value, time, value
         for time, value in zip(times, values, strict=True):
             value.clock = time

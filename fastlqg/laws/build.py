@@ -1,6 +1,7 @@
 """A regulator from `LAWS`, with integral action and a margin as far as they were asked for."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -81,9 +82,14 @@ def _with_margin(family: Family, start: Tuning, rate: float, wanted: float) -> C
             return 1 / max(float(merit_of(problem)(law)), 1e-12)
         return problem.cost(law)
 
-    for slower in _SLOWER if rate else _SLOWER[:1]:
+    choices = [family.knobs("gentleness", "input_noise")]
+    if problem.specification.settle:  # the filter's knob leaves a set point's response alone
+        choices.insert(0, family.knobs("input_noise"))
+    for knobs, slower in itertools.product(choices, _SLOWER if rate else _SLOWER[:1]):
         law_of = functools.partial(with_integral_action, family, rate=rate / slower)
-        law = law_of(margin_tuning(family, start, wanted, law_of, cost_of))
+        law = law_of(
+            margin_tuning(family, start, knobs, wanted, law_of, cost_of) if knobs else start
+        )
         found.append((problem.margin(law), law))
         if found[-1][0] >= wanted:
             break

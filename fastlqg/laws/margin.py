@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ class _Tried(NamedTuple):
 def margin_tuning(
     family: Family,
     start: Tuning,
+    knobs: Sequence[str],
     wanted: float,
     law_of: Callable[[Tuning], ControlLaw],
     cost_of: Callable[[ControlLaw], float],
@@ -36,7 +37,7 @@ def margin_tuning(
     """Or, if there is none, the cheapest that comes near the best margin found."""
     from scipy import optimize  # slow to import
 
-    knobs, problem = family.knobs("gentleness", "input_noise"), family.problem
+    problem = family.problem
     tried: dict[Tuning, _Tried] = {}
     bounds = [(0, getattr(STRONGEST, knob)) for knob in knobs]
 
@@ -67,7 +68,7 @@ def margin_tuning(
 
     def polish(objective: Callable[[Array], float], at: Tuning, *constraints: dict) -> None:
         values = [getattr(at, knob) for knob in knobs]
-        options = {"eps": 2e-2, "ftol": 1e-3, "maxiter": 15}  # a margin is good to about 1e-3
+        options = {"eps": 2e-2, "ftol": 1e-4, "maxiter": 15}  # a margin is good to about 1e-3
         optimize.minimize(
             objective,
             values,

@@ -36,7 +36,7 @@ class Settled(NamedTuple):
 
 
 def settled(problem: DesignProblem) -> Settled:
-    wanted, search, found = problem.specification, _Search(problem), list[Settled]()
+    wanted, search, found = problem.specification, _WeightSearch(problem), list[Settled]()
     assert wanted.settle is not None
     aim, (specification, reached) = wanted.settle, search.specification(wanted.settle)
     if reached > ON_TIME * aim:
@@ -64,7 +64,7 @@ def _built(problem: DesignProblem, specification: Specification) -> Settled:
     return Settled(problem, built, float(settling_times(built.targets, BAND).max()))
 
 
-class _Search:
+class _WeightSearch:
     """With the LQR gain alone, since a set point's response does not pass through the filter."""
 
     def __init__(self, problem: DesignProblem) -> None:

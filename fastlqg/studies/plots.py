@@ -28,7 +28,7 @@ _TITLES = {
 }
 
 
-class _Curve(NamedTuple):
+class _ErrorCurve(NamedTuple):
     label: str
     at: tuple[Any, ...]
     order: Any
@@ -39,14 +39,14 @@ class _Curve(NamedTuple):
         return values[(..., *self.at)][..., self.order]
 
 
-def _lines(axis: Axis) -> list[_Curve]:
+def _lines(axis: Axis) -> list[_ErrorCurve]:
     if len(axis.lines) > _MOST_LINES:
         raise InputError(
             f"That would be {len(axis.lines)} lines or rows of panels; the limit is {_MOST_LINES}. "
             "Plot a part, as in result.at(noise=0.1)."
         )
     order = np.argsort(axis.places)
-    return [_Curve(literal(label), at, order, axis.places[order]) for label, at in axis.lines]
+    return [_ErrorCurve(literal(label), at, order, axis.places[order]) for label, at in axis.lines]
 
 
 def _label(panel: Any, axis: Axis, text: str) -> None:
@@ -164,7 +164,7 @@ def _caption(result: Any) -> str:
 
 
 def _band(
-    panel: Any, result: Any, name: str, line: _Curve, colour: str, label: str, **style: Any
+    panel: Any, result: Any, name: str, line: _ErrorCurve, colour: str, label: str, **style: Any
 ) -> None:
     quantiles, metrics = line.of(result.quantiles(name)), result.settings.get("metrics", {})
     is_signed = name.endswith(tuple(metrics)) and bool(np.any(result.quantiles(name, 0.5) <= 0))
@@ -177,7 +177,7 @@ def _band(
 
 
 def _share(
-    panel: Any, result: Any, method: str, line: _Curve, colour: str, label: str, **style: Any
+    panel: Any, result: Any, method: str, line: _ErrorCurve, colour: str, label: str, **style: Any
 ) -> None:
     if (values := result.errors.get(f"{method}_stable")) is None:
         costs = result.errors[f"{method}_excess_cost"]
@@ -193,7 +193,7 @@ def _share(
 
 
 def _limit(
-    panel: Any, result: Any, line: _Curve, colour: str = "k", method: str | None = None
+    panel: Any, result: Any, line: _ErrorCurve, colour: str = "k", method: str | None = None
 ) -> None:
     """That for this method's feedback, or those for all."""
     own = result.settings.get("feedbacks", {}).get(method, "state")
