@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from systems import answer, changed, codes_of, held_noise, log_of, output_excess_cost
 
 import fastlqg as fl
@@ -175,3 +176,13 @@ def test_spread_windows_know_their_rows_and_runs(lengths, steps, most):
     assert_array_equal(placed.windows[:, -1], placed.rows)
     assert_array_equal(placed.windows[:, 0], placed.runs)
     assert 0 < len(placed.rows) <= 3 * most + 90 and np.all(np.diff(placed.rows) > 0)
+
+
+def test_a_stretch_is_compared_with_the_whole_on_the_same_repaired_inputs():
+    """Undoing the uneven actuator rescales the input. That, and a noisier stretch, is no change."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.normal(size=1000), 3) - 0.5
+    noise = np.where(np.arange(3000) < 2000, 0.02, 0.06) * rng.normal(size=3000)
+    x = lfilter([0, 0.2], [1, -0.9], np.where(u < 0, 0.4 * u, 2 * u) + noise)
+    notes = " ".join(fl.identify(fl.Trajectories.from_logs([(u, x)])).notes)
+    assert "not linear" in notes and "plant changed" not in notes

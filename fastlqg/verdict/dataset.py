@@ -36,6 +36,7 @@ class Dataset:
         self.evidence, self.structure = evidence, structure
         self.estimate, self.timing, self.levels = estimate, timing, levels
         self.disturbed: Evidence | None = None  # before a disturbance was taken out of it
+        self.is_repaired = False
         self.names = self.evidence.names
         self.labels = sum(self.names, ())  # of the columns of `table`
 
@@ -47,7 +48,9 @@ class Dataset:
         check_varied(evidence.pooled(1), 0)
         assert self.logs is not None
         timing = self.timing if logs.shift == self.logs.shift else UNTIMED
-        return Dataset(evidence, self.structure, self.estimate, timing, self.levels)
+        repaired = Dataset(evidence, self.structure, self.estimate, timing, self.levels)
+        repaired.is_repaired = True
+        return repaired
 
     @property
     def structure_of_parts(self) -> Structure:

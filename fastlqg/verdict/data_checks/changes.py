@@ -1,6 +1,6 @@
 """Fit the runs, or stretches of time, that differ from the whole, each on its own."""
 
-import functools
+import contextlib
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..._support.types import Indices, Mask
 from ...data.columns import Columns
 from ...errors import FastLQGError
 from ...fitting.estimate import Estimate
+from ...fitting.evidence import Evidence
 from ...fitting.fit import ESTIMATORS
 from ...fitting.responses import PAIRS, Responses, standard_error
 from ...fitting.timing import is_step_test, lined_up
@@ -16,8 +17,6 @@ from ..concern import Concern
 from ..dataset import Dataset
 from ..part import Part
 from .stretches import Errors, Odd
-
-Gains = tuple[np.ndarray, np.ndarray]
 
 _SAMPLED_VALUES, _MOST_WINDOWS = 1 << 21, 16_384  # enough for any change that matters
 _DRAWS = 32
@@ -43,10 +42,17 @@ def changed_plant(data: Dataset) -> list[Concern]:
         return []
     runs, parts, texts, by_run, known = logs.record_numbers(), [], [], True, list[Mask]()
 
-    def gains_of(estimate: Estimate) -> Gains:
-        return Responses(estimate.system, estimate.nearby(PAIRS, 0), whole.transitions).gains
+    def responses(estimate: Estimate) -> Responses:
+        return Responses(estimate.system, estimate.nearby(PAIRS, 0), whole.transitions)
 
-    of_whole = functools.cache(lambda: gains_of(data.estimate.steady))
+    def refitted(evidence: Evidence) -> Estimate:
+        return ESTIMATORS[data.structure.estimator](evidence, data.structure_of_parts)[0].steady
+
+    # A repair may have changed the inputs' scale, so like is compared with like.
+    base = data.estimate.steady
+    with contextlib.suppress(FastLQGError):
+        base = refitted(whole) if data.is_repaired else base
+    of_whole = responses(base)
     for k, odd in enumerate(found):
         rows, is_whole = _rows_of(odd.chosen, sample.rows, runs)
         if k >= stretches and any(np.mean(one[rows]) > 0.5 for one in known):
@@ -54,10 +60,10 @@ def changed_plant(data: Dataset) -> list[Concern]:
         where = _in_words(data, rows, runs, is_whole)
         try:
             own = whole.of_logs(logs.with_table(np.where(rows[:, None], logs.table(), np.nan)))
-            estimate = ESTIMATORS[data.structure.estimator](own, data.structure_of_parts)[0].steady
+            estimate = refitted(own)
         except FastLQGError:
             continue
-        if difference := _difference(gains_of(estimate), of_whole()):
+        if difference := _difference(responses(estimate), of_whole, own.transitions):
             drawn = estimate.draws(_DRAWS, np.random.default_rng(0))
             parts.append(Part(where, StateSpace.stack([estimate.system, drawn]), estimate.wiring))
             texts.append(f"{where} {difference}")
@@ -115,9 +121,10 @@ def _in_words(data: Dataset, rows: Mask, runs: Indices, is_whole: bool) -> str:
     return f"from {place(first)}" + ("" if rows[-1] else f" to {place(last)}")
 
 
-def _difference(part: Gains, whole: Gains) -> str:
+def _difference(part: Responses, whole: Responses, rows: int) -> str:
     """In words, over the frequencies at which both are known; empty if it is slight or unsure."""
-    (own, nearby), (base, others) = part, whole
+    spanned = part.angles >= min(2 * np.pi / rows, np.pi)  # slower ones are only extrapolated
+    own, nearby, base, others = (one[..., spanned, :, :] for one in (*part.gains, *whole.gains))
     errors = standard_error(nearby)
     weights = 1 / (errors**2 + standard_error(others) ** 2 + np.abs(_SLIGHT * base) ** 2 + 1e-300)
     size = np.sum(weights * np.abs(base) ** 2)
