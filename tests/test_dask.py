@@ -142,3 +142,17 @@ def test_a_function_that_workers_cannot_reproduce_stays_here(
         result = fl.study(example, 1, 1, 20, 5, 30, client=client, methods={"m": mine.estimate})
     expected = np.linalg.norm([[0.25, 0]] - fl.model.lqr_gain(example, 1, 1))
     assert_allclose(result.errors["m_gain"], expected)
+
+
+def test_a_sweep_with_drawn_plants_and_a_metric(client):
+    def plant(noise, rng):
+        return fl.Plant(rng.uniform(0.5, 0.9), 1, 1, noise, 1)
+
+    def gain(controller, plant):
+        return controller.K.item() / plant.A.item()
+
+    given = {"vary": {"noise": [0.1, 1]}, "methods": {"ls": "identify"}, "metrics": {"k": gain}}
+    spread, local = (fl.study(plant, 1, 1, 50, 5, 8, client=c, **given) for c in (client, None))
+    assert local.errors["ls_k"].shape == (2, 1, 1, 8) and not local.failures
+    for name, values in local.errors.items():
+        assert_allclose(spread.errors[name], values, rtol=1e-7)

@@ -106,6 +106,15 @@ def test_an_outage_in_a_long_table_is_not_held_across():
     assert_array_equal(lost, np.arange(*np.flatnonzero(CHANGED)[10:12]))
 
 
+def test_text_among_a_channels_values_is_told_of():
+    table = long_table()
+    table.loc[300, "state"] = "(0.5)"
+    assert "'sensor.temp' has gaps" in fl.load(table, pivot="entity_id,state", **ROLES).notes[0]
+    table.loc[300:400, "state"] = "(0.5)"
+    with pytest.raises(fl.FileFormatError, match="101 of its cells are not numbers"):
+        fl.load(table, pivot="entity_id,state", **ROLES)
+
+
 @pytest.mark.parametrize("clock", ["seconds", "dates", "same names"])
 def test_files_are_joined_by_time(run, clock):
     frame = LOG.assign(time=dated(600 * TIME)) if clock == "dates" else LOG

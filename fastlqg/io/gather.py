@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from .._support.types import Array, Mask
 from ..errors import InputError, LimitError
 from .arrange import one_column
 from .channels import choose
 from .clocks import find_clocks, own_clock
-from .formats.cells import number_or_blank
-from .variables import Contents, Variable
+from .formats.cells import kind_of, number_or_blank
+from .timing import stamps_of
+from .variables import Contents, Variable, is_slight
 
 MOST_NAMES = 10_000
 
 
 def pivoted(contents: Contents, pivot: Any, time: Any) -> Contents:
-    """A channel for each name. Its value is unknown from any cell that is not a number."""
+    """A channel for each name. Its value is unknown from any cell that holds no number."""
     picks = choose(contents, pivot, "pivot")
     if len(picks) != 2 or not all(p.columns is None and p.runs[0].is_vector for p in picks):
         raise InputError(f"pivot must be the column of names and that of values; found {pivot!r}.")
@@ -26,7 +28,7 @@ def pivoted(contents: Contents, pivot: Any, time: Any) -> Contents:
     clock = _clock(contents, time, [names, cells])
     if len({names.size, cells.size, clock.size}) > 1:
         raise InputError(f"The names, values and times of {contents.label} differ in length.")
-    codes, values, times = _codes(names), _numbers(cells), clock.read().ravel()
+    codes, (values, unread), times = _codes(names), _numbers(cells), stamps_of(clock)
     known = np.flatnonzero(~np.isnan(codes))
     found, first, counts = np.unique(codes[known], return_index=True, return_counts=True)
     if len(found) > min(MOST_NAMES, len(known) / 2):
@@ -40,7 +42,10 @@ def pivoted(contents: Contents, pivot: Any, time: Any) -> Contents:
         name = f"{found[k]:.15g}" if names.labels is None else names.label_names[int(found[k])]
         rows, shape = groups[k], groups[k].shape
         variable = Variable(name, shape, values[rows], logs_outages=True)
-        variable.problem = "it holds no number" if np.isnan(variable.values).all() else ""
+        if len(bad := rows[unread[rows]]):
+            text = f"{len(bad):,} of its cells are not numbers, the first in data row {bad[0] + 1}"
+            variable.note = f"{name!r} has gaps: {text}."
+            variable.problem = "" if is_slight(len(bad), len(rows)) else text
         variable.aliases = (name.rpartition(".")[2],)
         variable.clock = dataclasses.replace(clock, shape=shape, values=times[rows])
         variables.append(variable)
@@ -53,15 +58,15 @@ def _codes(names: Variable) -> Any:
     return np.where(names.labels < 0, np.nan, names.labels)
 
 
-def _numbers(cells: Variable) -> Any:
+def _numbers(cells: Variable) -> tuple[Array, Mask]:
+    """And which cells hold text instead. That of one channel is no fault of the others."""
     if cells.labels is not None:
-        return np.array([*map(number_or_blank, cells.label_names), np.nan])[
-            cells.labels.astype(int)
-        ]
-    is_part_text = (
-        cells.problem and isinstance(cells.values, np.ndarray) and cells.values.dtype == float
-    )
-    return np.ravel(cells.values if is_part_text else cells.read())
+        texts, codes = [*cells.label_names, ""], cells.labels.astype(int)
+        numbers = np.array(list(map(number_or_blank, texts)))
+        unread = np.isnan(numbers) & [kind_of(text) != "blank" for text in texts]
+        return numbers[codes], unread[codes]
+    values = np.ravel(cells.values if len(cells.unread) else cells.read())
+    return values, np.isin(np.arange(cells.size), cells.unread)
 
 
 def joined(files: list[Contents], time: Any) -> Contents:

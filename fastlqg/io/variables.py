@@ -28,6 +28,7 @@ class Variable:
     origin: float = 0.0  # of a clock: the seconds since 1970 at which it reads 0
     labels: Any = None  # text, as integer codes with -1 for a blank
     label_names: Sequence[str] = ()  # of each code
+    unread: Sequence[int] = ()  # rows whose text was no number, and which are blank in `values`
     note: str = ""  # on how it was read, for whoever uses it
     logs_outages: bool = False  # a blank says that the value is unknown, not that it is unchanged
     text: str = ""  # if it is one piece of text

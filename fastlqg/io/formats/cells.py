@@ -114,7 +114,7 @@ class ColumnParser:
         self._pieces: list[Array] = []
         self._codes: dict[str, int] = {}
         self._spellings: list[str] = []
-        self._rows, self._unread, self._first_unread = 0, 0, ""
+        self._rows, self._unread, self._first_unread = 0, list[int](), ""
 
     def sniff(
         self, sample: Sequence[str], decimal: str | None, own: Counter[str], file_marks: set[str]
@@ -176,7 +176,7 @@ class ColumnParser:
                 )
                 if not self._unread:
                     self._first_unread = f"{locate(k)} has {cell.strip()!r}, which is not {wanted}"
-                self._unread += 1
+                self._unread.append(self._rows - len(cells) + k)
                 values.append((-1, np.nan) if self.kind == "stamp" else np.nan)
         self._pieces.append(np.array(values))
 
@@ -235,11 +235,12 @@ class ColumnParser:
             )
         else:
             variable.values = values
-        if not is_slight(self._unread, self._rows):
+        variable.unread = self._unread
+        if not is_slight(len(self._unread), self._rows):
             variable.problem = f"{self._first_unread}; correct or blank it"
         elif self._unread:
             variable.note = (
-                f"{self._unread:,} cell(s) of {self.name!r} are taken as blank: "
+                f"{len(self._unread):,} cell(s) of {self.name!r} are taken as blank: "
                 f"{self._first_unread}."
             )
         return variable
