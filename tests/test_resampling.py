@@ -198,6 +198,11 @@ def test_runs_are_resampled_apart():
         assert_allclose(logs.signals[2][:, 0], np.r_[Y, Y + 50])
 
 
+def test_logs_at_two_rates_take_the_slower():
+    assert fl.load([LOG, LOG[::2]], resample="auto", **ROLES).dt == pytest.approx(0.2)
+    assert "filled in" in fl.load([LOG, LOG[::2]], resample=0.1, **ROLES).notes[0]
+
+
 def test_a_slow_sensor_is_named_and_its_filled_samples_are_a_warning():
     log = {"u": U, "y": np.where(np.arange(900) % 3, np.nan, Y)}
     with pytest.raises(fl.DataError, match=r"'y' has a value in only one row of 3.*resample"):

@@ -9,6 +9,7 @@ from scipy import signal
 from systems import TWO_LAGS, answer, codes_of, held_noise, log_of, step_error
 
 import fastlqg as fl
+from benchmarks.table_plants import plant_of
 from fastlqg._support import progress
 from fastlqg.fitting.arx import Arx
 from fastlqg.fitting.prior import with_prior
@@ -76,6 +77,25 @@ def test_a_delay_line_is_all_pass_and_keeps_its_phase_where_a_loop_can_work(dela
     assert_allclose(
         line.coefficients @ line.coefficients.T, np.eye(line.n + len(delays)), atol=1e-9
     )
+
+
+def test_feedback_of_high_gain_is_not_taken_for_feedthrough():
+    """Its inverse explains the log as well, and gives a controller that loses the plant."""
+    plant = plant_of("cart_pole")[1]
+    Q = plant.C.T @ plant.C
+    run = fl.rollout(plant, fl.model.design(plant, Q, 1), 1, 5000, seed=2, Sigma_u=1)
+    controller = fl.design(log_of(run.u[0], run.y[0, :-1]), 1, 1, report=False)
+    assert not controller.fitted.D.any() and fl.model.cost(plant, controller, Q, 1) < np.inf
+
+
+@pytest.mark.parametrize(("gain", "reset", "dither"), [(1, 10, 0.03), (5, 10, 0.3), (5, 100, 0.03)])
+def test_nor_is_a_pi_loop_on_a_noisy_sensor(gain, reset, dither):
+    rng, x, integral, rows = np.random.default_rng(0), 0.0, 0.0, []
+    for noise, push in rng.normal(size=(3000, 2)):
+        integral += (y := x + 0.1 * noise) / reset
+        rows.append((u := dither * push - gain * (y + integral), y))
+        x = 0.99 * x + 0.01 * u
+    assert not fl.identify(log_of(*np.array(rows).T), order=1).D.any()
 
 
 @pytest.mark.parametrize("recorded", [False, True])

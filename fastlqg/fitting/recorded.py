@@ -106,7 +106,7 @@ def _timing(evidence: Evidence, structure: Structure) -> Timing:
     steps = max(structure.lags + 2, 3)
     if steps > evidence.T or not may_feed_through(evidence.pooled(structure.lags + 1)):
         return UNTIMED
-    D = feedthrough(evidence.pooled(steps), through_y_alone=True)
+    D = feedthrough(evidence, evidence.pooled(steps), through_y_alone=True)
     return UNTIMED if D is None else Timing(D=D)
 
 

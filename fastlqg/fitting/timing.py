@@ -30,6 +30,8 @@ LEAST_FEEDTHROUGH = 1e-2
 _FEW_STEPS, _NEARLY_ALL = 20, 0.9  # changes of the inputs, and the share of their movement
 _EXAMINED_ROWS = 50_000
 _SHORT_PAST = 4
+_HELD = 0.25  # of the rows; a binary signal repeats in half of them, and linear feedback in none
+_CLEARLY = 10.0  # times another share of the input's variance
 _UNLINKED = 1e-3  # a p-value over which there is no sign of feedback
 
 
@@ -74,7 +76,7 @@ def lined_up(evidence: Evidence, delays: tuple[int, ...]) -> Evidence:
     return evidence if logs is None else evidence.of_logs(delayed(logs, delays, rest))
 
 
-def feedthrough(pooled: Pooled, through_y_alone: bool = False) -> Array | None:
+def feedthrough(evidence: Evidence, pooled: Pooled, through_y_alone: bool = False) -> Array | None:
     """D, if the measurements answer the input of their own row, and not the other way round."""
     u, x, y = pooled.columns
     if (t := len(u) - 1) < 1 or not u.size:
@@ -85,8 +87,7 @@ def feedthrough(pooled: Pooled, through_y_alone: bool = False) -> Array | None:
     linked = dependence(sensed, inputs, known, pooled.samples)
     if linked.p_value > FALSE_FEEDTHROUGH or linked.strength < LEAST_FEEDTHROUGH:
         return None
-    # A long past foretells a periodic input so well that the least trace of more would count.
-    if all(_may_be_feedback(pooled, lags, state) for lags in {t, min(t, _SHORT_PAST)}):
+    if _may_be_feedback(evidence, pooled, state):
         return None
     basis = orthonormal_basis(known)
     D = least_squares(remove_span(inputs, basis), remove_span(sensed, basis))
@@ -94,23 +95,38 @@ def feedthrough(pooled: Pooled, through_y_alone: bool = False) -> Array | None:
     return D
 
 
-def _may_be_feedback(pooled: Pooled, lags: int, state: Indices) -> bool:
-    """The past then foretells the input or, under static feedback, adds nothing to the present."""
-    (u, x, y), count = (
-        (signal[: len(pooled.columns.u)] for signal in pooled.columns),
-        pooled.samples,
-    )
-    before = slice(-1 - lags, -1)
-    own, earlier = pooled.take(u[before]), pooled.take(x[before], y[before], state)
-    inputs, sensed = pooled.take(u[-1]), pooled.take(x[-1], y[-1])
-    foretold = dependence(inputs, earlier, own, count)
-    linked = dependence(inputs, sensed, beside(own, earlier), count)
-    if foretold.p_value < _UNLINKED and foretold.strength > linked.strength / 10:
+def _may_be_feedback(evidence: Evidence, pooled: Pooled, state: Indices) -> bool:
+    """Taken for feedthrough, feedback gives the controller's inverse as the plant.
+
+    So the input must show that it is free: by holding still, or by being white although the past
+    foretells the measurements, which a controller would follow.
+    """
+    (u, x, y), count = pooled.columns, pooled.samples
+    t = len(u) - 1
+    inputs, sensed = pooled.take(u[t]), pooled.take(x[t], y[t])
+
+    def past(lags: int) -> tuple[Array, Array]:
+        before = slice(max(t - lags, 0), t)
+        return pooled.take(u[before]), pooled.take(x[before], y[before], state)
+
+    def foretold(lags: int) -> float:
+        own, earlier = past(lags)
+        found = dependence(inputs, earlier, own, count)
+        return float(found.strength) if found.p_value < _UNLINKED else 0.0
+
+    recent = beside(*past(_SHORT_PAST))
+    if len(moves := _moves(evidence)) and np.mean(moves == 0) > _HELD:
+        # The plant's charge foretells a square wave a little, and a relay's switch far more.
+        linked = dependence(inputs, sensed, recent, count).strength
+        return bool(foretold(_SHORT_PAST) > linked / _CLEARLY and foretold(t))
+    if foretold(_SHORT_PAST) and foretold(t):
         return True
-    return bool(
-        dependence(inputs, beside(own, earlier), sensed, count).p_value > _UNLINKED
-        and not state.size
-    )
+    if state.size:
+        return False
+    own, theirs = (dependence(one, recent, one[:, :0], count) for one in (inputs, sensed))
+    cancelling = dependence(inputs, recent, sensed, count)
+    is_white, is_lively = own.p_value > _UNLINKED, theirs.strength > _CLEARLY * LEAST_FEEDTHROUGH
+    return not (is_white and is_lively and cancelling.p_value < _UNLINKED)
 
 
 def may_feed_through(pooled: Pooled) -> bool:

@@ -35,7 +35,7 @@ class Series(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """How a channel was logged, over all runs."""
+    """How a channel was logged."""
 
     period: float
     longest: float  # step that is not a gap
@@ -165,6 +165,13 @@ def _samples(series: Series, missing: Any) -> Series:
 
 
 def _sampling(name: str, runs: Sequence[Series]) -> Sampling:
+    """That of its slowest run, among those that are long enough to tell."""
+    groups: Sequence[Sequence[Series]]
+    groups = [[one] for one in runs if len(one.times) > LONG_GAP] or [runs]
+    return max(_sampling_of(name, group) for group in groups)
+
+
+def _sampling_of(name: str, runs: Sequence[Series]) -> Sampling:
     steps = np.concatenate([np.diff(one.times) for one in runs])
     if len(steps) and steps.min() == 0:
         if np.mean(steps == 0) > MOST_IRREGULAR and len(steps) > LONG_GAP:

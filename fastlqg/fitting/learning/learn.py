@@ -131,7 +131,7 @@ def _learn_plant(
     moments, channels, m = compact(evidence), measured.channels, evidence.m
     lags = max(past_for(moments, order), 2)
     pooled = lined_up(moments, ()).pooled(lags + 1)
-    D = feedthrough(pooled) if lags > 2 else None
+    D = feedthrough(evidence, pooled) if lags > 2 else None
     form = Form(feedthrough=D is not None)
     likelihood = Likelihood(moments.records(), channels, form)
     models = ArxModels(pooled if D is None else less_feedthrough(pooled, D), channels)

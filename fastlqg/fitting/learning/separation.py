@@ -13,6 +13,7 @@ from scipy import linalg
 from ..._support.types import Array
 from ...direct.dependence import chi_square
 from ...lti.linalg import above, beside, spectral_radius, square_root
+from ...lti.system import free_response
 from ..predictor import Predictor
 from ..responses import PAIRS, standard_error
 from ..slow_modes import (
@@ -123,6 +124,10 @@ def _unmoved_poles(fit: Refined, samples: float) -> list[complex]:
     if not slow:
         return []
     nearby = Spread(fit, samples).nearby(PAIRS, np.random.default_rng(0))
+    pulses = nearby.C @ free_response(nearby.A, nearby.B[..., : fit.predictor.m], _AVERAGED)
+    steps = np.cumsum(pulses, axis=0).swapaxes(0, 1)
+    if not np.any(np.abs(steps.mean(axis=0)) > CLEAR_EFFECT * standard_error(steps)):
+        return []  # inputs that clearly move nothing cannot show what they do not move
     values, right = np.linalg.eig(nearby.A)
     reach, sight = np.linalg.pinv(right) @ nearby.B[..., : fit.predictor.m], (nearby.C @ right).mT
     clarity = {}
