@@ -26,6 +26,7 @@ class ReadOptions(NamedTuple):
     stacked: bool | None
     span: Span | None = None
     resamples: bool = False
+    is_alone: bool = True  # the only source, so that a span can be advised
 
 
 class Recording(NamedTuple):
@@ -112,7 +113,7 @@ def as_records(
     whole: Recording,
     times: list[Variable],
     run: list[Variable],
-    span: Span | None,
+    options: ReadOptions,
 ) -> Recording:
     """Split records by their run column, keep the span, and split at the gaps in their time."""
     records = [_with_last_input(record) for record in whole.records]
@@ -129,8 +130,8 @@ def as_records(
         groups = rows_of_each_run(run[0])
     elif not stamps:
         groups = _between_breaks(contents, len(records[0][0]))
-    are_rows = not stamps or times[0].is_counter
-    if are_rows:
+    span, are_rows = options.span, not stamps or times[0].is_counter
+    if are_rows or not (span or options.is_alone):
         places = [np.arange(len(record[0]), dtype=float) for record in records]
     else:
         places = [seconds_of([time])[0][0] for time in times] * (len(records) // len(times))

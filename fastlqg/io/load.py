@@ -123,6 +123,7 @@ def load(
         stacked=stacked,
         span=None if span is None else Span.of(span),
         resamples=resample is not None,
+        is_alone=len(sources) == 1,
     )
     recordings, files = [], list[str]()
     for contents, name in _opened(sources, Hints(encoding, decimal, sheet), pivot, join, time):

@@ -12,7 +12,7 @@ from .variables import Contents, Variable
 def paired(contents: Contents) -> Contents:
     times, values = contents.variables[::2], contents.variables[1::2]
     alternates = contents.is_table and len(times) == len(values) > 1 and not own_clock(values[0])
-    if alternates and all(map(is_time_like, times)):  # time, value, time, value
+    if alternates and all(map(is_time_like, reversed(times))):  # time, value, time, value
         for time, value in zip(times, values, strict=True):
             value.clock = time
     return _to_shortest(contents) if contents.is_cut else contents

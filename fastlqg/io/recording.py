@@ -93,7 +93,7 @@ def read_recording(contents: Contents, options: ReadOptions) -> Recording:
         joined = {signal: np.asarray(join(found, signal)) for signal, found in part.items()}
         records += each_run([joined.get(signal) for signal in "uxy"])
     whole = whole._replace(records=records)
-    return as_records(contents, whole, times, run * (len(records) == 1), options.span)
+    return as_records(contents, whole, times, run * (len(records) == 1), options)
 
 
 def _refuse_for_batches(options: ReadOptions) -> None:

@@ -67,9 +67,10 @@ def read_decoded(
 
 def _is_binary(start: bytes) -> bool:
     """A text with a block of NULs, as a crash or a serial line's reset leaves, is not."""
-    pieces = re.split(rb"\0+", start)
+    if 0 not in start:
+        return False
     has_controls = re.search(rb"[\x01-\x08\x0e-\x19]", start)
-    return len(pieces) > 1 and bool(has_controls or start.count(b"\n") < 2 * len(pieces))
+    return bool(has_controls or start.count(b"\n") < 2 * len(re.split(rb"\0+", start)))
 
 
 def read_lines(
