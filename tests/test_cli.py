@@ -87,7 +87,7 @@ def test_reproduce(run, tmp_path):
     ("command", "message"),
     [
         ("design nothing.csv", "nothing.csv: No such file"),
-        ("design .", "Is a directory"),
+        ("design .", "is a folder"),
         ("design d.npz --Q 1,2,3", "Q must be"),
         ("design d.npz --u volts", "no channel 'volts'"),
         ("design d.npz --out d.npz", "overwrite"),

@@ -170,7 +170,7 @@ def test_a_sensor_that_reports_on_change_is_held():
     data = fl.load(frame, resample=0.1, **ROLES)
     rows = np.rint(10 * data.raw.places.values).astype(int)
     assert_allclose(data._logs.signals[2][:, 0], coarse[rows])
-    assert len(rows) > 750 and not data._filled
+    assert len(rows) > 750 and not data.raw.filled
 
 
 @pytest.mark.parametrize("lost", ["heater", "temp", "rows"])

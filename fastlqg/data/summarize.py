@@ -49,7 +49,7 @@ def summarize_chunks(
 
 
 def _summary(data: Trajectories | Summary) -> Summary:
-    if filled := getattr(data, "_filled", ()):
+    if filled := getattr(getattr(data, "raw", None), "filled", ()):
         raise InputError(
             f"{filled[0][0]!r} was filled in between its samples, and a summary could not tell "
             "those from measurements. Resample with 'auto'."

@@ -62,9 +62,6 @@ class Trajectories:
 
     dt_origin = ""
     run_sources: tuple[str, ...] = ()
-    _filled: tuple[
-        tuple[str, float], ...
-    ] = ()  # sensors that are slower than the grid, and periods
 
     def __init__(
         self,
@@ -274,7 +271,7 @@ class RawLogs(NamedTuple):
     options: dict[str, Any]
     places: Places | None = None
     regrid: "Callable[[dict[str, Any]], RawLogs] | None" = None  # if they were resampled
-    filled: tuple[tuple[str, float], ...] = ()
+    filled: tuple[tuple[str, float], ...] = ()  # sensors slower than the grid, and their periods
 
     def with_options(self, changes: dict[str, Any]) -> "RawLogs":
         if self.regrid:
@@ -311,7 +308,7 @@ class RawLogs(NamedTuple):
             notes.append(note)
         factor = checks.whole_number("decimate", decimate, 1, 2**62)
         data = LogWindows(decimated(logs, factor), self.T, self.dt and self.dt * factor, self.names)
-        data.notes, data.raw, data._filled = (*data.notes, *notes), self, self.filled
+        data.notes, data.raw = (*data.notes, *notes), self
         return data
 
 

@@ -139,7 +139,7 @@ class Borrowed(Evidence):
         self.transitions = self.count(1)
         self.effective_N = self.transitions / self.T
         self.N, self.samples = round(self.effective_N), None
-        self.overlaps, self.simulated = True, False
+        self.overlaps, self.simulated, self.filled = True, False, own.filled
         self.notes, self.run_sources, self._pooled = (), (), {}
 
     def count(self, steps: int) -> int:

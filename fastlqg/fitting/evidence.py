@@ -50,6 +50,8 @@ class Evidence:
     `simulated` has no disturbance and no feedthrough, so a recorded state is not searched for them.
     """
 
+    filled: tuple[tuple[str, float], ...] = ()  # as in `RawLogs`
+
     def __init__(self, source: Trajectories | Summary | Reader, simulated: bool = False) -> None:
         source = Reader(source) if isinstance(source, Trajectories) else source
         data = source.data if isinstance(source, Reader) else source
@@ -62,7 +64,7 @@ class Evidence:
         self.notes: tuple[str, ...] = getattr(data, "notes", ())
         self.dt_origin: str = getattr(data, "dt_origin", "")
         self.run_sources: tuple[str, ...] = getattr(data, "run_sources", ())
-        self.filled: tuple[tuple[str, float], ...] = getattr(data, "_filled", ())
+        self.filled = getattr(getattr(data, "raw", None), "filled", ())
         self.transitions = self.count(1)
         self._pooled: dict[tuple[int, int | None], Pooled] = {}
 
@@ -97,7 +99,7 @@ class Evidence:
     def without_outputs(self) -> "Evidence":
         source = self._source
         data = source.data if isinstance(source, Reader) else source
-        return Evidence(without_outputs(data), self.simulated)
+        return self._of_edited(without_outputs(data))
 
     def raw(self) -> RawLogs | None:
         """On which to try other options of `load`."""
@@ -113,8 +115,13 @@ class Evidence:
         keeps = 2 * logs.lengths[logs.lengths > self.T].sum() > logs.lengths.sum()
         dt = self.dt and self.dt * logs.decimation / self.decimation
         data = LogWindows(logs, self.T if keeps else None, dt, self.names)
-        data.run_sources, data._filled = self.run_sources, self.filled
-        return Evidence(data, self.simulated)
+        data.run_sources = self.run_sources
+        return self._of_edited(data)
+
+    def _of_edited(self, data: Trajectories | Summary) -> "Evidence":
+        edited, labels = Evidence(data, self.simulated), sum(data.names, ())
+        edited.filled = tuple(one for one in self.filled if one[0] in labels)
+        return edited
 
     def runs_text(self, runs: Sequence[int]) -> str:
         """By their files, if they are all of those files. Runs are counted from 0."""

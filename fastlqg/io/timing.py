@@ -134,7 +134,7 @@ def stated_unit(name: str, unit: str = "") -> float | None:
     )
 
 
-class _Unit(NamedTuple):
+class _TimeUnit(NamedTuple):
     seconds: float
     how: str = ""  # where that is from, in words
     doubt: tuple[str, ...] = ()
@@ -160,18 +160,18 @@ def seconds_of(clocks: Sequence[Variable]) -> tuple[list[Array], list[str]]:
     return seconds, list(dict.fromkeys(doubt for unit in units for doubt in unit.doubt))
 
 
-def _unit(clock: Variable, step: float, stamps: Array) -> _Unit:
+def _unit(clock: Variable, step: float, stamps: Array) -> _TimeUnit:
     if clock.is_timestamp or clock.is_counter:
-        return _Unit(1.0, origin=0.0)
+        return _TimeUnit(1.0, origin=0.0)
     first = next(filter(math.isfinite, stamps.flat), 0.0)
     if stated := stated_unit(clock.name, clock.unit):
-        return _Unit(stated, origin=0.0 if _EPOCH[0] < first * stated < _EPOCH[1] else None)
+        return _TimeUnit(stated, origin=0.0 if _EPOCH[0] < first * stated < _EPOCH[1] else None)
     if _is_spreadsheet_day(first, step):
-        return _Unit(86400.0, ", taken as a spreadsheet's days", origin=_SPREADSHEET_ORIGIN)
+        return _TimeUnit(86400.0, ", taken as a spreadsheet's days", origin=_SPREADSHEET_ORIGIN)
     since_1970 = [unit for unit in (1.0, *_GUESSES) if _EPOCH[0] < first * unit < _EPOCH[1]]
     if since_1970 and since_1970[0] * step < 1000:
         how = f", taken as {_GUESSES.get(since_1970[0], 'seconds')} since 1970"
-        return _Unit(since_1970[0], how, origin=0.0)
+        return _TimeUnit(since_1970[0], how, origin=0.0)
     # Hours between samples would be a round number of minutes.
     unit = (
         1.0
@@ -185,7 +185,7 @@ def _unit(clock: Variable, step: float, stamps: Array) -> _Unit:
         f"The unit of {clock.name!r} is unknown. Its step of {step:.6g} was taken as {word}, which "
         f"is a guess; {DT_OVERRIDES}"
     )
-    return _Unit(unit, f", taken as {word}", (doubt,) if step >= 1 else ())
+    return _TimeUnit(unit, f", taken as {word}", (doubt,) if step >= 1 else ())
 
 
 def _is_spreadsheet_day(first: float, step: float) -> bool:
