@@ -59,8 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
         print("\nAs a long table, with a row for each sample of each channel, it holds:")
         _print_listing(files[0], titled=False)
     # Files with the same channels are runs.
-    joins = arguments.join or not set.intersection(*(_names(one) - _clocks(one) for one in files))
-    joins = joins and len(files) > 1
+    channels = (_names(one) - _clocks(one) for one in files)
+    joins = len(files) > 1 and (arguments.join or not set.intersection(*channels))
     contents = joined(files, None if pivot else arguments.time) if joins else files[0]
     found = suggest(contents, resampled=bool(joins or pivot))
     print("", *map(printable, [*contents.notes, *found.notes]), sep="\n")

@@ -23,8 +23,8 @@ def repaired(
     if missing is not None:
         logs = blanked(logs, missing)
     turns, notes = turns_to_take(unwrap, names, lambda k: logs.table()[:, k])
-    for column, period in turns.items():
-        logs = unwrapped(logs, [column], period)
+    if turns:
+        logs = unwrapped(logs, turns)
     if shift := checks.whole_number("shift", shift, -math.inf):
         if abs(shift) >= (longest := int(logs.record_lengths.max())):
             raise InputError(f"shift must be less than the log's {longest:,} rows; found {shift}.")
@@ -91,10 +91,11 @@ def without_turns(angle: Array, period: float, record: Any = 0) -> Array:
     return result
 
 
-def unwrapped(logs: Logs, columns: list[int], period: float) -> Logs:
-    table = logs.table()
-    for column in columns:
-        table[:, column] = without_turns(table[:, column], period, logs.record_numbers())
+def unwrapped(logs: Logs, turns: Mapping[int, float]) -> Logs:
+    """Each of these columns, by its period."""
+    table, record = logs.table(), logs.record_numbers()
+    for column, period in turns.items():
+        table[:, column] = without_turns(table[:, column], period, record)
     return logs.with_table(table)
 
 

@@ -131,6 +131,11 @@ class Evidence:
         return f"run{'s' * (len(runs) > 1)} {listing(np.array(runs))}"
 
     @property
+    def step(self) -> float:
+        """One sample, in dt's unit or else in rows of the log."""
+        return self.dt or self.decimation
+
+    @property
     def source(self) -> str:
         """Its files, if it came from any."""
         return self.runs_text(range(len(self.run_sources))) if self.run_sources else ""

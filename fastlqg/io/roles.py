@@ -60,9 +60,10 @@ def by_name(name: str) -> int:
 
 def find_roles(table: Array, names: list[str]) -> Roles:
     found, kept = Roles([], [], [], [], []), list(range(len(names)))
-    while len(kept) > 2 and (aside := _no_part(table[:, kept], [names[k] for k in kept])):
+    seen = influence(table)
+    while len(kept) > 2 and (aside := _no_part(seen, [names[k] for k in kept])):
         found.notes.append(f"{names[kept.pop(aside[0])]!r} is left out: {aside[1]}.")
-    seen = influence(table[:, kept])
+        seen = influence(table[:, kept])
     signs = _signs(seen, np.array([by_name(names[k]) for k in kept]))
     is_idle = (seen.later + seen.later.T + seen.at_once).sum(axis=1) < _SHOWS
     for k, sign, idle, own in zip(kept, signs, is_idle, _sources(seen), strict=True):
@@ -101,9 +102,9 @@ def _signs(seen: Influence, named: Array) -> Array:
     return (inputs & ((named > 0) | outputs.any())).astype(int) - outputs
 
 
-def _no_part(table: Array, names: list[str]) -> tuple[int, str] | None:
+def _no_part(seen: Influence, names: list[str]) -> tuple[int, str] | None:
     """The first that is computed from another, or that sets a loop's target; and why."""
-    seen, named = influence(table), np.array([by_name(name) for name in names])
+    named = np.array([by_name(name) for name in names])
     for k, source in enumerate(seen.computed_from):
         if source is not None and named[k] <= 0:
             return k, f"it is computed from {names[source]!r}"

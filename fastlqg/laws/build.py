@@ -48,6 +48,7 @@ class BuiltLaw(NamedTuple):
     tracking: Tracking | None = None
     governor: Governor | None = None
     fed_forward: ControlLaw | None = None  # the whole law, if disturbances are measured
+    settling: float = 0.0  # with `settle`: the steps that the slowest set point takes
     obstacle: str = ""  # that kept it from settling in time
 
 

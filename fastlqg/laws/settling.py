@@ -32,7 +32,6 @@ _UNDERSHOOT = 0.1  # of a step, past which the response is an inverse one
 class Settled(NamedTuple):
     problem: DesignProblem
     built: BuiltLaw
-    steps: float  # that the slowest output takes
 
 
 def settled(problem: DesignProblem) -> Settled:
@@ -44,13 +43,13 @@ def settled(problem: DesignProblem) -> Settled:
     goal = aim
     for _ in range(1 + _CORRECTIONS):
         found.append(one := _built(problem, specification))
-        if abs(math.log(one.steps / goal)) < math.log(_NEARLY):
+        if abs(math.log(one.built.settling / goal)) < math.log(_NEARLY):
             break
-        specification, _ = search.specification(aim := aim * goal / one.steps)
-    best = min(found, key=lambda one: abs(math.log(one.steps / goal)))
-    if best.steps <= ON_TIME * wanted.settle:
+        specification, _ = search.specification(aim := aim * goal / one.built.settling)
+    best = min(found, key=lambda one: abs(math.log(one.built.settling / goal)))
+    if best.built.settling <= ON_TIME * wanted.settle:
         return best
-    obstacle = search.obstacle(best, is_tuned=best.steps > ON_TIME * reached)
+    obstacle = search.obstacle(best, is_tuned=best.built.settling > ON_TIME * reached)
     return best._replace(built=best.built._replace(obstacle=obstacle))
 
 
@@ -61,7 +60,8 @@ def _built(problem: DesignProblem, specification: Specification) -> Settled:
     if is_free and problem.margin(built.law) < DEFAULT_MARGIN:
         return _built(problem, specification._replace(margin=DEFAULT_MARGIN))
     assert built.targets is not None
-    return Settled(problem, built, float(settling_times(built.targets, BAND).max()))
+    slowest = float(settling_times(built.targets, BAND).max())
+    return Settled(problem, built._replace(settling=slowest))
 
 
 class _WeightSearch:
@@ -116,6 +116,6 @@ class _WeightSearch:
             return "the margin"
         if best.built.targets.step_responses()[0].diagonal(0, 1, 2).min() < -_UNDERSHOOT:
             return "an inverse response"
-        if self.dead > best.steps / 4:
+        if self.dead > best.built.settling / 4:
             return "dead time"
         return "the plant's uncertainty" if is_tuned else "the sample time"

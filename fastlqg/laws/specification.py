@@ -217,7 +217,7 @@ def _settle(given: Any, evidence: Evidence, tracks: bool) -> float | None:
         return None
     if not tracks:
         raise InputError("settle is the time that a set point takes, so it needs track= (--track).")
-    step = evidence.dt or evidence.decimation
+    step = evidence.step
     if (steps := checks.positive_number("settle", given) / step) > _LONGEST_SETTLING:
         raise InputError(
             f"settle={given:g} is {steps:,.0f} steps of {step:g}; the limit is "

@@ -31,7 +31,7 @@ class Design(NamedTuple):
 
 def solved(problem: DesignProblem, wanted: LawOptions, report: bool, retry: Retry | None) -> Design:
     try:
-        problem, built = settled(problem)[:2] if wanted.settle else (problem, build_law(problem))
+        problem, built = settled(problem) if wanted.settle else (problem, build_law(problem))
     except DataError as error:
         if not (report and (faults := examine(problem.fit).faults)):
             raise

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._support.types import Array
 from ..controllers.report import SetPointStep
-from ..laws.settling import BAND
-from ..laws.targets import is_unstable, settling_times
+from ..laws.targets import is_unstable
 from ..lti.feedback import ClosedLoop
 from ..lti.lyapunov import stein
 from .loop import Loop
@@ -37,10 +36,9 @@ def law_figures(loop: Loop) -> dict[str, Any]:
             _step(problem.names.y[channel], y[:, k, k], u[:, :, k], dt)
             for k, channel in enumerate(wanted.tracked)
         )
-    if built.targets and wanted.settle:
-        step = problem.fit.evidence.dt or problem.fit.evidence.decimation
-        slowest = float(settling_times(built.targets, BAND).max())
-        figures["settling"] = wanted.settle * step, slowest * step
+    if wanted.settle:
+        step = problem.fit.evidence.step
+        figures["settling"] = wanted.settle * step, built.settling * step
     return figures
 
 

@@ -62,7 +62,7 @@ _DATE_FORMS = (
     "%b %d %Y",
     "%B %d %Y",
 )
-DAY = 86400.0
+_DAY = 86400.0
 
 
 def tidy(cell: str) -> str:
@@ -246,13 +246,17 @@ class ColumnParser:
         return variable
 
 
+def without_wraps(seconds: Array, period: float = _DAY) -> Array:
+    """Of times of day, in place."""
+    known = np.isfinite(seconds)
+    seconds[known] = np.unwrap(seconds[known], period=period)
+    return seconds
+
+
 def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, float, str]:
     """Seconds since the first midnight; that midnight; and any problem."""
-    known = np.isfinite(seconds)
     if not dates:  # a clock that wraps at midnight, or on the hour
-        period = 3600.0 if np.any(codes == -2) else DAY
-        seconds[known] = np.unwrap(seconds[known], period=period)
-        return seconds, 0.0, ""
+        return without_wraps(seconds, 3600.0 if np.any(codes == -2) else _DAY), 0.0, ""
     readings = []
     for form in _DATE_FORMS:
         try:

@@ -9,7 +9,7 @@ from ..._support.checks import real_array
 from ...direct.dependence import unexplained_share
 from ...errors import InputError
 from ..variables import Contents, Variable, array_variable, with_fields
-from .cells import DAY, parse_column
+from .cells import parse_column, without_wraps
 
 _CONTINUOUS = (
     "it is the response of a continuous-time plant, whose inputs python-control interpolates "
@@ -80,9 +80,7 @@ def _arrow_column(name: str, values: Any) -> Variable:
     if str(values.type).startswith(("time32", "time64")):
         ticks = values.cast(f"int{values.type.bit_width}").to_numpy(zero_copy_only=False)
         seconds = ticks * (np.timedelta64(1, values.type.unit) / np.timedelta64(1, "s"))
-        known = np.isfinite(seconds)
-        seconds[known] = np.unwrap(seconds[known], period=DAY)
-        return Variable(name, seconds.shape, seconds, is_timestamp=True)
+        return Variable(name, seconds.shape, without_wraps(seconds), is_timestamp=True)
     return column(name, values.to_numpy(zero_copy_only=False))
 
 

@@ -77,12 +77,10 @@ def angle_wrap(data: Dataset) -> Concern | None:
     if not periods:
         return None
 
-    logs = data.logs
-    for name, period in periods.items():
-        logs = unwrapped(logs, [k for k, own in enumerate(data.labels) if own == name], period)
+    turns = {k: periods[name] for k, name in enumerate(data.labels) if name in periods}
     usual_turns = all(period in TURNS for period in periods.values())
     change = {"unwrap": ",".join(periods) if usual_turns else periods}
-    return Concern("angle-wrap", message, "Unwrap it.", (change,), logs)
+    return Concern("angle-wrap", message, "Unwrap it.", (change,), unwrapped(data.logs, turns))
 
 
 def _period(signal: Array, steps: Array, span: float) -> float | None:

@@ -39,7 +39,6 @@ def filtered_or_shifted(data: Dataset) -> Concern | None:
 
 def filled_in(data: Dataset) -> list[Concern]:
     """Decimation may take the grid back to the sensor's own rate."""
-    step = data.evidence.dt or data.evidence.decimation
     return [
         Concern(
             "filled-in",
@@ -49,7 +48,7 @@ def filled_in(data: Dataset) -> list[Concern]:
             ({"resample": "auto"},),
         )
         for name, period in data.evidence.filled
-        if period > 1.5 * step
+        if period > 1.5 * data.evidence.step
     ][:1]
 
 

@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from ...fitting.evidence import FEWEST_RUNS
-from ...laws.settling import BAND
-from ...laws.targets import settling_times
 from ..concern import Concern
 from ..loop import Loop
 
@@ -104,10 +102,10 @@ def no_delay_margin(loop: Loop) -> list[Concern]:
 
 
 def slow_settling(loop: Loop) -> list[Concern]:
-    if (obstacle := loop.built.obstacle) == "" or loop.built.targets is None:
+    if not (obstacle := loop.built.obstacle):
         return []
-    evidence, steps = loop.problem.fit.evidence, settling_times(loop.built.targets, BAND).max()
-    best = f"{steps * (evidence.dt or evidence.decimation):.3g}"
+    evidence = loop.problem.fit.evidence
+    best = f"{loop.built.settling * evidence.step:.3g}"
     message = (
         f"The settling time is out of reach, because of {obstacle}. This design has the best that "
         f"was found, about {best} {'s' if evidence.dt else 'samples'}."
