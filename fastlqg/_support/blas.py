@@ -6,42 +6,61 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _THREADED_SIZE = 768
 
 
-class _SerialBlas:
-    """Counts users of the limit, because it is global and threads leave in any order."""
+@functools.cache
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _is_per_thread(library: LibController) -> bool:
+    if library.internal_api == "openblas":
+        return library.threading_layer == "openmp"
+    return library.internal_api == "mkl"
+
+
+def _set_threads(library: LibController, threads: int) -> None:
+    # For OpenBLAS the public method heeds only the first thread that called it, and never says so.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
+
+
+class _SharedLimit:
+    """Counts its users, because threads leave in any order."""
+
+    per_thread = False
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.users = 0
-        self.saved: list[int] = []
+        self.saved: list[tuple[LibController, int]] = []
 
-    @functools.cached_property
-    def libraries(self) -> list:
-        return ThreadpoolController().select(user_api="blas").lib_controllers
-
-    def enter(self) -> None:
+    def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.saved = [library.get_num_threads() for library in self.libraries]
-                for library in self.libraries:
-                    library.set_num_threads(1)
+                own = [each for each in _libraries() if _is_per_thread(each) == self.per_thread]
+                self.saved = [(library, library.get_num_threads()) for library in own]
+                for library in own:
+                    _set_threads(library, 1)
             self.users += 1
 
-    def leave(self) -> None:
+    def __exit__(self, *_: object) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                for library, threads in zip(self.libraries, self.saved, strict=True):
-                    library.set_num_threads(threads)
+                for library, threads in self.saved:
+                    _set_threads(library, threads)
 
 
-_serial_blas = _SerialBlas()
+class _OwnLimit(_SharedLimit, threading.local):
+    per_thread = True
+
+
+_shared_limit, _own_limit = _SharedLimit(), _OwnLimit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: setattr(_serial_blas, "lock", threading.Lock()))
+    os.register_at_fork(after_in_child=lambda: setattr(_shared_limit, "lock", threading.Lock()))
 
 
 @contextmanager
@@ -50,8 +69,5 @@ def serial_blas(size: int = 0) -> Iterator[None]:
     if size >= _THREADED_SIZE:
         yield
         return
-    _serial_blas.enter()
-    try:
+    with _shared_limit, _own_limit:
         yield
-    finally:
-        _serial_blas.leave()
