@@ -28,7 +28,7 @@ api: .venv/core
 
 check-benchmarks: .venv/dev .venv/peers
 	$(BIN)/asv check --python=same
-	FASTLQG_BENCHMARK_SMOKE=1 $(BIN)/pytest -q benchmarks --benchmark-disable
+	FASTLQG_BENCHMARK_SMOKE=1 $(BIN)/pytest -q -n 2 benchmarks --benchmark-disable
 
 bench: .venv/dev .venv/peers
 	$(NATIVE) $(BIN)/pytest -q benchmarks --benchmark-columns=min,median,rounds

@@ -23,6 +23,11 @@ def pytest_configure():
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
+def pytest_collection_modifyitems(items):
+    # The checked kernels are compiled on one core, while the other compiles the usual ones.
+    items.sort(key=lambda item: item.path.name != "test_bounds.py")
+
+
 @pytest.fixture
 def example():
     return fl.plants.example()

@@ -6,6 +6,7 @@ import sys
 import textwrap
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
@@ -122,3 +123,8 @@ def step_error(plant, controller, steps=600, delay=0):
         x = plant.A @ x + plant.B @ late.pop(0)
         total += abs(plant.C[0] @ x - 1)
     return total
+
+
+def slow(*cases):
+    """Further seeds or sizes of a test, which only `make test-all` runs."""
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]

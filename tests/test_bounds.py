@@ -5,7 +5,7 @@ from pathlib import Path
 from systems import run_python
 
 HERE = Path(__file__).parent
-CHECKED = {"FASTLQG_CHECK_BOUNDS": "1", "NUMBA_OPT": "0"}  # unoptimised code compiles sooner
+CHECKED = {"FASTLQG_CHECK_BOUNDS": "1", "NUMBA_OPT": "1"}  # the quickest to compile and then run
 TESTS = [
     "test_kernel_edges.py",
     "test_repeat_kernels.py",

@@ -54,8 +54,9 @@ def test_simulated_moments_are_those_of_a_naive_twin(name):
     ours = stacked(fl.simulate(PLANT, N, 7, experiment=experiment))
     assert_same_moments(ours.mean(axis=0), ours.T @ ours / N, twin)
     # Fourth moments tell the shapes of noise apart.
-    fourths = (ours**4).mean(axis=0) - (twin**4).mean(axis=0)
-    assert np.abs(fourths / (twin**4).std(axis=0)).max() < 5 / np.sqrt(N / 5)
+    fourths, expected = ((one**2) ** 2 for one in (ours, twin))  # far quicker than **4
+    apart = fourths.mean(axis=0) - expected.mean(axis=0)
+    assert np.abs(apart / expected.std(axis=0)).max() < 5 / np.sqrt(N / 5)
     summary = fl.simulate_summary(PLANT, N, 7, experiment=experiment)
     assert_allclose(gram(summary), ours.T @ ours, atol=1e-8 * N)
     if name in GAUSSIAN:

@@ -13,6 +13,7 @@ from systems import (
     delayed,
     excess_cost,
     held_noise,
+    slow,
 )
 
 import fastlqg as fl
@@ -170,7 +171,7 @@ def test_the_gradient_is_that_of_the_cost():
     assert_allclose(np.einsum("pkij,pij->k", gradient, change), (up - down) / 2, rtol=1e-5)
 
 
-@pytest.mark.parametrize("spread", [0.02, 0.1, 0.5])
+@pytest.mark.parametrize("spread", [0.1, *slow(0.02, 0.5)])
 def test_borrowing_is_about_as_good_as_the_better_of_alone_and_pooled(spread):
     alone, together, borrowed = borrowing(spread, 60)
     assert borrowed < 1.3 * min(alone, together)

@@ -4,7 +4,7 @@ import naive
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from systems import random_plant
+from systems import random_plant, slow
 
 import fastlqg as fl
 
@@ -17,7 +17,7 @@ def left_out(data):
     return [one.message for one in fl.design(data, 1, 1).report.findings if one.code == "outliers"]
 
 
-@pytest.mark.parametrize("size", [10, 1e5])
+@pytest.mark.parametrize("size", [10, *slow(1e5)])
 @pytest.mark.parametrize("learned", [False, True])
 @pytest.mark.parametrize(("N", "T"), [(1, 6000), (2500, 20)])
 def test_wild_samples_in_every_channel_cost_little(N, T, learned, size):

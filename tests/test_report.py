@@ -5,7 +5,7 @@ import naive
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from systems import changed, random_plant
+from systems import changed, random_plant, slow
 
 import fastlqg as fl
 
@@ -90,7 +90,7 @@ def test_the_predicted_number_of_trajectories_gives_the_wanted_accuracy(example)
     assert report.relative_error == pytest.approx(0.003, rel=0.3)
 
 
-@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 40), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(8), *slow(range(8, 40))])
 def test_no_unstable_loop_is_called_ok(seeds):
     verdicts = []
     for seed in seeds:
@@ -101,7 +101,7 @@ def test_no_unstable_loop_is_called_ok(seeds):
     assert (True, False) not in verdicts
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, *slow(*range(2, 8))])
 @pytest.mark.parametrize("options", [{}, {"method": "identify"}, {"noisy_state": True}])
 def test_ample_data_is_called_ok(seed, options):
     plant = random_plant(4, 2, 2, 0.9, seed)

@@ -1,4 +1,5 @@
 import ast
+import functools
 import inspect
 import re
 from collections import Counter
@@ -35,6 +36,7 @@ def module_name(path):
     return ".".join(("fastlqg", *path.relative_to(ROOT).with_suffix("").parts))
 
 
+@functools.cache
 def imports():
     modules = {module_name(path): path for path in ROOT.rglob("*.py")}
     graph = {name: set() for name in modules}

@@ -17,6 +17,7 @@ from systems import (
     held_noise,
     log_of,
     random_plant,
+    slow,
 )
 from test_c_export import C99
 
@@ -201,9 +202,7 @@ def test_limits_that_exclude_the_log_are_a_warning_with_set_points():
 
 
 @pytest.mark.parametrize("fault", ["shift", "missing", "unwrap"])
-@pytest.mark.parametrize(
-    "decimate", ["4", *(pytest.param(k, marks=pytest.mark.slow) for k in ("1", "auto"))]
-)
+@pytest.mark.parametrize("decimate", ["4", *slow("1", "auto")])
 def test_printed_flags_do_as_they_say_through_the_command(run, fault, decimate):
     slow = fl.Plant([[0.99, 0.01], [0, 0.9]], [0, 0.1], np.eye(2), 1e-6, 1e-6)
     u = held_noise(rng := np.random.default_rng(0), 8000, 8 if fault == "shift" else 40)
