@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._support.types import Array, Mask
 from .feedback import input_sensitivity
@@ -113,13 +114,16 @@ def surely_keeps(plant: StateSpace, controller: StateSpace, margin: float) -> Ma
 
 def _balanced(M: np.ndarray) -> np.ndarray:
     """By Osborne's method, which comes near the best diagonal scaling."""
-    sizes, scales = np.abs(M) ** 2 + 1e-60, np.ones(M.shape[:2])
-    sizes *= 1 - np.eye(M.shape[1])
+    rows = (M.real**2 + M.imag**2 + 1e-60) * (1 - np.eye(M.shape[1]))
+    rows = np.ascontiguousarray(rows.transpose(1, 2, 0))  # frequencies last, for long inner loops
+    scales, inverses = np.ones((2, *rows.shape[1:]))
     for _ in range(_BALANCING_SWEEPS):
         for k in range(M.shape[1]):
-            row, column = sizes[:, k] / scales, sizes[:, :, k] * scales
-            scales[:, k] = np.sqrt(column.sum(axis=1) / row.sum(axis=1))
-    return M * np.sqrt(scales[:, :, None] / scales[:, None, :])
+            row = np.einsum("jf,jf->f", rows[k], inverses)
+            scales[k] = np.sqrt(np.einsum("jf,jf->f", rows[:, k], scales) / row)
+            inverses[k] = 1 / scales[k]
+    roots = np.sqrt(scales.T)
+    return M * (roots[:, :, None] / roots[:, None, :])
 
 
 def _distinct(M: np.ndarray) -> np.ndarray:
@@ -151,12 +155,13 @@ def _norms(M: np.ndarray) -> Array:
 
 def _polished(M: np.ndarray, scales: Array, enough: float) -> tuple[float, Array]:
     """The least norm found, and its scaling, at which both singular vectors have equal entries."""
-    least, best = math.inf, scales
+    least, best, m = math.inf, scales, len(M)
     for step in range(_POLISHING_STEPS):
-        left, values, right = np.linalg.svd(M * np.outer(scales, 1 / scales))
-        if values[0] < least:
-            least, best = float(values[0]), scales
-        slope = np.abs(left[:, 0]) ** 2 - np.abs(right[0]) ** 2
+        scaled = M * np.outer(scales, 1 / scales)
+        squares, right, *_ = lapack.zheevr(scaled.conj().T @ scaled, range="I", il=m, iu=m)
+        if (norm := math.sqrt(squares[0])) < least:
+            least, best = norm, scales
+        slope = np.abs(scaled @ right[:, 0] / norm) ** 2 - np.abs(right[:, 0]) ** 2
         if least <= enough or np.abs(slope).max() < 1e-3:
             break
         scales = scales * np.exp(-slope / (1 + step / 4))
