@@ -9,6 +9,8 @@ import fastlqg as fl
 from fastlqg.fitting.evidence import Evidence
 from fastlqg.fitting.fit import Fit
 from fastlqg.fitting.structure import FitOptions
+from fastlqg.lti.margins import disk_margin
+from fastlqg.lti.system import StateSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
@@ -144,3 +146,16 @@ def test_margins_of_several_inputs_agree_with_python_control(m, outputs):
     controller = fl.design(data, 10, 1, margin=wanted)
     assert wanted <= controller.report.disk_margin < wanted + 0.5
     assert true_margin(plant, controller) == pytest.approx(controller.report.disk_margin, abs=0.5)
+
+
+@pytest.mark.parametrize("m", [2, 5, 13, 20])
+def test_alike_loops_have_the_margin_of_one_in_any_units(m):
+    """Every singular value is then repeated."""
+    rng, eye = np.random.default_rng(m), np.eye(m)
+    entries = rng.standard_normal((m, m)) * np.geomspace(1, 100, m)
+    plant = StateSpace.of(0.9 * eye, entries, eye)
+    controller = StateSpace.of(0.2 * eye, eye, -0.3 * np.linalg.inv(entries))
+    z = np.exp(1j * np.linspace(0, np.pi, 20_001))
+    peak = np.abs(1 / (1 + 0.3 / (z - 0.9) / (z - 0.2)) - 0.5).max()
+    expected = np.degrees(2 * np.arctan(0.5 / peak))
+    assert disk_margin(plant, controller) == pytest.approx(expected, rel=2e-3)

@@ -155,13 +155,15 @@ def _norms(M: np.ndarray) -> Array:
 
 def _polished(M: np.ndarray, scales: Array, enough: float) -> tuple[float, Array]:
     """The least norm found, and its scaling, at which both singular vectors have equal entries."""
-    least, best, m = math.inf, scales, len(M)
+    least, best = math.inf, scales
     for step in range(_POLISHING_STEPS):
         scaled = M * np.outer(scales, 1 / scales)
-        squares, right, *_ = lapack.zheevr(scaled.conj().T @ scaled, range="I", il=m, iu=m)
-        if (norm := math.sqrt(squares[0])) < least:
+        # All of them: asked for the largest alone, LAPACK can find none in a cluster.
+        squares, vectors, _ = lapack.zheev(scaled.conj().T @ scaled)
+        norm, right = math.sqrt(squares[-1]), vectors[:, -1]
+        if norm < least:
             least, best = norm, scales
-        slope = np.abs(scaled @ right[:, 0] / norm) ** 2 - np.abs(right[:, 0]) ** 2
+        slope = np.abs(scaled @ right / norm) ** 2 - np.abs(right) ** 2
         if least <= enough or np.abs(slope).max() < 1e-3:
             break
         scales = scales * np.exp(-slope / (1 + step / 4))
