@@ -13,7 +13,7 @@ demo: .venv/core
 
 test: .venv/dev
 	$(BIN)/fastlqg demo > /dev/null
-	$(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder -m "not slow"
 
 test-all: test
 	$(BIN)/pytest -q -n 2 --dist loadgroup -m slow

@@ -127,4 +127,5 @@ def step_error(plant, controller, steps=600, delay=0):
 
 def slow(*cases):
     """Further seeds or sizes of a test, which only `make test-all` runs."""
-    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*row, marks=pytest.mark.slow) for row in rows]

@@ -94,6 +94,7 @@ def test_plants_table(example, tmp_path, monkeypatch, capsys):
     assert np.all([0 < float(cell.split()[0]) < 0.01 for cell in cells[2:]])
 
 
+@pytest.mark.slow
 def test_learned_tables(example, tmp_path, monkeypatch, capsys):
     run = fl.simulate(example, 1, 6000)
     optimal = fl.model.design(example, 1, 1)

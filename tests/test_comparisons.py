@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from systems import random_plant
+from systems import random_plant, slow
 
 import fastlqg as fl
 from fastlqg.model.cramer_rao import _information
@@ -47,7 +47,7 @@ def test_ten_lines_of_least_squares_are_the_built_in_method_but_for_the_intercep
 
 @pytest.mark.parametrize(
     ("name", "experiment"),
-    [("example", {}), ("laplacian", {"hold": 2}), ("batch_reactor", {"feedback": True})],
+    [("batch_reactor", {"feedback": True}), *slow(("example", {}), ("laplacian", {"hold": 2}))],
 )
 def test_its_mean_excess_cost_falls_to_the_limit(name, experiment):
     plant = getattr(fl.plants, name)()

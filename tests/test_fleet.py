@@ -34,7 +34,7 @@ from fastlqg.verdict import advice
 pytestmark = pytest.mark.filterwarnings("ignore::fastlqg.DesignWarning")
 
 
-@pytest.mark.parametrize(("seed", "radius"), [(0, 0.9), (1, 1.05), (8, 0.9)])
+@pytest.mark.parametrize(("seed", "radius"), [(1, 1.05), *slow((0, 0.9), (8, 0.9))])
 def test_the_worst_unit_does_as_well_as_under_a_direct_search(seed, radius):
     plants, units = fleet(seed, radius=radius)
     controller = fl.design(units, 1, 1, margin=0)

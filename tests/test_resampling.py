@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
+from systems import slow
 
 import fastlqg as fl
 from fastlqg.cli.main import main
@@ -308,7 +309,7 @@ DAMAGE = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *slow(2, 3)])
 def test_damaged_logs_and_mixed_options_give_results_or_our_errors(run, tmp_path, seed, rounds=120):
     rng, results = random.Random(seed), 0
     for _ in range(rounds):

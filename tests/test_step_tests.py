@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import signal
-from systems import TWO_LAGS, answer, codes_of, held_noise, log_of, step_error
+from systems import TWO_LAGS, answer, codes_of, held_noise, log_of, slow, step_error
 
 import fastlqg as fl
 from benchmarks.table_plants import plant_of
@@ -32,7 +32,7 @@ def auto(data, **options):
 
 
 @pytest.mark.parametrize(
-    ("rows", "time_constant", "delay", "start"), [(500, 60, 10, 20), (8000, 1500, 400, 300)]
+    ("rows", "time_constant", "delay", "start"), [(500, 60, 10, 20), *slow((8000, 1500, 400, 300))]
 )
 def test_one_step_gives_the_gain_the_lag_and_the_dead_time(rows, time_constant, delay, start):
     plant, u = lag(time_constant, 2, 0.1), 10.0 * (np.arange(rows) >= start)
