@@ -1,6 +1,7 @@
 import importlib
 import os
 import shlex
+import shutil
 import sys
 import uuid
 
@@ -93,6 +94,7 @@ def own_module(tmp_path, monkeypatch):
 
     def written(top, body):
         (tmp_path / f"{name}.py").write_text(f"{top}\ndef estimate(data, Q, R):\n    {body}\n")
+        shutil.rmtree(tmp_path / "__pycache__", ignore_errors=True)  # a worker may have left one
         importlib.invalidate_caches()
         known = sys.modules.get(name)
         return importlib.reload(known) if known else importlib.import_module(name)
