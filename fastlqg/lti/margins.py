@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._support.types import Array, Mask
 from .feedback import input_sensitivity
@@ -159,7 +158,7 @@ def _polished(M: np.ndarray, scales: Array, enough: float) -> tuple[float, Array
     for step in range(_POLISHING_STEPS):
         scaled = M * np.outer(scales, 1 / scales)
         # All of them: asked for the largest alone, LAPACK can find none in a cluster.
-        squares, vectors, _ = lapack.zheev(scaled.conj().T @ scaled)
+        squares, vectors = np.linalg.eigh(scaled.conj().T @ scaled)
         norm, right = math.sqrt(squares[-1]), vectors[:, -1]
         if norm < least:
             least, best = norm, scales
