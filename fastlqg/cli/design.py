@@ -268,6 +268,12 @@ def _add_design_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="VALUES",
             help=f"{what} input: one value, or one each",
         )
+    add("--u-rest", type=matrix, metavar="VALUES", help="where spare inputs return to")
+    add(
+        "--gate",
+        action=argparse.BooleanOptionalAction,
+        help="skip missing marks and brief outliers (default: if the log had any)",
+    )
 
     add = _add_output_arguments(parser, "controller")
     add("--plot", metavar="FILE", help="plot the held-out fit, poles, responses and gains")

@@ -468,15 +468,20 @@ def synthesise(view: DataView, fitting: FitOptions, wanted: LawOptions) -> Contr
     problem = DesignProblem(fit, specification)
     regulator = specification.law.regulator(problem)
     lqg = regulator.lqg or regulator.family.plain
-    return Controller(record_of(problem, wanted, regulator.law(), lqg))
+    record = record_of(problem, regulator.law(), lqg)
+    return Controller(record._replace(options=stored_options(problem.fit.options, wanted)))
 
 
-def record_of(
-    problem: DesignProblem, wanted: LawOptions, law: ControlLaw, lqg: ControlLaw
-) -> Record:
+def stored_options(fitting: FitOptions, wanted: LawOptions) -> dict[str, Any]:
+    """Return the options of a design as plain values, as a controller stores them."""
+    fitting = fitting._replace(noisy_state=bool(fitting.noisy_state))
+    options: dict[str, Any] = plain(fitting._asdict() | wanted._asdict())
+    return options
+
+
+def record_of(problem: DesignProblem, law: ControlLaw, lqg: ControlLaw) -> Record:
     """Return a law as a controller stores it. The fitted plant takes its filter from `lqg`."""
     fit, estimate = problem.fit, problem.estimate
-    fitting = fit.options._replace(noisy_state=bool(fit.options.noisy_state))
     return Record(
         law=law,
         measures_state=estimate.measures_state,
@@ -487,7 +492,6 @@ def record_of(
         report=None,
         fitted=estimate.plant(lqg.filter_gain[: estimate.system.n], lqg.innovation_covariance),
         decimation=fit.view.decimation,
-        options=plain(fitting._asdict() | wanted._asdict()),
         limits=problem.specification.limits,
         measured=problem.measured,
     )

@@ -139,6 +139,8 @@ class LawOptions(NamedTuple):
     u_min: ArrayLike | None = None
     u_max: ArrayLike | None = None
     u_rate: ArrayLike | None = None
+    u_rest: ArrayLike | None = None
+    gate: bool | None = None
 
     @property
     def certifies(self) -> bool:

@@ -28,11 +28,12 @@ from ..errors import DataError, DesignWarning, FastLQGError, InputError, LimitEr
 from ..fitting.plant import PRINTED_PAIRS, FittedPlant, Identification, identified, standard_error
 from ..fitting.structure import FitOptions, Structure
 from ..fitting.views import DataView, SourceView
-from ..laws.problem import DesignProblem, record_of
+from ..laws.problem import DesignProblem, stored_options
 from ..laws.specification import LawOptions, Specification
 from ..lti.lqg import FITTED, ControlLaw
 from .fit import LogFit
 from .fleet import FleetProblem, for_fleet
+from .running import running_record
 from .tuning import BuiltLaw, build_law, settled
 from .verdict.advice import Retry, untried_advice
 from .verdict.assess import assess, data_notes, examine, warnings_without_report
@@ -169,13 +170,8 @@ def solved(problem: DesignProblem, wanted: LawOptions, report: bool, retry: Retr
         else:
             verdict = assess(problem, built, retry) if report else None
             unchecked = warnings_without_report(problem, built)
-    record = record_of(problem, wanted, built.fed_forward or built.law, built.lqg)
-    record = record._replace(
-        report=verdict,
-        options=(record.options or {}) | options,
-        tracking=built.tracking,
-        governor=built.governor,
-    )
+    record = running_record(problem, built)
+    record = record._replace(report=verdict, options=stored_options(fit.options, wanted) | options)
     return Design(problem, built, Controller(record), verdict.warnings if verdict else unchecked)
 
 
@@ -265,6 +261,8 @@ def design(
     u_min: ArrayLike | None = None,
     u_max: ArrayLike | None = None,
     u_rate: ArrayLike | None = None,
+    u_rest: ArrayLike | None = None,
+    gate: bool | None = None,
     report: bool = True,
     similar: Sequence[UnitData] | None = None,
 ) -> Controller:
@@ -336,6 +334,12 @@ def design(
         How many times faster than the default a disturbance is rejected.
     u_min, u_max, u_rate : scalar or (m,) array, optional
         Limits on each input, and on its change from one step to the next, in the data's units.
+    u_rest : scalar or (m,) array, optional
+        With `track` and more inputs than set points: where the inputs return to, as far as the set
+        points allow. By default that is the operating point.
+    gate : bool, optional
+        Whether the controller skips readings as the fit did: the values in `missing`, and brief
+        outliers. By default it does if the log had either.
     report : bool
         False skips the resampling and every check that rests on it; `report` is then None.
         The controller is the same: outliers are still left out.
@@ -365,6 +369,8 @@ def design(
         u_min=u_min,
         u_max=u_max,
         u_rate=u_rate,
+        u_rest=u_rest,
+        gate=gate,
     )
     result = run_design(data, fitting, wanted, report, similar=similar)
     if result.warnings:

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.types import Array, Indices, Mask
+from ...data.decimation import choose_decimation
 from ...data.names import Columns
-from ...data.preparation import choose_decimation
 from ...data.reader import Placed
 from ...data.summary import Pooled
 from ...errors import DataError, FastLQGError
