@@ -18,7 +18,7 @@ from ...fitting.views import DataView, SourceView
 from .dataset import BE_ROBUST, Change, Concern
 
 # The options that belong to `load`, and so change the log and not the design.
-OPTIONS_OF_LOAD = frozenset({"decimate", "shift", "unwrap", "missing", "span", "resample"})
+OPTIONS_OF_LOAD = frozenset({"decimate", "shift", "unwrap", "missing", "span", "resample", "rest"})
 _MOST_TRIALS = 7  # the most changes that are tried; each takes as long as a design
 # A robust design is mentioned if it leaves at most this much of the share of unstable plants.
 _WORTH_TELLING = 0.75
