@@ -1,7 +1,11 @@
-"""Plain-text tables and lists."""
+"""Plain-text tables, lists and commands."""
 
+import os
+import re
+import shlex
+import sys
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 _PAGE_WIDTH = 100
@@ -11,6 +15,34 @@ _LABEL_WIDTH = 18
 def printable(text: str) -> str:
     """Return the text with control characters escaped, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def shell_command(words: Iterable[str]) -> str:
+    """Join words into a command that can be pasted into this platform's shell."""
+    return " ".join(map(_windows_word if sys.platform == "win32" else _posix_word, words))
+
+
+def _posix_word(word: str) -> str:
+    """Quote a word for sh. What a terminal would hide or obey is spelt out in octal."""
+    if word.isprintable():
+        return shlex.quote(word)
+    spelt = "".join(
+        chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in os.fsencode(word)
+    )
+    return f"\"$(printf -- '{spelt}')\""
+
+
+def _windows_word(word: str) -> str:
+    """Quote a word in the double quotes that cmd.exe and PowerShell both know.
+
+    PowerShell splits a bare word at a comma, and one that starts with a dash at a dot or a colon.
+    Within quotes, a quote is doubled, and so are the backslashes before one. The two shells have
+    no common way to protect %NAME% or $NAME.
+    """
+    if re.fullmatch(r"-[\w=-]*|[\w.][\w.:/\\=+-]*", word):
+        return word
+    escaped = re.sub(r'(\\+)(?="|\Z)', r"\1\1", printable(word))
+    return '"' + escaped.replace('"', '""') + '"'
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -7,13 +7,11 @@ draws a log's channels against time, with gaps and outliers marked.
 import argparse
 import contextlib
 import math
-import os
-import shlex
 
 import numpy as np
 
 from .._support.files import COLOURS, check_figure_path, literal, new_figure, save_figure
-from .._support.text import printable, table
+from .._support.text import printable, shell_command, table
 from .._support.types import FilePath, Mask
 from ..data.trajectories import Trajectories
 from ..errors import FastLQGError, InputError
@@ -141,7 +139,7 @@ def _run_inspect(arguments: argparse.Namespace) -> None:
         flags = [f"--{key}={value}" for key, value in given.items() if value is not None]
         paths = [f"./{one}" if one[:1] == "-" and one != "-" else one for one in arguments.files]
         words = ["fastlqg", "design", *paths, *flags, *["--join"] * joins, *found.flags]
-        print(" ", *map(_shell_quoted, words))
+        print(" ", shell_command(words))
     if arguments.plot:
         plot_channels(found, contents.label, arguments.plot)
 
@@ -164,16 +162,6 @@ def _print_listing(contents: Contents, titled: bool) -> None:
     print(*table([row if contents.is_table else row[1:] for row in rows]), sep="\n")
     if len(contents.variables) > _MOST_ROWS:
         print(f"... and {len(contents.variables) - _MOST_ROWS} more")
-
-
-def _shell_quoted(word: str) -> str:
-    """Quote a word for a shell. What a terminal would hide or obey is spelt out in octal."""
-    if word.isprintable():
-        return shlex.quote(word)
-    spelt = "".join(
-        chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in os.fsencode(word)
-    )
-    return f"\"$(printf -- '{spelt}')\""
 
 
 def _values(variable: Variable) -> str:

@@ -21,7 +21,7 @@ from ..model.simulation import rollout, simulate
 from ..rig.design import design
 from .design import DESIGN, EXPORT, FILTER, IDENTIFY
 from .inspect import INSPECT
-from .options import Command, count
+from .options import Command, count, with_wildcards_expanded
 from .study import REPRODUCE, SIMULATE, STUDY, STUDY_ONLINE
 
 
@@ -124,6 +124,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         gc.freeze()  # spares the collector, and the exit, from walking every imported module
     arguments = build_parser().parse_args(argv)
+    for key in ("files", "similar") if sys.platform == "win32" else ():
+        if paths := getattr(arguments, key, None):
+            setattr(arguments, key, with_wildcards_expanded(paths))
     if hasattr(sys.stdout, "reconfigure"):
         # Channels' names may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")

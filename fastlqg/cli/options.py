@@ -10,6 +10,7 @@ lost by it: an existing file is overwritten only if it is of the kind that is be
 import argparse
 import dataclasses
 import functools
+import glob
 import json
 import math
 import os
@@ -107,6 +108,20 @@ def span(text: str) -> tuple[float | None, float | None]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not START:STOP") from None
     return start, stop
+
+
+def with_wildcards_expanded(paths: Iterable[str]) -> list[str]:
+    """Replace each pattern such as *.csv by its files, as the shells of Windows do not.
+
+    No file on Windows has * or ? in its name, but one may have brackets, so those are no pattern.
+    A pattern without a match is kept, so that the error names it.
+    """
+    return flatten(
+        sorted(glob.glob(path.replace("[", "[[]")), key=str.casefold) or [path]
+        if set(path) & set("*?")
+        else [path]
+        for path in paths
+    )
 
 
 class Command(NamedTuple):

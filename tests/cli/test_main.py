@@ -1,5 +1,6 @@
 import json
 import shlex
+import sys
 
 import pytest
 from numpy.testing import assert_allclose
@@ -117,3 +118,16 @@ def test_design_from_inputs_and_outputs(run, example, tmp_path):
     assert json.loads((tmp_path / "c.json").read_text())["options"]["Q"] == "auto"
     report = json.loads(run("design log.csv --u u1 --x x2 --y y1 --order 2 --json").out)
     assert (report["learned"]["order"], report["weighed"]) == (2, ["x2"])
+
+
+def test_wildcards_are_expanded_on_windows(tmp_path, monkeypatch, capsys):
+    (folder := tmp_path / "rig [2]").mkdir()
+    for name in ("b.csv", "A.csv", "c.txt"):
+        (folder / name).write_text("u,y\n" + "".join(f"{k % 3},{k % 5}\n" for k in range(30)))
+    monkeypatch.chdir(tmp_path)
+    assert main(["inspect", "rig [2]/*.csv"]) == 1
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert main(["inspect", "rig [2]/*.csv"]) == 0
+    assert 'design "rig [2]/A.csv" "rig [2]/b.csv" --' in capsys.readouterr().out
+    assert main(["inspect", "*.dat"]) == 1
+    assert "*.dat: No such file" in capsys.readouterr().err
