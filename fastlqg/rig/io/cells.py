@@ -65,7 +65,8 @@ _STAMP = re.compile(
     re.ASCII,
 )
 # Lines that are all ISO 8601 stamps, which NumPy parses in one call.
-_ISO_STAMPS = re.compile(r"(?:20\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?\n)++", re.ASCII)
+# Here and below, an atomic group stands for a possessive repeat, which Python 3.11.2 gets wrong.
+_ISO_STAMPS = re.compile(r"(?>(?:20\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?\n)+)", re.ASCII)
 _MINUTES_SECONDS = re.compile(r"(\d{1,3}):(\d\d[.,]\d+)", re.ASCII)
 # The orders of day, month and year that are tried, once separators have become spaces.
 _DATE_FORMS = (
@@ -93,7 +94,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 # The start of a comment line. A spreadsheet's #N/A and #NV are blanks, not comments.
 COMMENT = re.compile(r"\s*(?:#(?![Nn]/?[AaVv])|%|//)+\s?")
 # A line that ends inside a quoted cell.
-_OPEN_QUOTE = re.compile(r'(?:[^"]*+"[^"]*+")*+(?:[^"]*[\t;|,])? *"[^"]*\Z')
+_OPEN_QUOTE = re.compile(r'(?>(?:[^"]*+"[^"]*+")*)(?:[^"]*[\t;|,])? *"[^"]*\Z')
 _MOST_LINES_IN_A_ROW = 200  # the most lines that one row with quoted line breaks may span
 # A header cell that looks like a unit and not like a name.
 _UNIT = re.compile(r"[(\[].*[)\]]|.{0,4}|.*[/%°^].*|(?i:deg.*|volts?|amps?|seconds?|percent)")
