@@ -55,6 +55,7 @@ _OPTIONS_OF_DATA = (
     "shift",
     "unwrap",
     "missing",
+    "rest",
     "dt",
     "time",
     "run",
@@ -102,6 +103,12 @@ def _add_data_arguments(parser: argparse.ArgumentParser, of_filter: bool = False
     add("--shift", type=count, metavar="ROWS", help="take each input from so many rows later")
     add("--unwrap", type=periods, metavar="CHANNELS", help="angles that wrap: NAME or NAME=PERIOD")
     add("--missing", type=matrix, metavar="VALUES", help="marks for a missing sample, such as -999")
+    add(
+        "--rest",
+        type=matrix,
+        metavar="VALUES",
+        help="the plant was at rest under this input before each run; nan keeps an input's first",
+    )
     add("--span", type=span, metavar="START:STOP", help="seconds to keep, or rows without a time")
     add(
         "--resample", type=or_auto(float), metavar="DT", help="the step of one even grid, or 'auto'"
@@ -152,6 +159,11 @@ def read_data(arguments: argparse.Namespace) -> tuple[Any, list[Trajectories | S
         listed = names(options["u"])
         options["u"] = ",".join(
             [options["u"], *(one for one in names(measured) if one not in listed)]
+        )
+    if measured and len(options.get("rest", ())) == 1:
+        raise InputError(
+            "With --d, --rest needs a value for each input and then for each disturbance, as in "
+            "--rest 0,nan. There, nan keeps the first value that was logged."
         )
     is_fleet, files = getattr(arguments, "fleet", False), arguments.files
     if arguments.join and (is_fleet or arguments.similar):

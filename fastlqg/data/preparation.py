@@ -2,7 +2,8 @@
 
 The steps are these, in order. `Span` and `Places` select the part of a log that is wanted, in its
 own seconds or rows. `repaired` mends what a logger did: marks for missing values, wrapped angles,
-and inputs that are out of step. Then an oversampled log is decimated (`decimation.py`).
+and inputs that are out of step. Rows at rest may be put before each run (`rest.py`). Then an
+oversampled log is decimated (`decimation.py`).
 
 `RawLogs` keeps the logs with their options, so that the steps can be run again with other options.
 """
@@ -15,11 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import checks
-from .._support.types import Array, Mask
+from .._support.types import Array, Indices, Mask
 from ..errors import DataError, InputError
 from .decimation import choose_decimation
 from .logs import Logs, decimated, decimated_targets
 from .names import Names, matching
+from .rest import Rested, with_rest
 from .trajectories import LogWindows
 
 TURNS = (2 * math.pi, 360.0)  # a full turn, in radians and in degrees
@@ -90,22 +92,13 @@ class Places(NamedTuple):
         return tuple(float(f"{e:.9g}") if i else None for e, i in zip(ends, inner, strict=True))
 
 
-def repaired(
-    logs: Logs, names: Names, missing: Any, unwrap: Any, shift: Any
-) -> tuple[Logs, list[str]]:
-    """Apply the options `missing`, `unwrap` and `shift`. Return the logs, and notes on them."""
+def repaired(logs: Logs, names: Names, missing: Any, unwrap: Any) -> tuple[Logs, list[str]]:
+    """Apply the options `missing` and `unwrap`. Return the logs, and notes on them."""
     if missing is not None:
         logs = blanked(logs, missing)
     turns, notes = turns_to_take(unwrap, names, lambda k: logs.table()[:, k])
     if turns:
         logs = unwrapped(logs, turns)
-    if shift := checks.whole_number("shift", shift, -math.inf):
-        if abs(shift) >= (longest := int(logs.record_lengths.max())):
-            raise InputError(f"shift must be less than the log's {longest:,} rows; found {shift}.")
-        logs = shifted(logs, shift)
-        notes.append(
-            f"Each input was taken from {abs(shift)} row(s) {'later' if shift > 0 else 'earlier'}."
-        )
     return logs, notes
 
 
@@ -206,6 +199,8 @@ class RawLogs(NamedTuple):
     places: Places | None = None
     regrid: "Callable[[dict[str, Any]], RawLogs] | None" = None  # resamples them with new options
     filled: tuple[tuple[str, float], ...] = ()  # sensors slower than the grid, and their periods
+    begins: Mask | None = None  # whether each record begins a run; None if all do
+    added: Indices | None = None  # the rows at rest that `windows` put before each record
 
     def with_options(self, changes: dict[str, Any]) -> "RawLogs":
         """Return these logs with some options changed. A new span is applied at once."""
@@ -214,7 +209,14 @@ class RawLogs(NamedTuple):
         raw = self._replace(options=self.options | changes)
         if "span" not in changes or self.places is None:
             return raw
-        return raw._replace(logs=self.logs.only(self.places.within(Span.of(changes["span"]))))
+        inside, lengths = self.places.within(Span.of(changes["span"])), self.logs.record_lengths
+        begins = self._begins() & inside[np.cumsum(lengths) - lengths]
+        kept = np.unique(self.logs.record_numbers()[inside])
+        places = self.places._replace(values=self.places.values[inside])
+        return raw._replace(logs=self.logs.only(inside), places=places, begins=begins[kept])
+
+    def _begins(self) -> Mask:
+        return np.ones(len(self.logs.record_lengths), bool) if self.begins is None else self.begins
 
     def span_of(self, first: int, last: int, factor: int) -> tuple[float | None, ...] | None:
         """Return the `span` for rows `first` to `last` of the logs as decimated by `factor`.
@@ -224,13 +226,14 @@ class RawLogs(NamedTuple):
         assert self.places is not None
         lengths = self.logs.record_lengths
         starts = np.cumsum(lengths) - lengths
+        added = 0 * lengths if self.added is None else self.added
         rows = np.concatenate(
             [
-                start + factor * np.arange(max(length // factor, 1))
-                for start, length in zip(starts, lengths, strict=True)
+                start + np.maximum(factor * np.arange(max((length + more) // factor, 1)) - more, 0)
+                for start, length, more in zip(starts, lengths, added, strict=True)
             ]
         )
-        last = rows[last + 1] - 1 if last + 1 < len(rows) else lengths.sum() - 1
+        last = max(rows[last + 1] - 1, 0) if last + 1 < len(rows) else lengths.sum() - 1
         return self.places.span_of(
             rows[min(first, len(rows) - 1)], last, bool(self.options.get("span"))
         )
@@ -243,23 +246,41 @@ class RawLogs(NamedTuple):
         """
         given = self.options.get
         early = (None, None) if self.regrid else (given("missing"), given("unwrap"))
-        logs, notes = repaired(self.logs, self.names, *early, given("shift", 0))
-        whole, names = logs, self.names
-        if given("targets"):
-            logs, names = logs.without_states(), names._replace(x=())
-        _check_rates(logs, names)
+        mended, notes = repaired(self.logs, self.names, *early)
+        names = self.names._replace(x=()) if given("targets") else self.names
+        _check_rates(self._sensors(mended), names)
         decimate = given("decimate", 1)
         if isinstance(decimate, str) and decimate == "auto":
-            decimate, note = choose_decimation(logs)
+            decimate, note = choose_decimation(self._sensors(self._aligned(mended, 1).logs))
             notes.append(note)
         factor = checks.whole_number("decimate", decimate, 1, 2**62)
-        logs = decimated(logs, factor)
+        whole, added, more = self._aligned(mended, factor)
+        logs = decimated(self._sensors(whole), factor)
         data = LogWindows(logs, self.T, self.dt and self.dt * factor, names)
-        data.notes, data.raw = (*data.notes, *notes), self
+        data.notes, data.raw = (*data.notes, *more, *notes), self._replace(added=added)
         if given("targets"):
             signals = [logs.signals[0], decimated_targets(whole, factor), logs.signals[2]]
             data.with_targets = logs._replace(signals=signals), self.names
         return data
+
+    def _sensors(self, logs: Logs) -> Logs:
+        return logs.without_states() if self.options.get("targets") else logs
+
+    def _aligned(self, logs: Logs, factor: int) -> Rested:
+        """Apply the options `rest` and `shift`, for a decimation by `factor`."""
+        given, longest = self.options.get, int(logs.record_lengths.max())
+        found = Rested(logs, 0 * logs.record_lengths, [])
+        if (rest := given("rest")) is not None:
+            targets = bool(given("targets"))
+            found = with_rest(logs, self.names, rest, self._begins(), factor, targets)
+        if not (shift := checks.whole_number("shift", given("shift", 0), -math.inf)):
+            return found
+        if abs(shift) >= longest:
+            raise InputError(f"shift must be less than the log's {longest:,} rows; found {shift}.")
+        note = (
+            f"Each input was taken from {abs(shift)} row(s) {'later' if shift > 0 else 'earlier'}."
+        )
+        return Rested(shifted(found.logs, shift), found.added, [*found.notes, note])
 
 
 def _check_rates(logs: Logs, names: Names) -> None:

@@ -177,6 +177,7 @@ class Trajectories:
         shift: int = 0,
         unwrap: Any = None,
         missing: ArrayLike | None = None,
+        rest: Any = None,
         dt: float | None = None,
         names: NamesLike = None,
     ) -> "Trajectories":
@@ -194,7 +195,7 @@ class Trajectories:
             if they are shorter, or are ten or more of one length up to 201 samples.
         decimate : int or "auto"
             Average and keep one sample in this many. "auto" chooses for an oversampled log.
-        shift, unwrap, missing
+        shift, unwrap, missing, rest
             As in `load`.
         dt : float, optional
             Sample time of the records, before decimation.
@@ -206,7 +207,7 @@ class Trajectories:
         dt, joined = checks.sample_time(dt), join_records(checked_records(logs))
         names = channel_names(names, *joined.channels)
         options = {"missing": missing, "unwrap": unwrap, "shift": shift, "decimate": decimate}
-        return RawLogs(joined, T, dt, names, options).windows()
+        return RawLogs(joined, T, dt, names, options | {"rest": rest}).windows()
 
     @property
     def u(self) -> Array:

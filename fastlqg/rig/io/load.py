@@ -164,6 +164,7 @@ def load(
     shift: int = 0,
     unwrap: Any = None,
     missing: Any = None,
+    rest: Any = None,
     dt: float | None = None,
     time: Any = None,
     run: Any = None,
@@ -200,6 +201,10 @@ def load(
         Names of angles that wrap around, in radians or degrees; or a mapping from names to periods.
     missing : number or list, optional
         Values that mark a missing sample, such as -999.
+    rest : number or list, optional
+        The input under which the plant was at rest before each run: one value, or one for each
+        input, where None keeps that input's first value. It supplies the past of a step test whose
+        log begins at the step.
     dt : float, optional
         Sample time before decimation; by default from the time column, or a variable dt or Ts.
     time, run : str, int or False, optional
@@ -254,7 +259,7 @@ def load(
         files += [name] * recordings[-1].runs if name else []
     files = files if len(files) == sum(one.runs for one in recordings) else []
     edits: dict[str, Any] = {"decimate": decimate, "shift": shift, "unwrap": unwrap}
-    edits |= {"missing": missing, "span": options.span, "resample": resample}
+    edits |= {"missing": missing, "span": options.span, "resample": resample, "rest": rest}
     edits |= {"targets": True} if options.targets else {}
     notes = [note for recording in recordings for note in recording.notes]
     if resample is None:
@@ -294,7 +299,9 @@ def _from_records(
         return Trajectories(*batch, dt=dt, names=first.names)
     logs = join_records(checked_records(one for each in recordings for one in records_of(each)))
     names = channel_names(first.names, *logs.channels)
-    return RawLogs(logs, T, dt, names, edits, first.places if alone else None).windows()
+    begins = np.concatenate([one.begins or [True] * one.runs for one in recordings])
+    places = first.places if alone else None
+    return RawLogs(logs, T, dt, names, edits, places, begins=begins).windows()
 
 
 def _from_series(

@@ -85,6 +85,7 @@ class Recording(NamedTuple):
     places: Places | None = None  # the time or row number of each row of the records, end to end
     series: Sequence[list[Series]] = ()  # the runs, if they are yet to be resampled
     is_timed: bool = False  # the series' times are seconds, not row numbers
+    begins: Sequence[bool] = ()  # whether each record begins a run; empty if all do
 
     @property
     def runs(self) -> int:
@@ -192,8 +193,10 @@ def as_records(
     records = [(*one, *more) for one, *more in zip(records, stamps or places, places, strict=True)]
     if groups:
         records = [_rows(records[0], rows) for rows in groups]
+    first_places = [_earliest(one[4]) for one in records]
     if span:
         inside = [_rows(one, Places(one[4], are_rows).within(span)) for one in records]
+        first_places = [at for at, one in zip(first_places, inside, strict=True) if len(one[4]) > 1]
         if not (records := [one for one in inside if len(one[4]) > 1]):
             raise Places(np.concatenate(places), are_rows).outside(span)
     for signal, values in zip("uxy", zip(*records, strict=True), strict=False):
@@ -201,14 +204,31 @@ def as_records(
             _check_values(
                 contents.label, whole.names[signal], values, options.targets and signal == "x"
             )
+    pieces = [(number, slice(None)) for number in range(len(records))]
     if stamps:
         timing = split_at_gaps([record[3] for record in records], times[0])
         if timing.dt:
             whole = whole._replace(dt=timing.dt, dt_origin=timing.origin)
-        records = [_rows(records[number], rows) for number, rows in timing.pieces]
-        whole = whole._replace(notes=whole.notes + timing.notes)
+        pieces, whole = timing.pieces, whole._replace(notes=whole.notes + timing.notes)
+    begins = [
+        _begins_run(records[number][3], rows)
+        and not (span and records[number][4][rows][0] > first_places[number] < span.start)
+        for number, rows in pieces
+    ]
+    records = [_rows(records[number], rows) for number, rows in pieces] if stamps else records
     at = Places(np.concatenate([record[4] for record in records]), are_rows)
-    return whole._replace(records=[record[:3] for record in records], places=at)
+    return whole._replace(records=[record[:3] for record in records], places=at, begins=begins)
+
+
+def _earliest(places: Array) -> float:
+    return float(np.fmin.reduce(places, initial=np.inf))
+
+
+def _begins_run(stamps: Array, rows: slice) -> bool:
+    """Return whether these rows begin their record, or follow a restart of its clock and no gap."""
+    own = range(len(stamps))[rows]
+    before = own.start - own.step
+    return not 0 <= before < len(stamps) or bool(stamps[own.start] < stamps[before])
 
 
 def _with_last_input(record: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -250,6 +270,11 @@ def _picks(contents: Contents, selectors: dict[str, Any], targets: bool) -> dict
             or selectors["x"] is False
         ):
             picks[signal] = by_convention(contents, signal)
+    if selectors["x"] is None and not targets:
+        # A channel that the user chose as u or y is not also the state because it is named x.
+        given = [one for s in "uy" if selectors[s] is not None for one in picks[s]]
+        if any(_overlap(pick, other) for pick in picks["x"] for other in given):
+            picks["x"] = []
     for signal in "xy" if targets else ():
         if not picks[signal]:
             raise missing_signal(contents, signal)
@@ -257,6 +282,11 @@ def _picks(contents: Contents, selectors: dict[str, Any], targets: bool) -> dict
     if not has_inputs or not (picks["x"] or picks.get("y")):
         raise missing_signal(contents, "y" if has_inputs else "u")
     return {signal: found for signal, found in picks.items() if found}
+
+
+def _overlap(one: Pick, other: Pick) -> bool:
+    """Return whether `other` is the whole of a variable that `one` picks from."""
+    return one.runs[0] is other.runs[0] and (other.columns is None or other.runs[0].is_vector)
 
 
 def read_recording(contents: Contents, options: ReadOptions) -> Recording:

@@ -27,6 +27,7 @@ from ..._support.types import Array, Indices
 from ...data.logs import join_records
 from ...data.names import Names
 from ...data.preparation import Places, RawLogs, Span, is_marked, turns_to_take, without_turns
+from ...data.rest import rest_inputs
 from ...errors import DataError, InputError
 from .clocks import JITTER, MOST_IRREGULAR, median, seconds_of
 from .variables import Variable
@@ -107,7 +108,8 @@ def gridded(
     advice = "Resample at a longer step, or choose a span."
     check_memory(f"A grid of {rows:,} rows", _COPIES * rows * (len(runs[0]) + 1), advice)
 
-    records, places, kept = [], [], []
+    records, places, kept, begins = [], [], list[int](), []
+    rest = None if options.get("rest") is None else rest_inputs(options["rest"], names)
     for run, start, count in pieces:
         table = np.empty((len(labels), count))
         for k, own in enumerate(channels):
@@ -125,6 +127,9 @@ def gridded(
                 placed = [_in_nearest_rows(own[run], places[-1], step) for own in targets]
                 table = np.vstack([table[:m], *placed, table[m:]])
             records.append(np.split(table.T, np.cumsum([m, len(names.x)]), axis=1))
+            moved = _first_move([own[run] for own in channels[:m]], rest)
+            is_whole = span.start <= channels[slowest][run].times[0]
+            begins.append(kept[-1:] != [run] and is_whole and places[-1][0] <= moved + step)
             kept.append(run)
     if not records:
         raise _no_overlap(labels, channels, step, span)
@@ -137,9 +142,18 @@ def gridded(
         if not held[k] and one.period > (1 + JITTER) * step
     )
     again = functools.partial(_raw, runs, T, names, is_timed, dt)
-    raw = RawLogs(join_records(records), T, own_dt, names, options, at, again, filled)
+    raw = RawLogs(
+        join_records(records), T, own_dt, names, options, at, again, filled, np.array(begins)
+    )
     notes.insert(0, _note(raw, labels, held, step, len(records) - len(set(kept))))
     return Gridded(raw, kept, notes)
+
+
+def _first_move(inputs: list[Series], rest: Array | None) -> float:
+    """Return the first time at which an input is logged away from its value at rest."""
+    pairs = () if rest is None else zip(inputs, rest, strict=True)
+    moves = (one.times[np.abs(one.values - value) > 0] for one, value in pairs)
+    return min((times[0] for times in moves if len(times)), default=math.inf)
 
 
 def _in_nearest_rows(series: Series, grid: Array, step: float) -> Array:

@@ -15,15 +15,17 @@ after what chance alone would give has been taken off the ratio.
 import contextlib
 import csv
 import io
+import math
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.types import Array, Mask
+from ..._support.types import Array, Indices, Mask
 from ...data.names import without_unit
 from ...errors import FastLQGError
 from ...lti.linalg import column_norms, solve_upper, triangular
@@ -36,6 +38,7 @@ from .clocks import (
     is_ramp,
     own_clock,
     passes_for_time,
+    rows_of_each_run,
     seconds_of,
     shared_clock,
     split_at_gaps,
@@ -43,6 +46,7 @@ from .clocks import (
     stated_dt,
 )
 from .resample import roughly_gridded, series_of
+from .step_tests import is_transient, value_before_step
 from .variables import Contents, Variable, is_unnamed
 
 # The most lags in the regression, the fewest rows for each coefficient, and the most rows used.
@@ -67,6 +71,8 @@ _LOAD = re.compile(r"amb|ambient|ext|external|outdoor|outside|dist|disturbance|l
 _DETECTABLE = 0.02  # the least influence that counts: less is within a linear fit's error
 _STRONG = 0.2  # an influence that takes a tenth off the residual's standard deviation
 _ONE_WAY = 5.0  # the ratio of the influences in two directions at which a link is one-way
+
+_CONSTANT = "it is constant"
 
 # Limits on the size of a variable that is examined, and on the number of channels.
 _FEWEST_SAMPLES, _MOST_VALUES, MOST_CHANNELS = 8, 5 * 10**7, 64
@@ -195,7 +201,7 @@ def find_roles(table: Array, names: list[str]) -> Roles:
     signs = _signs(seen, np.array([by_name(names[k]) for k in kept]))
     is_idle = (seen.later + seen.later.T + seen.at_once).sum(axis=1) < _DETECTABLE
     for k, sign, idle, own in zip(kept, signs, is_idle, _sources(seen), strict=True):
-        if any(map(_LOAD.fullmatch, words(names[k]))) and own and by_name(names[k]) < 1:
+        if _is_load(names[k]) and own and by_name(names[k]) < 1:
             found.disturbances.append(k)
             found.notes.append(f"{names[k]!r} is taken as a measured disturbance.")
         elif sign:
@@ -434,16 +440,27 @@ def suggest(contents: Contents, resampled: bool = False) -> Suggestion:
 
     names = [channel.name for channel in channels]
     live: list[Channel] = []
-    others: list[Channel] = []
+    reasons: list[tuple[Channel, str]] = []
     for channel in channels:
-        why = _left_out(channel, live, names, channel.name in ramps)
-        if why and not (clock and clock.name == channel.name):
-            notes.append(f"{channel.name!r} is left out: {why}.")
-        (others if why else live).append(channel)
-    if len(live) < 2:
+        if why := _left_out(channel, live, names, channel.name in ramps):
+            reasons.append((channel, why))
+        else:
+            live.append(channel)
+    constant = [channel for channel, why in reasons if why == _CONSTANT]
+    stepped = _stepped_at_start(live, constant, None if grid else run)
+    others = [channel for channel, _ in reasons if channel.name not in stepped]
+    notes += [
+        f"{channel.name!r} is left out: {why}."
+        for channel, why in reasons
+        if channel.name not in stepped and not (clock and clock.name == channel.name)
+    ]
+    if stepped:
+        inputs, outputs, unsure = _roles_in_step_test(live + constant, live, stepped, flags, notes)
+    elif len(live) < 2:
         notes.append("Nothing here looks like inputs and outputs.")
         return Suggestion(None, notes, [], live, others, [], None, [])
-    inputs, outputs, unsure = _roles(contents, live, flags, notes)
+    else:
+        inputs, outputs, unsure = _roles(contents, live, flags, notes)
     placed = {channel.name for channel in inputs + outputs + unsure}
     used = [channel for channel in logged if channel.name in placed]
     if grid and not resampled and needs_grid(used, clock, run):
@@ -500,7 +517,7 @@ def _left_out(channel: Channel, live: list[Channel], names: list[str], ramp: boo
     if 2 * len(known) < len(channel.values):
         return "it is mostly blank" if len(known) else "it is blank"
     if known.min() == known.max():
-        return "it is constant"
+        return _CONSTANT
     if ramp:
         return "it only counts up"
     if np.isinf(channel.values).any():
@@ -512,6 +529,88 @@ def _left_out(channel: Channel, live: list[Channel], names: list[str], ramp: boo
     if is_aside(channel.name, names) and sum(not is_aside(name, names) for name in names) > 1:
         return "by its name it is no input or output of the plant"
     return ""
+
+
+def _stepped_at_start(
+    live: list[Channel], constant: list[Channel], run: Variable | None
+) -> dict[str, float]:
+    """Return the channels that may be the actuators of a step test that begins at the step.
+
+    Each name maps to the value before the step, or to NaN if the log does not show it. There are
+    none unless a channel moves as a response does, and no other channel could have driven it.
+    """
+    if not live or any(len(channel.variable.shape) > 2 for channel in live):
+        return {}
+    is_split = run and all(len(channel.values) == run.size for channel in live + constant)
+    runs: Sequence[Indices | slice] = rows_of_each_run(run) if run and is_split else [slice(None)]
+    before = {c.name: value_before_step(c.values, runs) for c in live + constant}
+    held = [c for c in live + constant if before[c.name] is not None]
+    able = [
+        c
+        for c in held
+        if by_name(c.name) > 0
+        or not (by_name(c.name) or is_aside(c.name, list(before)) or _is_load(c.name))
+    ]
+    # The clearest sign decides: a step that the log shows, then a name, then a value other than 0.
+    chosen = (
+        [c for c in able if _varies(c.values)]
+        or [c for c in able if by_name(c.name) > 0 and np.nanmax(np.abs(c.values))]
+        or [c for c in able if np.nanmax(np.abs(c.values))]
+        or able
+    )
+    moving = [c for c in live if before[c.name] is None]
+    responses = [c.name for c in moving if chosen and is_transient(c.values[runs[0]])]
+    is_named = any(by_name(c.name) > 0 for c in chosen)
+    for channel in moving if responses and len(moving) > 1 else ():
+        if channel.name in responses:  # under feedback the actuator too moves as a response does
+            is_driver = by_name(channel.name) > 0 and not is_named
+        else:
+            is_driver = by_name(channel.name) > 0 or _drives(channel, moving)
+        if is_driver and not _is_load(channel.name):
+            return {}
+    return {c.name: value for c in chosen if responses and (value := before[c.name]) is not None}
+
+
+def _is_load(name: str) -> bool:
+    return any(map(_LOAD.fullmatch, words(name)))
+
+
+def _drives(channel: Channel, among: list[Channel]) -> bool:
+    """Return whether a channel has an influence on the others, and is not named as an output."""
+    length, names = min(len(c.values) for c in among), [c.name for c in among]
+    seen = influence(np.column_stack([c.values[:length] for c in among]))
+    return not by_name(channel.name) and seen.later[names.index(channel.name)].sum() > _STRONG
+
+
+def _roles_in_step_test(
+    channels: list[Channel],
+    live: list[Channel],
+    stepped: dict[str, float],
+    flags: list[str],
+    notes: list[str],
+) -> tuple[list[Channel], list[Channel], list[Channel]]:
+    """Return the roles as `_roles` does, for a step test whose actuators may be those `stepped`."""
+    held = [c for c in channels if c.name in stepped]
+    outputs = [c for c in live if c.name not in stepped and not _is_load(c.name)]
+    listed, is_sure = ",".join(c.selector for c in held), len(held) == 1
+    # A step that the log does not show was most likely from 0, unless it was to 0.
+    rest = stepped[held[0].name]
+    guess = "0" if np.nanmax(np.abs(held[0].values)) else "<input before the step>"
+    flags[:0] = [
+        f"--u={listed if is_sure else '<inputs>'}",
+        f"--y={','.join(c.selector for c in outputs) or '<outputs>'}",
+        f"--rest={guess if math.isnan(rest) or not is_sure else format(rest, '.10g')}",
+    ]
+    notes.append(
+        f"This looks like a step test that begins at, or just before, a step of {listed}. The gain "
+        "can be found only if the plant was at rest before it, and --rest gives the input then."
+    )
+    notes.append(
+        "The roles and --rest are a guess. Check them, then try:"
+        if is_sure
+        else f"Fill in <inputs>, and check --rest. The candidates are: {listed}"
+    )
+    return (held, outputs, []) if is_sure else ([], outputs, held)
 
 
 def _roles(

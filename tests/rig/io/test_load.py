@@ -214,3 +214,10 @@ def test_json_is_named(saved):
     text = json.dumps({"log": FRAME.to_numpy().tolist()}, indent=1)
     with pytest.raises(fl.FileFormatError, match=r"is JSON.*CSV"):
         fl.load(saved([text]))
+
+
+def test_a_column_given_as_y_is_not_also_the_state():
+    log = dict(zip(("volts", "x"), np.random.default_rng(0).normal(size=(2, 50)), strict=True))
+    assert fl.load(log, u="volts", y="x").names == (("volts",), (), ("x",))
+    assert fl.load(log, u="volts", x="x", y="x").names == (("volts",), ("x",), ("x",))
+    assert fl.load(log, u="volts").names == (("volts",), ("x",), ())

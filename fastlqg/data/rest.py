@@ -1,0 +1,213 @@
+"""Supply the past of a log that begins at, or just before, its first step.
+
+A fit gives each run an unknown initial state. If a log begins at a step, the response to that state
+cannot be told from the response to the step, and the gain is undetermined. The option `rest` says
+that the plant was at rest under a known input. `with_rest` then puts rows before each run that show
+this. They are as like the log's own as it can make them:
+
+- Their level is that of the run's first rows, extrapolated back to the first move of an input.
+- They have the log's noise and its sensors' resolution, so that they neither pass for a stuck
+  sensor nor lower the fitted noise.
+- They last as long as the measurements stay correlated, which is about one time constant. Fewer
+  would not show that the plant had stopped moving, and more would overstate what is known.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._support import checks
+from .._support.text import named
+from .._support.types import Array, Indices, Mask
+from ..errors import InputError
+from .logs import Logs, decimated
+from .names import Names
+
+_STILL = 0.01  # the share of its largest move within which an input counts as at rest
+_FEWEST_ROWS = 10  # the fewest rows at rest, after decimation
+_LONGEST_SHARE = 1 / 3  # the most rows that are added, as a share of the run's own
+_LAGS, _ROWS_PER_COEFFICIENT, _MOST_ROWS = 8, 5, 20_000  # of the ARX fit that measures the noise
+_FAR = 4.0  # standard deviations past which an error of that fit is taken for an outlier
+_CONFIDENCE = 1.5  # the half-width of the level's confidence intervals, in standard errors
+
+
+class Rested(NamedTuple):
+    """Logs with rows at rest before their runs."""
+
+    logs: Logs
+    added: Indices  # the number of rows that were put before each record
+    notes: list[str]
+
+
+def rest_inputs(rest: Any, names: Names) -> Array:
+    """Return the option `rest` as a value for each input, with NaN for "its first value"."""
+    if not names.u:
+        raise InputError("rest is the input before each run, but the data has no inputs.")
+    if isinstance(rest, bool | np.bool_):
+        raise InputError(f"rest is the input before each run, such as 0; found {rest}.")
+    if isinstance(rest, list | tuple):
+        rest = [np.nan if value is None else value for value in rest]
+    values = checks.real_array("rest", rest).ravel()
+    if len(values) not in (1, len(names.u)) or np.isinf(values).any():
+        raise InputError(
+            f"rest must be one finite value, or one for each of the inputs {named(names.u)}; "
+            f"found {values.tolist()}."
+        )
+    return np.broadcast_to(values, len(names.u))
+
+
+def with_rest(
+    logs: Logs, names: Names, rest: Any, begins: Mask, factor: int = 1, targets: bool = False
+) -> Rested:
+    """Put rows at rest under the input `rest` before each record that `begins` a run.
+
+    The rows come in whole blocks of the decimation `factor`, and their block means have the noise
+    of the log's. If x holds a filter's `targets`, it is left blank in them.
+    """
+    inputs, (m, n, _) = rest_inputs(rest, names), logs.channels
+    table, sensed = logs.table(), slice(m + n * targets, None)
+    sensors = logs.without_states() if targets else logs
+    noise = _noise(sensors)
+    coarse = _noise(decimated(sensors, factor)) * factor**0.5 if factor > 1 else noise
+    resolution = [_resolution(column) for column in table[:_MOST_ROWS, sensed].T]
+    rng = np.random.default_rng(0)
+    records = np.split(table, np.cumsum(logs.record_lengths)[:-1])
+    added, first_rows, is_late = np.zeros(len(records), np.int64), [], ~begins
+    for k in np.flatnonzero(begins):
+        u, z = records[k][:, :m], records[k][:, sensed]
+        start = int(np.argmax(known := ~np.isnan(z).any(axis=1) & ~np.isnan(u).any(axis=1)))
+        before = np.where(np.isnan(inputs), u[start], inputs)
+        moves = np.nan_to_num(np.abs(u - before)) * ~np.isnan(inputs)
+        is_moving = np.append((moves > _STILL * moves.max(axis=0)).any(axis=1)[:-1], True)
+        if (step := int(is_moving.argmax())) < start or not known.any():
+            is_late[k] = True
+            continue
+        wanted = max(_correlation_time(z[step : step + factor * _MOST_ROWS]), _FEWEST_ROWS * factor)
+        count = min(wanted - (step - start), int(_LONGEST_SHARE * len(z)))
+        if count <= 0:
+            continue
+        added[k] = factor * -(-count // factor)
+        rows = np.full((added[k] + start, table.shape[1]), np.nan)
+        levels = [_level(one, step, std) for one, std in zip(z.T, noise, strict=True)]
+        rows[:, :m] = before
+        rows[:, sensed] = np.transpose(
+            [
+                _readings(*one, len(rows), rng)
+                for one in zip(levels, coarse, resolution, z[start], strict=True)
+            ]
+        )
+        records[k] = np.vstack([rows, records[k][start:]])
+        first_rows.append([*before, *levels])
+    if added.any():
+        logs = logs._replace(record_lengths=logs.record_lengths + added)
+        logs = logs.with_table(np.vstack(records))
+    labels = (*names.u, *sum(names, ())[sensed])
+    return Rested(logs, added, _notes(labels, first_rows, added, is_late))
+
+
+def _notes(
+    labels: tuple[str, ...], first_rows: list[list[float]], added: Indices, is_late: Mask
+) -> list[str]:
+    """Return the notes that say what was added, and where nothing could be."""
+    notes = []
+    if first_rows:
+        values = [
+            f"{name} = {value:.4g}" for name, value in zip(labels, first_rows[0], strict=True)
+        ]
+        where = "the log" if len(added) == 1 else f"{len(first_rows):,} run(s), the first"
+        notes.append(
+            f"{added.sum():,} made-up rows at rest were put before {where} with {named(values, 8)}"
+            ". They have the log's own noise, and row numbers in a report count them."
+        )
+    elif not is_late.all():
+        notes.append("rest was not needed: the log itself begins with enough rows at rest.")
+    if is_late.any():
+        notes.append(
+            f"rest was not applied to {is_late.sum():,} of {len(added):,} part(s) of the log, "
+            "because a gap, a blank or the span separates them from the start of their run."
+        )
+    return notes
+
+
+def _noise(logs: Logs) -> Array:
+    """Return, for each measurement, the white noise that is as hard to predict as the log is.
+
+    An ARX fit a(q) y = b(q) u + e is made to each. White noise of standard deviation s on y gives
+    errors e of standard deviation s |a|, which is solved for s.
+    """
+    table, m = logs.table()[:_MOST_ROWS], logs.channels[0]
+    noise = np.zeros(table.shape[1] - m)
+    lags = next(
+        (
+            lags
+            for lags in range(_LAGS, 0, -1)
+            if logs.window_count(lags) >= _ROWS_PER_COEFFICIENT * (lags * (1 + m) + 1)
+        ),
+        0,
+    )
+    for k in range(len(noise) if lags else 0):
+        # The last input of each record is NaN, so no window that is kept spans two records.
+        windows = sliding_window_view(table[:, [*range(m), m + k]], lags + 1, axis=0)
+        rows = np.column_stack([windows[:, :m, :-1].reshape(len(windows), -1), windows[:, m]])
+        rows = rows[~np.isnan(rows).any(axis=1)]
+        for _ in range(3 if len(rows) > rows.shape[1] else 0):
+            scaled = (rows - rows.mean(axis=0)) / (scale := rows.std(axis=0) + 1e-300)
+            scale[-lags - 1 :] /= (unit := scale[-1])
+            weights, _, rank, _ = np.linalg.lstsq(scaled[:, :-1], scaled[:, -1])
+            errors = scaled[:, -1] - scaled[:, :-1] @ weights
+            std = np.sqrt(errors @ errors / max(len(rows) - rank - 1, 1))
+            own = weights[-lags:] / np.maximum(scale[-lags - 1 : -1], 1e-150)
+            noise[k] = unit * std / np.sqrt(1 + own @ own)
+            rows = rows[np.abs(errors) <= _FAR * std]
+    return noise
+
+
+def _resolution(values: Array) -> float:
+    """Return the least difference between a sensor's readings, or 0 if they are not on a grid."""
+    steps = np.diff(np.unique(values[~np.isnan(values)]))
+    is_grid = len(steps) > 2 and np.median(steps) < 1.5 * steps.min()
+    return float(np.median(steps)) if is_grid else 0.0
+
+
+def _correlation_time(z: Array) -> int:
+    """Return the first lag by which every column's autocorrelation has fallen to zero."""
+    known = ~np.isnan(z)
+    centred = np.where(known, z - np.nansum(z, axis=0) / np.maximum(known.sum(axis=0), 1), 0.0)
+    power = np.abs(np.fft.rfft(centred, 2 * len(z), axis=0)) ** 2
+    return int((np.fft.irfft(power, axis=0)[: len(z)] <= 0).argmax(axis=0).max())
+
+
+def _level(values: Array, step: int, noise: float) -> float:
+    """Return the value at which a measurement rested until row `step`.
+
+    A constant, followed from `step` on by a cubic, is fitted to ever more rows for as long as the
+    constant's confidence intervals intersect. That is the ICI rule for a local polynomial's
+    bandwidth (Goldenshluger and Nemirovski, 1997).
+    """
+    rows = np.flatnonzero(~np.isnan(values))
+    still = values[rows[rows <= step]]
+    still = still[np.abs(still - np.sort(still)[len(still) // 2]) <= 2 * _FAR * noise]
+    level, margin = float(still.mean()), 2 * _CONFIDENCE * noise / len(still) ** 0.5
+    low, high, later, count = level - margin, level + margin, rows[rows > step], 4
+    while count <= min(len(later), _MOST_ROWS):
+        since = np.append(np.zeros(len(still)), later[:count] - step) / count
+        weights = np.linalg.pinv(np.vander(since, 4, increasing=True))[0]
+        found = float(weights @ np.append(still, values[later[:count]]))
+        margin = _CONFIDENCE * noise * float(np.linalg.norm(weights))
+        if (low := max(low, found - margin)) > (high := min(high, found + margin)):
+            break
+        level, count = float(np.clip(found, low, high)), int(1.5 * count)
+    return level
+
+
+def _readings(
+    level: float, noise: float, resolution: float, first: float, count: int, rng: Any
+) -> Array:
+    """Return `count` readings of a sensor at rest, on its grid through the reading `first`."""
+    draws = rng.standard_normal(count)
+    if count > 3:  # a trend that chance gave the noise would pass for the plant's motion
+        trends = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3))[0]
+        draws -= trends @ (trends.T @ draws)
+    values = level + draws * np.sqrt(max(noise**2 - resolution**2 / 12, 0.0))
+    return first + resolution * np.round((values - first) / resolution) if resolution else values

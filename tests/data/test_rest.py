@@ -1,0 +1,116 @@
+"""`rest=` supplies the past of a step test whose log begins at the step."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import fastlqg as fl
+from fastlqg.cli.main import main
+from fastlqg.rig.io.recording import SparseTargets
+
+GAIN, NOISE, AMBIENT = 1.6, 0.08, 12.0
+
+
+def step_test(before=0, rows=500, size=30.0, seed=0):
+    u = np.r_[np.zeros(before), np.full(rows, size)]
+    y = lfilter([0, GAIN / 12], [1, 1 / 12 - 1], lfilter([1 / 70], [1, 1 / 70 - 1], u))
+    y += AMBIENT + NOISE * np.random.default_rng(seed).standard_normal(len(u))
+    return {"time": np.arange(len(u)) * 0.5, "u": u, "y": y}
+
+
+def stacked(*logs):
+    return {key: np.concatenate([log[key] for log in logs]) for key in logs[0]}
+
+
+def gain(data):
+    return fl.identify(data).steady_gain.item()
+
+
+@pytest.mark.parametrize(
+    ("before", "options"),
+    [(0, {}), (2, {}), (0, {"decimate": "auto"}), (1, {"decimate": 5}), (0, {"resample": 1.0})],
+)
+def test_the_gain_is_found(before, options):
+    data = fl.load(step_test(before), rest=0, **options)
+    assert gain(data) == pytest.approx(GAIN, rel=0.01)
+    assert "rows at rest" in " ".join(data.notes)
+
+
+def test_the_added_rows_have_the_level_and_the_noise_of_the_log():
+    log = step_test()
+    data = fl.Trajectories.from_logs([(log["u"], None, log["y"])], rest=0)
+    u, _, y = data._logs.signals
+    added = data.raw.added[0]
+    assert added > 100
+    assert not u[:added].any()
+    assert np.array_equal(y[added:, 0], log["y"])
+    assert y[:added].mean() == pytest.approx(AMBIENT, abs=NOISE)
+    assert y[:added].std() == pytest.approx(NOISE, rel=0.2)
+
+
+def test_a_log_with_enough_rows_at_rest_is_left_alone():
+    data = fl.load(step_test(before=400), rest=0)
+    assert data.record_lengths.tolist() == [900]
+    assert "not needed" in data.notes[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"resample": 0.5}])
+def test_each_run_gets_its_past_but_a_gap_does_not(options):
+    log = stacked(step_test(), step_test(size=10, seed=1))
+    log = {key: np.delete(values, np.s_[300:340]) for key, values in log.items()}
+    data = fl.load(log, rest=0, **options)
+    assert (data.raw.added > 0).tolist() == [True, False, True]
+    assert gain(data) == pytest.approx(GAIN, rel=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"resample": 0.5}])
+def test_rest_does_not_move_the_span_nor_precede_one(options):
+    whole = fl.load(step_test(), rest=0, **options)
+    added = whole.raw.added[0]
+    assert whole.raw.span_of(added + 20, added + 120, 1) == (10, 60)
+    for late in (
+        fl.load(step_test(), rest=0, span=(10, 60), **options),
+        whole.raw.with_options({"span": (10, 60)}).windows(),
+    ):
+        assert late.record_lengths.tolist() == [101]
+        assert "rest was not applied" in " ".join(late.notes)
+    early = fl.load(step_test(), rest=0, span=(None, 60), **options)
+    assert early.record_lengths[0] - early.raw.added[0] == 121 < early.record_lengths[0]
+
+
+def test_rest_is_an_option_that_advice_can_try():
+    tried = fl.load(step_test()).raw.with_options({"rest": 0}).windows()
+    assert np.array_equal(tried.y, fl.load(step_test(), rest=0).y)
+
+
+def test_an_input_may_keep_its_first_value():
+    log = step_test() | {"outside": np.linspace(5, 6, 500)}
+    assert fl.load(log, u="u,outside", y="y", rest=[0, None]).u[0, 0].tolist() == [0, 5]
+
+
+@pytest.mark.parametrize("rest", [[0, 0], np.inf, True, "zero"])
+def test_a_bad_rest_is_refused(rest):
+    with pytest.raises(fl.InputError, match="rest"):
+        fl.load(step_test(), rest=rest)
+
+
+@pytest.mark.parametrize("before", [0, 1, 8])
+def test_inspect_finds_the_actuator_and_offers_rest(tmp_path, capsys, before):
+    log, path = step_test(before), tmp_path / "step.csv"
+    slower = lfilter([0, 0.02], [1, -0.98], log["y"] - AMBIENT) + step_test(before, size=0)["y"]
+    table = np.column_stack([log["time"], log["y"], slower, log["u"], 0 * slower])
+    np.savetxt(path, table, "%.3f", ",", header="time,A,B,P1,P2", comments="")
+    assert main(["inspect", str(path)]) == 0
+    assert "--u=P1 --y=A,B --rest=0 " in capsys.readouterr().out
+    assert main(["identify", str(path), "--u=P1", "--y=A", "--rest=0"]) == 0
+
+
+def test_a_filter_and_a_summary_take_rest(tmp_path):
+    log = step_test()
+    np.savez(tmp_path / "step.npz", **log)
+    assert fl.summarize(tmp_path / "step.npz", rest=0).N == fl.load(log, rest=0).N > 500
+    log["lab"] = np.where(np.arange(500) % 5, np.nan, log["y"])
+    data = fl.load(log, "u", SparseTargets("lab"), "y", rest=0)
+    targets, added = data.with_targets[0].signals[1][:, 0], data.raw.added[0]
+    assert np.array_equal(targets, np.r_[np.full(added, np.nan), log["lab"]], equal_nan=True)
+    assert added > 100
