@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ._support.lazy import find_moved_modules, public_names
 from .errors import DataError, DesignWarning, FastLQGError, FileFormatError, InputError, LimitError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from . import model, plants, stacked
