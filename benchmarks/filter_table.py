@@ -60,7 +60,11 @@ def trial(seed, hidden, every):
 
 
 if __name__ == "__main__":
-    print("| Target | Known in one row of | Median ratio | Worst | `error_std` over the error |")
+    print(
+        "| Kind of target | Rows for each known value "
+        "| Error over the true Kalman filter's, median "
+        "| Error over the true Kalman filter's, worst | `error_std` over the true error |"
+    )
     print("|---|---|---|---|---|")
     for hidden in (False, True):
         for every in (1, 50):

@@ -59,7 +59,7 @@ def least_gamma_table(paths):
 
 
 def true_norm_table():
-    yield "| Plant | State feedback | Output feedback |"
+    yield "| Plant | Excess norm under state feedback | Excess norm under output feedback |"
     yield "|---" * 3 + "|"
     for name in ("example", "laplacian", "double_integrator", "satellite", "quadruple_tank"):
         plant, cells = getattr(fl.plants, name)(), []
@@ -90,7 +90,10 @@ def coverage(plant, Q, R, N, repeats, confidence=0.95):
 
 
 def coverage_table():
-    yield "| Plant | N | Certified, of 1000 | Held | Bound over true cost |"
+    yield (
+        "| Plant | N | Data sets that got a certificate, of 1000 | Certificates whose bound held "
+        "| Median of the bound over the true cost |"
+    )
     yield "|---" * 5 + "|"
     for name, sizes in (
         ("laplacian", (10, 60, 3000)),
@@ -140,7 +143,10 @@ def one_run_coverage(name, repeats, T=300, R=1e4):
 
 
 def one_run_table():
-    yield "| Plant | Certified, of 2000 | True plant outside the set | Bound broken |"
+    yield (
+        "| Plant | Data sets that got a certificate, of 2000 "
+        "| Certificates whose set missed the true plant | Certificates whose bound was broken |"
+    )
     yield "|---" * 4 + "|"
     for name in SLOW:
         yield "| {} | {} | {} | {} |".format(name, *one_run_coverage(name, 2000))

@@ -77,7 +77,11 @@ def output_excess(plant, controller):
 
 
 def levels_table():
-    yield "| The logs differ in | Recorded | Least squares, told so | Learned | Alike logs | Ok |"
+    yield (
+        "| The logs differ in | Excess cost, recorded state "
+        "| Its reference: informed least squares | Excess cost, learned state "
+        "| Its reference: logs that are alike | Reports that were ok |"
+    )
     yield "|---" * 6 + "|"
     for differ in ("loads", "zeros", "noise"):
         found, ok = [], 0
@@ -119,10 +123,14 @@ def fleet_table():
         plants, units = fleet(seed, radius=(0.9, 1.05)[seed % 2])
         gains = (fl.design(data, 1, 1, report=False).K for data in (units, pooled(units)))
         found.append([*(gain_ratios(plants, K).max() for K in gains), direct_search(plants)])
-    yield "| Design | Fleets with a unit lost | Worst cost / least | Over the search's, at most |"
+    yield (
+        "| Design | Fleets with an unstable unit, of 10 "
+        "| Worst unit's cost over its own optimum, in the stable fleets "
+        "| That ratio over the direct search's, at most |"
+    )
     yield "|---" * 4 + "|"
     for name, worst in zip(
-        ("The fleet's", "On the pooled data"), np.transpose(found), strict=False
+        ("For the fleet", "On the pooled data"), np.transpose(found), strict=False
     ):
         kept = worst < 1e3
         over = (worst / np.array(found)[:, 2])[kept].max()
@@ -157,7 +165,10 @@ def borrowing(spread, seeds):
 
 
 def borrowing_table():
-    yield "| Spread of the entries of B; of A, half that | Alone | Pooled | Borrowing |"
+    yield (
+        "| Standard deviation of B between units | Excess cost from the unit's own data "
+        "| Excess cost from the pooled data | Excess cost with borrowing |"
+    )
     yield "|---" * 4 + "|"
     for spread in (0, 0.02, 0.05, 0.1, 0.5):
         yield f"| {spread} | " + " | ".join(f"{one:.2g}" for one in borrowing(spread, 200)) + " |"
@@ -185,7 +196,10 @@ def errors_in_standard_errors(spread, sets, count=12):
 
 
 def error_bar_table():
-    yield "| Spread of the units' gains | With 12 similar units | With 3 | With 1 |"
+    yield (
+        "| Standard deviation of the units' gains | Coverage with 12 similar units "
+        "| Coverage with 3 | Coverage with 1 |"
+    )
     yield "|---" * 4 + "|"
     for spread in (0.03, 0.1, 0.3):
         shares = (np.mean(errors_in_standard_errors(spread, 200, k) < 2) for k in (12, 3, 1))
