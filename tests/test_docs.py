@@ -16,11 +16,12 @@ from benchmarks.tuning_tables import true_settling
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LINK = r"\]\(([^)#:]*)(?:#([^)]*))?\)"  # a path in the repository, and an anchor
 
 
 def blocks(page, language):
     return re.findall(
-        rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL
+        rf"^```{language}\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.MULTILINE | re.DOTALL
     )
 
 
@@ -159,13 +160,37 @@ def test_the_api_page_is_current_and_whole():
     assert sorted(listed.split()) == sorted(fl.__all__)
 
 
+def sections(page):
+    """Return the text under each heading of a page, by the heading's anchor."""
+    _, *parts = re.split(r"^#+ (.*)", page.read_text(encoding="utf-8"), flags=re.MULTILINE)
+    anchors = (re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in parts[::2])
+    return dict(zip(anchors, parts[1::2], strict=True))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+    for path, anchor in re.findall(LINK, page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
         assert target.exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
-            ]
+        assert not anchor or anchor in sections(target)
+
+
+def test_the_readme_links_every_page():
+    linked = {ROOT / path for path, _ in re.findall(LINK, PAGES[0].read_text(encoding="utf-8"))}
+    assert set(PAGES[1:]) <= linked
+
+
+@pytest.mark.parametrize("heading", ["speed", "trust", "limits"])
+def test_each_figure_in_the_readme_stands_in_the_section_that_it_links(heading):
+    def numbers(text):
+        return set(re.findall(r"\d+(?:\.\d+)?", text))
+
+    # A row's first cell describes the case, and the other cells hold what was measured.
+    text = sections(PAGES[0])[heading]
+    claims = re.findall(r"^(\| \[.*?) \|(.*)", text, re.MULTILINE)
+    claims += [(item, item) for item in re.findall(r"^- .*(?:\n  .*)*", text, re.MULTILINE)]
+    assert len(claims) > 3
+    for source, figures in claims:
+        links = re.findall(LINK, source)
+        cited = " ".join(sections(ROOT / path)[anchor] for path, anchor in links)
+        assert numbers(figures) <= numbers(cited), source
