@@ -12,6 +12,7 @@ innovations and their derivatives.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -28,6 +29,7 @@ from ..lti.linalg import nonzero, square_root
 from ..lti.riccati import Weights, checked_weights, dlyap
 from .experiment import (
     Experiment,
+    Feedback,
     Setup,
     initial_covariance,
     mean_runs,
@@ -37,7 +39,7 @@ from .experiment import (
 )
 from .plant import Plant, overflow_error
 from .simulation import check_experiment
-from .truth import FEEDBACKS, optimal, regulator
+from .truth import FEEDBACKS, ExcessCost, optimal, regulator
 
 _MOST_SENSITIVITIES = 1500  # the limit on parameters times states; the work grows as its square
 # After this many steps, or once the information per step changes by less than this share, every
@@ -50,7 +52,8 @@ _UNSEEN = 1e-11
 _LARGEST = 30  # the most states for output feedback; the work grows as their fifth power
 # A finite difference aims at this excess cost, which is clear of round-off, but changes no matrix
 # by more than this share.
-_MEASURED, _LONGEST_STEP = 1e-6, 1e-2
+_MEASURED, _LONGEST_STEP = 1e-10, 1e-2
+_QUADRATIC = 0.01  # the share by which the limit may change when those steps are halved
 # A sum over powers of the loop's matrix stops at one this small, and then lacks only its square.
 _NEGLIGIBLE_POWER, _MOST_DOUBLINGS = 1e-12, 64
 
@@ -330,17 +333,23 @@ def _output_limit(plant: Plant, weights: Weights, setup: Setup, T: int) -> float
 def _summed_excess(plant: Plant, setup: Setup, weights: Weights, errors: Changes) -> float:
     """Sum the relative excess costs of the LQG laws for plants that are each off by one error.
 
-    Each is taken to second order, by a central difference whose step is adapted to it.
+    Each is taken to second order, by a central difference whose step is adapted to it. A mode that
+    the data hardly shows has a vast error, and so a tiny step, in which a difference of two costs
+    would be all round-off. `ExcessCost` completes the square instead.
     """
-    true, best = optimal(plant, on_state(plant, setup, weights), False)
-    least = true.cost(best)
+    true_weights = on_state(plant, setup, weights)
+    true, best = optimal(plant, true_weights, False)
+    least, excess_of = true.cost(best), ExcessCost(plant, true_weights, best, False)
 
     def excess(steps: Array) -> Array:
         both = np.multiply.outer([1, -1], steps)[..., None, None]
-        off = Changes(*(getattr(plant, k) + both * one for k, one in errors._asdict().items()))
+        off = Changes(
+            *(np.concatenate(getattr(plant, k) + both * one) for k, one in errors._asdict().items())
+        )
         drawn = cast(Plant, off)  # of which only the matrices are read
         laws = optimal(drawn, on_state(drawn, setup, weights), False)[1]
-        return np.mean(true.cost(laws, exact=True) / least - 1, axis=0)
+        found = excess_of(Feedback(*laws.state_space(False), False))
+        return np.mean(found.reshape(2, -1), axis=0) / least
 
     sizes = (
         np.abs(one).max(axis=(1, 2)) / (np.abs(getattr(plant, name)).max() or 1.0)
@@ -349,10 +358,16 @@ def _summed_excess(plant: Plant, setup: Setup, weights: Weights, errors: Changes
     longest = _LONGEST_STEP / nonzero(np.max(list(sizes), axis=0))
     steps = longest / 100
     for _ in range(2):
-        found = np.nan_to_num(np.abs(excess(steps)), nan=1.0, posinf=1.0)
+        found = np.nan_to_num(excess(steps), nan=1.0, posinf=1.0)
         steps = np.minimum(steps * np.sqrt(_MEASURED / np.maximum(found, 1e-300)), longest)
-    if not (least > 0 and np.isfinite(total := np.sum(excess(steps) / steps**2))):
+    total, finer = (np.sum(excess(one) / one**2) for one in (steps, steps / 2))
+    if not (least > 0 and np.isfinite(total)):
         raise DataError("The optimal cost is not smooth at this plant, so there is no limit.")
+    if not math.isclose(total, finer, rel_tol=_QUADRATIC, abs_tol=_MEASURED):
+        raise DataError(
+            "The experiment shows a mode of this plant so faintly that the excess cost is not "
+            "quadratic in the error, so the limit cannot be computed."
+        )
     return float(total)
 
 

@@ -114,6 +114,25 @@ def test_less_of_the_state_raises_the_limit(mimo):
     )
 
 
+def limit_in_a_basis(plant, seed):
+    """From inputs and outputs alone the basis means nothing, but it changes all the round-off."""
+    U = np.linalg.qr(np.random.default_rng(seed).standard_normal((plant.n, plant.n)))[0]
+    A, Qw, Sigma0 = (U @ one @ U.T for one in (plant.A, plant.Qw, plant.Sigma0))
+    rotated = fl.Plant(A, U @ plant.B, plant.C @ U.T, Qw, plant.Rv, Sigma0)
+    return fl.model.excess_cost_limit(rotated, 1, 1, 1, 20, experiment=OUTPUTS, feedback="output")
+
+
+def test_the_limit_keeps_its_digits_where_the_outputs_hardly_show_a_mode():
+    first, *others = (limit_in_a_basis(fl.plants.boeing_747(), seed) for seed in range(3))
+    assert first > 0 and others == pytest.approx([first] * 2, rel=0.01)
+
+
+def test_a_limit_that_depends_on_the_step_is_refused():
+    chain = fl.Plant(0.5 * np.eye(5) + 0.1 * np.eye(5, k=1), np.ones((5, 1)), np.eye(5)[:1], 1, 1)
+    with pytest.raises(fl.DataError, match="so faintly"):
+        limit_in_a_basis(chain, 2)
+
+
 def test_refusals(mimo):
     for plant, T, record, error, said in (
         (mimo, 10, "states", fl.InputError, "needs the outputs"),
