@@ -12,7 +12,7 @@ import multiprocessing
 
 from .faults import FAULTS
 from .inputs import EXCITATIONS, Logged, inputs_table, run_inputs
-from .rates import fault_table, rates
+from .rates import fault_table, rate_table
 from .rigs import SETS
 from .trial import Case, run_case
 from .unlike import UNLIKE, run_unlike, unlike_table
@@ -62,10 +62,7 @@ def main():
         print(*upset_table(found), sep="\n")
         return
     found = outcomes(SETS[arguments.set or "confirmation"], arguments.faults, arguments.seeds)
-    print(f"{len(found)} designs.\n\n| Of | Share | Count |\n|---|---|---|")
-    for name, (count, total) in rates(found).items():
-        print(f"| {name} | {count / max(total, 1):.1%} | {count} of {total} |")
-    print("", *fault_table(found), sep="\n")
+    print(f"{len(found)} designs.", "", *rate_table(found), "", *fault_table(found), sep="\n")
 
 
 if __name__ == "__main__":

@@ -13,8 +13,12 @@ import numpy as np
 
 import fastlqg as fl
 from fastlqg.cli.main import main
+from fastlqg.laws.specification import DEFAULT_MARGIN
 
 from .faults import FAULTS, SAMPLES, TEST_STEPS, Truth
+
+# The loop is closed on the parts of a log with these flaws too, and must keep its margin there.
+_WITH_PARTS = {"nonlinear-input", "noisy-input", "plant-changed", "unlike-runs"}
 
 
 class Case(NamedTuple):
@@ -32,6 +36,7 @@ class Outcome(NamedTuple):
     stable_share: float = np.nan
     followed: tuple[bool, ...] = ()  # whether each piece of advice cleared its finding
     over_clean: float = np.nan  # the cost over that from the same log without wild samples
+    ok_by_default: bool = False  # whether it is ok without margin=0 too
 
     @property
     def ok(self):
@@ -99,20 +104,35 @@ def weights(truth, rig, learned):
     return Q, truth.C.T * Q @ truth.C
 
 
+def _design(log, Q, R, **options):
+    with warnings.catch_warnings(action="ignore", category=fl.DesignWarning):
+        return fl.design(fl.Trajectories.from_logs([tuple(log)]), Q, R, **options)
+
+
+def _is_ok_by_default(report, log, Q, R):
+    """Return whether a design that was made with margin=0 is ok at the default settings.
+
+    The controller is the same, and only thin margins add warnings, so few need a second design.
+    """
+    if not report.ok or report.disk_margin < DEFAULT_MARGIN:
+        return False
+    has_parts = any(finding.code in _WITH_PARTS for finding in report.findings)
+    return not has_parts or _design(log, Q, R).report.ok
+
+
 def run_case(case, rig):
     """None if no log can be recorded, because the fault makes the plant fall over."""
     if (prepared := prepare(case, rig)) is None:
         return None
     truth, log, clean, Q, true_Q = prepared
     try:
-        with warnings.catch_warnings(action="ignore", category=fl.DesignWarning):
-            controller = fl.design(fl.Trajectories.from_logs([tuple(log)]), Q, rig.R, margin=0)
+        controller = _design(log, Q, rig.R, margin=0)
     except fl.DataError:
         return Outcome(case, np.nan, ("refused",))
     cost, over_clean = true_cost(truth, controller, true_Q, rig.R), np.nan
     best = true_cost(truth, fl.model.design(truth.plant(), true_Q, rig.R), true_Q, rig.R)
     if case.fault == "wild samples":
-        other = fl.design(fl.Trajectories.from_logs([tuple(clean)]), Q, rig.R, report=False)
+        other = _design(clean, Q, rig.R, report=False)
         over_clean = cost / true_cost(truth, other, true_Q, rig.R)
     found = [finding for finding in controller.report.findings if finding.harmful]
     advised = {finding.flags: finding for finding in found[::-1] if finding.flags}.values()
@@ -123,4 +143,5 @@ def run_case(case, rig):
         controller.report.stable_share,
         tuple(_clears(log, Q, rig.R, finding) for finding in advised),
         over_clean,
+        _is_ok_by_default(controller.report, log, Q, rig.R),
     )

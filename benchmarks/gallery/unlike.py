@@ -179,7 +179,10 @@ def run_unlike(case, rig):
 
 
 def unlike_table(outcomes):
-    yield "| Fault | Designs | Unstable | But ok | Ok | But twice as dear | Fine | But not ok |"
+    yield (
+        "| Fault | Designs | Unstable | Unstable but ok | Ok | Ok at over twice the cost "
+        "| Near optimal | Near optimal but not ok |"
+    )
     yield "|---" * 8 + "|"
     groups = {name: [name] for name in UNLIKE} | {"All": UNLIKE, "The last five": UNFORESEEN}
     for name, faults in groups.items():

@@ -10,7 +10,7 @@ from systems import changed, delayed, random_plant
 
 import fastlqg as fl
 from benchmarks.gallery.faults import FAULTS
-from benchmarks.gallery.rates import rates
+from benchmarks.gallery.rates import rate_table, rates
 from benchmarks.gallery.rigs import SETS
 from benchmarks.gallery.trial import Case, prepare, run_case
 from fastlqg.cli.main import main
@@ -66,6 +66,19 @@ def test_clean_logs_and_mild_faults_are_ok():
     found = rates([run_case(case, RIGS[case.plant]) for case in cases])
     alarms, good = found["Controllers within 5% of optimal: not ok"]
     assert alarms == 0 and good >= 12
+
+
+def test_the_gallery_tells_the_default_verdict_from_a_design_that_accepts_any_margin():
+    # A pendulum that is sampled this slowly leaves little margin.
+    quick = RIGS["pendulum"]
+    rigs = [quick, quick._replace(A=np.linalg.matrix_power(quick.A, 16))]
+    found = [run_case(Case("pendulum", "clean", 2, False, 0), rig) for rig in rigs]
+    for outcome, rig in zip(found, rigs, strict=True):
+        _, log, _, Q, _ = prepare(outcome.case, rig)
+        report = fl.design(fl.Trajectories.from_logs([tuple(log)]), Q, rig.R).report
+        assert outcome.ok_by_default == report.ok
+    assert {outcome.ok_by_default for outcome in found if outcome.ok} == {False, True}
+    assert "default settings" in next(rate_table(found))
 
 
 def test_a_flaw_that_does_no_harm_is_a_note():
