@@ -68,6 +68,12 @@ _DELAY_SLACK = 4  # lags kept before a fitted dead time, in case it is too long
 _ENOUGH_WINDOWS = 100_000  # windows that are read to tell how slow an input is
 # The lowest frequency in radians, since integral action has no finite response at zero.
 _BESIDE_ONE = 1e-9
+# An unstable pole is hidden if a zero so nearly cancels it that the response beside it changes by
+# under this share of the fit's largest gain. A pole that the inputs do move is a peak of the gain,
+# and turns the response right round as it crosses the unit circle.
+_CANCELLED = 0.25
+# Hidden poles are sought if at most this share of the draws fails. Past it the fit is too vague.
+_FEW_FAILURES = 0.2
 
 
 def with_prior(regression: Arx, m: int) -> Arx:
@@ -116,6 +122,7 @@ class HighOrderArx:
     `models` are fitted to the log with each input moved later by its entry of `shifts`, which takes
     out most of a long dead time. `least` lags are needed for what is left of the dead times.
     `system` is the fit as a state-space plant in the data's units, with the shifts put back.
+    `learned` says that the channels are not a recorded state.
     """
 
     def __init__(
@@ -126,7 +133,9 @@ class HighOrderArx:
         shifts: tuple[int, ...] = (),
         least: int = 0,
         uncontrollable: UncontrollableModes | None = None,
+        learned: bool = False,
     ) -> None:
+        self.learned = learned
         self.models, self.measured, self.wiring, self.m = models, measured, wiring, models.m
         self.shifts, self._line = shifts, delay_line(shifts) if shifts else None
         # A past that matters at all fades slowly, and its tail can hold a mode that feedback hid.
@@ -151,11 +160,14 @@ class HighOrderArx:
 
     def draws(self, count: int, rng: np.random.Generator) -> StateSpace:
         """Return a stack of plants drawn from the posterior of the coefficients."""
+        white = rng.standard_normal((count, *self.regression.coefficients.shape[::-1]))
+        return self._system(Predictor.stack(self._drawn(one).as_predictor(self.m) for one in white))
+
+    def _drawn(self, white: Array) -> Arx:
+        """Return the draw that this white noise gives. Its axes are (regressors, outputs)."""
         own, factor, _, _ = self.regression
-        white = rng.standard_normal((count, *own.shape[::-1]))
-        drawn = (own + self._changing @ solve_upper(factor, one).T for one in white)
-        regressions = (self.regression._replace(coefficients=one) for one in drawn)
-        return self._system(Predictor.stack(one.as_predictor(self.m) for one in regressions))
+        change = self._changing @ solve_upper(factor, white).T
+        return self.regression._replace(coefficients=own + change)
 
     def inputs_matter(self) -> bool:
         """Return whether the inputs have a clear effect, either one alone or all together."""
@@ -173,6 +185,8 @@ class HighOrderArx:
         A change D of the coefficients feeds D times the regressors back in as an innovation, so it
         multiplies the loop's characteristic polynomial by det(I - D response). Nyquist's criterion
         on that determinant decides each draw. If `rough`, stop once several draws have failed.
+
+        Where the state is learned, draws that fail by a hidden unstable pole are not counted.
         """
         tick()
         poles = np.linalg.eigvals(ClosedLoop.of(self.wiring.seen(self.system), controller).dynamics)
@@ -188,17 +202,44 @@ class HighOrderArx:
         )
         flat = np.ascontiguousarray(response).reshape(len(response), -1).view(float)
         batches = int(np.clip(_NYQUIST_WORK / (_DRAWN_AT_ONCE * q * flat.size), *_BATCHES))
-        stable = 0
-        for done in range(1, batches + 1):
-            changes = rng.standard_normal((_DRAWN_AT_ONCE * q, len(response))) @ flat
-            stable += int(
-                np.sum(
-                    half_turns(changes.view(complex).reshape(_DRAWN_AT_ONCE, q, -1, q)) == outside
-                )
-            )
-            if rough and done * _DRAWN_AT_ONCE - stable >= _PLAINLY_UNSTABLE:
+        drawn, failed = 0, list[Array]()
+        for _ in range(batches):
+            white = rng.standard_normal((_DRAWN_AT_ONCE * q, len(response)))
+            turns = half_turns((white @ flat).view(complex).reshape(_DRAWN_AT_ONCE, q, -1, q))
+            failed += list(white.reshape(_DRAWN_AT_ONCE, q, -1)[turns != outside])
+            drawn += _DRAWN_AT_ONCE
+            if rough and len(failed) >= _PLAINLY_UNSTABLE:
                 break
-        return stable / (done * _DRAWN_AT_ONCE)
+        stable = drawn - len(failed)
+        if self.learned and len(failed) <= _FEW_FAILURES * drawn:
+            drawn -= sum(self._hides_unstable_pole(self._drawn(one.T)) for one in failed)
+        return stable / drawn
+
+    def _hides_unstable_pole(self, drawn: Arx) -> bool:
+        """Return whether a draw has the fit's response to the inputs, but more unstable poles.
+
+        Spare lags give the regression pairs of a pole and a zero that cancel. A short log leaves
+        such a pair free to cross the unit circle, where it fails every controller alike. A plant
+        with that mode would have run away during the log, so the draw is no rival to the fit.
+        """
+        if len(poles := _unstable_poles(drawn, self.m)) <= self._unstable_count:
+            return False
+        own, other = (
+            _input_response(one, self.m, poles / np.abs(poles)) for one in (self.regression, drawn)
+        )
+        apart, size = (np.linalg.norm(one, axis=-1) for one in (other - own, own))
+        return bool(np.all(apart < _CANCELLED * np.maximum(size, self._peak_gain)))
+
+    @functools.cached_property
+    def _peak_gain(self) -> Array:
+        """The largest gain from the inputs to each measurement, at periods that the log spans."""
+        angles = np.geomspace(2 * np.pi / self.regression.samples, np.pi, 4 * self.lags)
+        gains = _input_response(self.regression, self.m, np.exp(1j * angles))
+        return np.linalg.norm(gains, axis=-1).max(axis=0)
+
+    @functools.cached_property
+    def _unstable_count(self) -> int:
+        return len(_unstable_poles(self.regression, self.m))
 
     def _whitened_response(
         self, controller: StateSpace, points: np.ndarray
@@ -243,6 +284,20 @@ class HighOrderArx:
         return tuple(None if lag is None else lag + shift for lag, shift in found)
 
 
+def _unstable_poles(regression: Arx, m: int) -> np.ndarray:
+    """Return the poles of an ARX model that lie outside the unit circle."""
+    poles = np.linalg.eigvals(regression.as_predictor(m).A)
+    return np.asarray(poles[np.abs(poles) > 1], complex)
+
+
+def _input_response(regression: Arx, m: int, points: np.ndarray) -> np.ndarray:
+    """Return an ARX model's transfer matrix from u to z at each of these points."""
+    by_lag = regression.by_lag(m)
+    gains = np.tensordot(points[:, None] ** -np.arange(1, len(by_lag) + 1), by_lag, 1)
+    # The pseudo-inverse, since a point may be a pole, as 1 is of an integrator without noise.
+    return np.linalg.pinv(np.eye(by_lag.shape[1]) - gains[..., m:]) @ gains[..., :m]
+
+
 def high_order_steps(view: DataView, learned: bool) -> int:
     """Return the steps in the windows that the high-order ARX fit reads."""
     if learned:
@@ -271,7 +326,7 @@ def high_order_arx(
     measured, models = long_regressions(
         moments, learned, timing if timing.D is not None else UNTIMED
     )
-    return HighOrderArx(models, measured, Wiring.of(view), shifts, least, uncontrollable)
+    return HighOrderArx(models, measured, Wiring.of(view), shifts, least, uncontrollable, learned)
 
 
 @once

@@ -66,7 +66,8 @@ from .plant_checks import (
 from .uncertainty import Loop
 
 _BREAKING_NOTHING = frozenset(
-    {"thin-margin", "unchecked", "no-error-bars", "fragile", "unstable", "costly", "uncertain"}
+    {"unstable", "unconfirmed", "costly", "uncertain"}
+    | {"thin-margin", "unchecked", "no-error-bars", "fragile"}
     | {"oversampled", "weak-excitation", "uncontrollable", "poor-prediction", "no-effect"}
 )
 """The findings that leave a certificate valid: those on the loop, or on the amount of data.
@@ -290,25 +291,32 @@ def weigh_concerns(
 ) -> tuple[Judgement, list[Concern], list[Concern]]:
     """Judge the loop, and return the judgement, the warnings and the harmless concerns.
 
-    Among the warnings, causes come before their effects.
+    Among the warnings, causes come before their effects. But a loop that is only unconfirmed comes
+    first, since nothing is wrong with its log and a slower loop may do.
     """
     data = examined.repaired
     flaws = [
         closed_on_parts(loop, one) for one in (*examined.faults, *concerns("flaw", data, loop))
     ]
     noisy = data.structure.lags > 0 or any(flaw.code == "noisy-state" for flaw in flaws)
-    failure = loop_concerns(loop, judgement := judge(data.high_order, loop, noisy))
+    judgement = judge(data.high_order, loop, noisy)
+    failure = loop_concerns(loop, judgement, bool(flaws))
     if not failure and any(flaw.doubtful for flaw in flaws):
-        failure = loop_concerns(loop, judgement := judge(examined.recorded.high_order, loop, noisy))
+        judgement = judge(examined.recorded.high_order, loop, noisy)
+        failure = loop_concerns(loop, judgement, True)
     if failure and data is examined.recorded:
         flaws += concerns("suspect", data, loop)
-    if flaws:
-        failure = [one._replace(remedy="See the cause above.") for one in failure]
     harmful = [flaw for flaw in flaws if failure or flaw.recurs]
     harmless = [flaw for flaw in flaws if not (failure or flaw.recurs)]
+    if any(one.code == "unconfirmed" for one in failure):
+        harmful = [*failure, *harmful]
+    elif flaws:
+        harmful += [one._replace(remedy="See the cause above.") for one in failure]
+    else:
+        harmful = failure
     return (
         judgement,
-        [*harmful, *failure, *concerns("limit", data, loop)],
+        [*harmful, *concerns("limit", data, loop)],
         _not_explained_by(flaws, examined.set_aside) + harmless,
     )
 

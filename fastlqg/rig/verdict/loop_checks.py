@@ -32,6 +32,7 @@ from ..borrowing import ViewWithPrior
 from ..disturbances import estimates_from_log
 from ..high_order_arx import SURELY_STABLE, HighOrderArx
 from .dataset import BE_ROBUST, LEARN_THE_STATE, Actuator, Change, Concern, Erratic, Part
+from .plant_checks import LOW_EXCITATION
 from .uncertainty import Loop
 
 # The relative excess cost on the high-order fit, beyond chance, that is worth a warning.
@@ -41,6 +42,7 @@ _UNCERTAIN = 0.25  # the expected excess cost from the design's own error that i
 _UNVERIFIABLE = 1.0
 _CHANCE_DRAWS = 5  # draws of the high-order fit whose median gives that excess
 _GENTLER = (10, 100)  # factors on R that are tried as advice
+_SLOWER = (2, 4, 8)  # factors on the settling time that are tried in their place
 _RECORD_MORE = "Record more, with a larger input that changes faster."
 
 UNSTABLE_ON_FIT = (
@@ -73,6 +75,7 @@ class Judgement(NamedTuple):
     stable_share: float  # the share of the fit's draws that the controller stabilises
     excess: float  # the relative excess of its cost over that of a design on this fit
     chance: float  # how much of that the fit's own error would explain; 0 if not needed
+    holds_on_fit: bool = True  # whether the loop is stable on the fit itself
 
     @property
     def is_stable(self) -> bool:
@@ -94,7 +97,8 @@ def judge(high_order: HighOrderArx, loop: Loop, noisy_state: bool) -> Judgement:
     """
     rng, built, problem = np.random.default_rng(0), loop.built, loop.problem
     if (share := high_order.stable_share(problem.as_logged(built.law), rng)) < SURELY_STABLE:
-        return Judgement(share, math.inf, 0.0)
+        cost = problem.weighed(high_order.system, high_order.wiring).cost(built.law)
+        return Judgement(share, math.inf, 0.0, bool(cost < math.inf))
     plant = problem.weighed(StateSpace.stack([high_order.system]), high_order.wiring)
     if noisy_state:
         plant = plant._replace(unseen_cost=0.0)
@@ -123,12 +127,15 @@ def judge(high_order: HighOrderArx, loop: Loop, noisy_state: bool) -> Judgement:
     return Judgement(share, excess, excess_of(drawn.optimal_laws()))
 
 
-def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
-    """Return the worst that applies of "unstable", "costly" and "uncertain", if any does."""
+def loop_concerns(loop: Loop, judgement: Judgement, is_flawed: bool) -> list[Concern]:
+    """Return the worst that applies of "unstable", "unconfirmed", "costly" and "uncertain".
+
+    `is_flawed` says that a flaw was found in the log, which puts the design's own fit in doubt.
+    """
     structure = loop.problem.fit.structure
     others = () if structure.learned and structure.order is None else (LEARN_THE_STATE,)
     gentler, safer = (
-        _gentler_weights(loop),
+        gentler_designs(loop),
         ()
         if loop.specification.robust or "robust" in loop.specification.law.excludes
         else (BE_ROBUST,),
@@ -136,13 +143,8 @@ def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
     if not loop.is_stable:
         return [Concern("unstable", UNSTABLE_ON_FIT, _RECORD_MORE, ({"method": "direct"},))]
     if not judgement.is_stable:
-        share = judgement.stable_share
-        message = (
-            f"The loop {'is likely' if share < 0.5 else 'may be'} unstable: the controller "
-            f"stabilises only {share:.0%} of the plants that fit the data, when nothing is assumed "
-            "of their state or delay."
-        )
-        return [Concern("unstable", message, _RECORD_MORE, (*others, *safer, *gentler))]
+        changes = (*others, *safer, *gentler)
+        return [_not_surely_stable(loop, judgement, is_flawed)._replace(changes=changes)]
     if judgement.clear_excess > COSTLY:
         message = (
             "The loop is costly: a fit that assumes nothing of the state puts its cost at "
@@ -156,6 +158,33 @@ def loop_concerns(loop: Loop, judgement: Judgement) -> list[Concern]:
         )
         return [Concern("uncertain", message, _RECORD_MORE, gentler)]
     return []
+
+
+def _not_surely_stable(loop: Loop, judgement: Judgement, is_flawed: bool) -> Concern:
+    """Return "unstable" if anything speaks against the loop, and otherwise "unconfirmed".
+
+    Nothing does if the log has no flaw and determines the fitted plant well, and if the loop is
+    stable on the high-order fit too. Under inputs as slow as a ramp, that fit is itself a guess at
+    the loop's speed, and so is no evidence either.
+    """
+    share = judgement.stable_share
+    # Rounded down, since 97.6% would print as the 98% that is enough.
+    shown = f"{math.floor(100 * share)}%"
+    is_known = not is_flawed and loop.uncertainty.expected_excess <= _UNCERTAIN
+    if is_known and (judgement.holds_on_fit or loop.data.excitation.min() < LOW_EXCITATION):
+        message = (
+            "This log cannot confirm the loop. It is stable on the fitted plant, but the log says "
+            f"too little at this speed to rule out other plants, of which it stabilises {shown}."
+        )
+        remedy = "Record more, with an input that steps up and down at random times."
+        return Concern("unconfirmed", message, remedy)
+    is_likely = share < 0.5 and not judgement.holds_on_fit
+    message = (
+        f"The loop {'is likely' if is_likely else 'may be'} unstable: the controller stabilises "
+        f"only {shown} of the plants that fit the data, when nothing is assumed of their state or "
+        "delay."
+    )
+    return Concern("unstable", message, _RECORD_MORE)
 
 
 def ignored_disturbance(loop: Loop) -> list[Concern]:
@@ -178,10 +207,11 @@ def ignored_disturbance(loop: Loop) -> list[Concern]:
     return [Concern("incomplete-state", message, remedy, (LEARN_THE_STATE,))]
 
 
-def _gentler_weights(loop: Loop) -> tuple[Change, ...]:
-    """Return changes that raise R, rounded first so that what is printed is what was tried."""
-    if loop.specification.settle:
-        return ()
+def gentler_designs(loop: Loop) -> tuple[Change, ...]:
+    """Return changes that slow the loop, rounded so that what is printed is what was tried."""
+    if settle := loop.specification.settle:
+        time = max(settle, loop.built.settling) * loop.problem.fit.view.step
+        return tuple({"settle": float(f"{factor * time:.2g}")} for factor in _SLOWER)
     rounded = np.vectorize(lambda value: float(f"{value:.4g}"))
     return tuple({"R": rounded(factor * loop.specification.weights.R)} for factor in _GENTLER)
 
@@ -542,4 +572,4 @@ def unconfirmed_likeness(loop: Loop) -> list[Concern]:
         f"gone unseen: {outcome}."
     )
     remedy = "Record more on this unit, with a larger input."
-    return [Concern("unconfirmed-likeness", message, remedy, _gentler_weights(loop))]
+    return [Concern("unconfirmed-likeness", message, remedy, gentler_designs(loop))]

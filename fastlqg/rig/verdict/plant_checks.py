@@ -60,7 +60,7 @@ _RECORD_THE_REST = "Record the rest of the state, or record more so that order='
 # --- Excitation
 # An input is weak if under this share of its standard deviation is new at each step. Errors are
 # then 7 times those under white noise.
-_LOW_EXCITATION = 0.15
+LOW_EXCITATION = 0.15
 _NO_SIGN = 1e-3  # a p-value over which there is no sign of a link
 _OVERSAMPLED = 3  # the least factor of decimation that gains enough to suggest
 
@@ -495,7 +495,7 @@ def weak_excitation(data: Dataset) -> list[Concern]:
     for k, (name, share) in enumerate(zip(pooled.names.u, data.excitation, strict=True)):
         others = pooled.take(x[:-1], y[:-1], np.delete(u, k, axis=1))
         effect = dependence(pooled.take(x[-1], y[-1]), pooled.take(u[:, k]), others, pooled.samples)
-        if share < _LOW_EXCITATION:
+        if share < LOW_EXCITATION:
             message = (
                 f"Weak excitation: only {share:.2%} of the input {name!r} is new at each step; the "
                 "rest follows from earlier samples."
