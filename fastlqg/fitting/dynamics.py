@@ -112,6 +112,11 @@ def is_step_test(view: DataView) -> bool:
     return bool(is_long and sizes[-_FEW_STEPS:].sum() > _NEARLY_ALL * sizes.sum())
 
 
+def may_be_step_test(view: DataView) -> bool:
+    """Return whether the log is a step test, or too short for its few moves to show that."""
+    return is_step_test(view) or 0 < len(_moves(view)) <= 2 * _FEW_STEPS
+
+
 @once
 def lined_up(view: DataView, delays: tuple[int, ...]) -> DataView:
     """Return the view with each input shifted by its dead time, for a regression on the past.

@@ -198,7 +198,8 @@ def check_varied(pooled: Pooled, t: int) -> None:
     if constant[u].any():
         raise DataError(
             f"The input {names.u[constant[u].argmax()]!r} is constant, so it does not excite the "
-            "plant. Vary it, or leave it out."
+            "plant. Vary it, or leave it out. If the log begins at a step of it, the rows before "
+            "the step are missing: give the input that the plant rested under with rest= (--rest)."
         )
     for kind, group, columns in (("state", names.x, x), ("output", names.y, y)):
         if constant[columns].any():

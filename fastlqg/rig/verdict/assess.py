@@ -63,6 +63,7 @@ from .plant_checks import (
     unchecked,
     weak_excitation,
 )
+from .step_test import missing_rest
 from .uncertainty import Loop
 
 _BREAKING_NOTHING = frozenset(
@@ -74,6 +75,9 @@ _BREAKING_NOTHING = frozenset(
 
 Any other is a flaw that the certificate does not allow for.
 """
+
+# These say no more than why a log cannot confirm a loop.
+_SLOW_INPUT = frozenset({"oversampled", "weak-excitation"})
 
 _NO_SAMPLES = (
     "A summary holds no single samples, so these checks could not run: outliers, sentinels, "
@@ -183,7 +187,7 @@ def examine(fit: LogFit) -> Examined:
     # Moments with a prior from similar units have no samples, so the unit's own are examined.
     data = _repaired(data if found or recorded.logs is None else recorded, FAULTS, found)
     set_aside += run_levels(recorded, fit.levels) if fit.levels else []
-    return Examined(recorded, data if found else recorded, found, set_aside)
+    return Examined(recorded, data if found else recorded, missing_rest(fit) + found, set_aside)
 
 
 def _repaired(data: Dataset, diagnoses: tuple[Fault, ...], found: list[Concern]) -> Dataset:
@@ -308,7 +312,7 @@ def weigh_concerns(
         flaws += concerns("suspect", data, loop)
     harmful = [flaw for flaw in flaws if failure or flaw.recurs]
     harmless = [flaw for flaw in flaws if not (failure or flaw.recurs)]
-    if any(one.code == "unconfirmed" for one in failure):
+    if failure and failure[0].code == "unconfirmed" and {one.code for one in flaws} <= _SLOW_INPUT:
         harmful = [*failure, *harmful]
     elif flaws:
         harmful += [one._replace(remedy="See the cause above.") for one in failure]

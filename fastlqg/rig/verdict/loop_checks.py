@@ -20,6 +20,7 @@ import numpy as np
 from ..._kernels.loops import SLEW, follow_in_loop
 from ...errors import DataError
 from ...fitting.arx import NOISE_FLOOR
+from ...fitting.learned import LearnedEstimate
 from ...fitting.views import FEWEST_RUNS
 from ...laws.hinf import hinf_norm, lost_level
 from ...lti.hinf import SLACK
@@ -122,9 +123,26 @@ def judge(high_order: HighOrderArx, loop: Loop, noisy_state: bool) -> Judgement:
         excess = min((1 + excess) / asked - 1, excess_of(free))
     if not excess > COSTLY:
         return Judgement(share, excess, 0.0)
+    if _predicts_worse(high_order, loop):
+        return Judgement(share, 0.0, 0.0)
     # The best controller for the true plant would show about as much as these do.
     drawn = problem.weighed(high_order.draws(_CHANCE_DRAWS, rng), high_order.wiring)
     return Judgement(share, excess, excess_of(drawn.optimal_laws()))
+
+
+def _predicts_worse(high_order: HighOrderArx, loop: Loop) -> bool:
+    """Return whether the high-order fit predicts the log worse than the design's own fit does.
+
+    It does if the plant's predictor outlasts its lags, as with sensor noise alone on a slow or
+    lightly damped plant. It then invents process noise, and its costs are no evidence.
+    """
+    estimate = loop.problem.estimate
+    is_same_log = high_order is loop.problem.fit.high_order and not estimate.disturbances
+    if not (is_same_log and isinstance(estimate, LearnedEstimate)):
+        return False
+    own, other = estimate.predictor.covariance, high_order.regression.covariance
+    # The high-order fit's covariance allows for its unknowns, and the design's does not.
+    return bool(np.linalg.slogdet(other)[1] > np.linalg.slogdet(own)[1] + estimate.complexity)
 
 
 def loop_concerns(loop: Loop, judgement: Judgement, is_flawed: bool) -> list[Concern]:
