@@ -52,6 +52,19 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
+def told_apart(value: float, other: float, digits: int = 3) -> str:
+    """Format a value with at least so many digits, and enough to differ from `other`."""
+    enough = (k for k in range(digits, 17) if f"{value:.{k}g}" != f"{other:.{k}g}")
+    return f"{value:.{next(enough, digits)}g}"
+
+
+def percent(share: float) -> str:
+    """Format a share in whole percent, which reads 0% or 100% only if it is exactly that."""
+    if 0 < share < 0.01:
+        return "under 1%"
+    return "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
 def listing(values: Any, most: int = 5) -> str:
     """Return the first `most` numbers, separated by commas, and a count of the rest."""
     texts = [f"{value:.10g}" if value % 1 == 0 else f"{value:.4g}" for value in values[:most]]

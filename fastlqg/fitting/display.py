@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.files import COLOURS, legend, literal, new_figure
-from .._support.text import labelled, paragraph, printable, table
+from .._support.text import labelled, paragraph, percent, printable, table, told_apart
 from .._support.types import Array
 from ..lti.linalg import nonzero
 from .plant import FrequencyResponse, HeldOutFit, Predictions
@@ -56,13 +56,16 @@ def order_text(orders: Sequence[tuple[int, float | None]]) -> str:
     (order, support), *runners_up = orders
     if support is None:
         return f"{order}, as given"
-    others = ", ".join(f"{other} ({share:.0%})" for other, share in runners_up[:4])
-    return f"{order} (support {support:.0%}); runners-up: {others or 'none'}"
+    others = ", ".join(f"{other} ({percent(share or 0)})" for other, share in runners_up[:4])
+    if any((share or 0) > support for _, share in runners_up):
+        return f"{order}, whose controller serves the likelier orders too: {others}"
+    return f"{order} (support {percent(support)}); runners-up: {others or 'none'}"
 
 
 def pole_text(pole: complex) -> str:
     """Format a real pole, or a conjugate pair as a+/-bj."""
-    return f"{pole.real:.4g}" + (f"+/-{pole.imag:.3g}j" if pole.imag else "")
+    # A slow pole must not read as 1, beside its time constant or a verdict of "stable".
+    return told_apart(pole.real, 1, 4) + (f"+/-{pole.imag:.3g}j" if pole.imag else "")
 
 
 def span(dt: float | None, steps: int) -> str:

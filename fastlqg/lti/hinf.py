@@ -21,6 +21,7 @@ import numpy as np
 from scipy import linalg
 
 from .._support.tasks import tick
+from .._support.text import told_apart
 from .._support.types import Array, Indices, Mask
 from ..errors import DataError
 from .linalg import (
@@ -227,7 +228,8 @@ class Attenuation:
             return self.lqg, gamma or 0.0
         if gamma is not None and gamma < least:
             raise DataError(
-                f"gamma={gamma:g} is out of reach: the least for {subject} is {least:.6g}."
+                f"gamma={gamma:g} is out of reach: the least for {subject} is "
+                f"{told_apart(least, gamma, 6)}."
             )
         gamma = gamma or SLACK * least
         law = self.laws(np.array([gamma])).chosen(0)

@@ -9,10 +9,12 @@ level. `nonlinear_plant` finds a plant that is not linear in what it measures.
 """
 
 import itertools
+import math
 
 import numpy as np
 
 from ..._kernels.loops import BACKLASH, SLEW, STICTION, follow
+from ..._support.text import percent
 from ..._support.types import Array, Indices
 from ...fitting.regressions import chi_square
 from ...lti.linalg import orthonormal_basis
@@ -45,7 +47,9 @@ _LEAST_SLOPE = 0.05  # the floor on the slope that scales a repaired input; a de
 _SMALLER_SIGNAL = "Record with a smaller signal about the operating point, or mend the actuator."
 
 # --- Erratic inputs
-_SLIGHT = 0.1  # noise under this share of a move is ignored: no real plant repeats itself so well
+# Noise under this share of a move is ignored, and a gain that varies by less is called nearly
+# linear. No real plant repeats itself so well.
+_SLIGHT = 0.1
 # The share of rows that count as having large errors, and the share that count as having a calm
 # input.
 _LARGEST, _CALMEST = 0.02, 0.3
@@ -339,27 +343,44 @@ def _by_level(data: Dataset, k: int, curve: Curve, hinges: list[Array]) -> tuple
     low, high, explained = curve.best_limits()
     if explained > _MOSTLY * curve.explained(hinges):
         levels = centre + std * np.array([low, high])
-        shown = " and ".join(f"{level:.3g}" for level in levels[np.isfinite(levels)])
+        shown = " and ".join(_level_text(level, std) for level in levels[np.isfinite(levels)])
         message = f"The actuator clips {name!r} at about {shown}, and the log holds the command."
         remedy = "Clip the logged input at that level, or record within it."
         return Concern("clipping", message, remedy), np.clip(curve.u, low, high)
-    values, parts, texts = curve.fitted(hinges), [], []
+    values, parts, slopes = curve.fitted(hinges), [], {}
     for low, high, slope in curve.extremes(values):
         low, high, share = centre + std * low, centre + std * high, curve.share(low, high)
-        where = f"when {name!r} is {_range_text(low, high)}"
+        where = f"when {name!r} is {_range_text(low, high, std)}"
         parts.append(_part(data, k, where, slope, share))
-        texts.append(f"{slope:.2g} times the fitted one {where}")
-    message = f"The plant's response to {name!r} is not linear: its gain is {', and '.join(texts)}."
+        slopes[where] = slope
+    message = f"The plant's response to {name!r} is {_curve_text(slopes)}."
     # The slope is one at the middle of the data, where the loop works.
     middle = curve.slopes(values, np.median(curve.logged) + np.array([-0.1, 0.1]))[0]
     concern = Concern("nonlinear-input", message, _SMALLER_SIGNAL, parts=tuple(parts))
     return concern, values / max(middle, _LEAST_SLOPE)
 
 
-def _range_text(low: float, high: float) -> str:
+def _curve_text(slopes: dict[str, float]) -> str:
+    """Describe a curve by its least and largest slope, each given with the range that has it."""
+    if (spread := max(slopes.values()) - min(slopes.values())) < _SLIGHT:
+        return (
+            f"not quite linear: its gain varies by {percent(max(spread, 1e-9))} over most of the "
+            "input's range, and may vary more at its ends"
+        )
+    gains = (f"{slope:.0%} of the fitted one {where}" for where, slope in slopes.items())
+    return f"not linear: its gain is {', and '.join(gains)}"
+
+
+def _level_text(level: float, std: float) -> str:
+    """Format a level of an input to about a hundredth of its standard deviation."""
+    return f"{round(float(level), 2 - math.floor(math.log10(std))):.12g}"
+
+
+def _range_text(low: float, high: float, std: float) -> str:
     if np.isinf(low):
-        return f"below {high:.3g}"
-    return f"above {low:.3g}" if np.isinf(high) else f"from {low:.3g} to {high:.3g}"
+        return f"below {_level_text(high, std)}"
+    start = _level_text(low, std)
+    return f"above {start}" if np.isinf(high) else f"from {start} to {_level_text(high, std)}"
 
 
 def _by_moves(data: Dataset, actuator: Actuator) -> Concern:
@@ -367,7 +388,10 @@ def _by_moves(data: Dataset, actuator: Actuator) -> Concern:
     name, size, remedy = data.names.u[actuator.k], actuator.size, "Mend the actuator."
     if actuator.kind == SLEW:
         fault = f"a slew limit: it moves by at most about {size:.2g} a step"
-        remedy = "Record with an input that moves no faster, and give that as u_rate (--u-rate)."
+        remedy = (
+            "Limit the logged command to that rate, so that it is what the plant got, or record "
+            "with an input that moves no faster. Design with that rate as u_rate (--u-rate)."
+        )
     elif actuator.kind == BACKLASH:
         fault = f"backlash: it takes up about {2 * size:.2g} at each reversal"
     else:

@@ -30,6 +30,7 @@ from .log_checks import (
     filled_in,
     filtered_or_shifted,
     outliers,
+    resting_on_limit,
     run_levels,
     sentinel,
     stuck_sensor,
@@ -87,7 +88,7 @@ _NO_SAMPLES = (
 
 Fault = Callable[[Dataset], Concern | None]
 
-READING_FAULTS: tuple[Fault, ...] = (sentinel, stuck_sensor, angle_wrap)
+READING_FAULTS: tuple[Fault, ...] = (sentinel, resting_on_limit, stuck_sensor, angle_wrap)
 """Faults that can pass for a disturbance, and so are sought before one is taken out of the log."""
 
 FAULTS: tuple[Fault, ...] = (

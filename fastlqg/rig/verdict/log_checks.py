@@ -1,8 +1,8 @@
 """Checks for faults of the logging, each with the log as it would be without the fault.
 
-They find marks for missing samples, wrapped angles and stuck sensors; inputs that were logged late,
-so that the plant seems to respond before it is driven; and measurements that were smoothed or
-interpolated, so that the log hides their noise.
+They find marks for missing samples, wrapped angles, stuck sensors and measurements that rest on a
+limit; inputs that were logged late, so that the plant seems to respond before it is driven; and
+measurements that were smoothed or interpolated, so that the log hides their noise.
 
 This module also words the notes on what the fit has set apart: outliers, disturbances, and each
 run's own offsets and noise.
@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ..._support.text import listing
+from ..._support.text import listing, told_apart
 from ..._support.types import Array, Indices
 from ...data.logs import stretches
 from ...data.preparation import TURNS, blanked, full_turn, shifted, unwrapped
@@ -28,6 +28,17 @@ from .dataset import Concern, Dataset
 _FROZEN_STEPS = 10  # repeats in a row that a sensor which rarely repeats does not reach by chance
 # An input's move, in standard deviations, that must show. Friction may hold the plant against less.
 _CLEAR_MOVE = 0.5
+
+# --- Measurements that rest on a limit
+# A reading is at a limit if it is within so many standard deviations of the noise from the extreme,
+# which is itself about three beyond the limit.
+_BESIDE_EXTREME = 6.0
+_TOUCHING = 3.0  # a reading within so many times that distance may have touched the limit
+_SHORTEST_STAY = 3  # the fewest rows of a stay at a limit, and the rows about an arrival that count
+_LEAST_STAYED = 0.01  # the least share of the rows in such stays
+# An arrival is abrupt if it is mispredicted so many times as badly as the approach to it. By chance
+# the median of two arrivals passes that about once in a thousand.
+_ABRUPT = 4.0
 
 # --- Shifted inputs
 _MOST_SHIFT = 4  # the most rows by which inputs may be late, as from a logger's buffer
@@ -47,6 +58,9 @@ _STRAIGHT = 0.4
 # How far rounding can bend a line, in last digits; and how many times larger the prediction errors
 # must be.
 _TOLERANCE, _NOISY = 2.5, 5.0
+# The share of a signal's bends that the next row must undo for its sensor to count as coarse.
+# Rounding a steady slope undoes at least half of them, and interpolation next to none.
+_UNDONE = 0.15
 # The frequencies searched for a filter's dip in the noise spectrum, and a depth (median over
 # minimum) that is past the plant's own roll-off there.
 _BAND, _DIP = np.linspace(np.pi / 3, np.pi, 200), 30.0
@@ -176,6 +190,83 @@ def stuck_sensor(data: Dataset) -> Concern | None:
                 "stuck-sensor", message, remedy, (), mended, recurs=True, sound=(longest_sound,)
             )
     return None
+
+
+def resting_on_limit(data: Dataset) -> Concern | None:
+    """Find a measurement that runs into an end stop, or the end of its sensor's range, and stays.
+
+    A linear plant under a steady input also rests at its extreme, but it slows down on the way, as
+    the ARX fit predicts. At a limit it stops short of the prediction.
+    """
+    assert data.logs is not None
+    table, found = data.table.copy(), list[str]()
+    for k in range(data.view.m, table.shape[1]):
+        signal, rows, levels = data.table[:, k], np.zeros(len(table), bool), []
+        for sign in (-1, 1):
+            if len(stays := _stays_at_top(sign * signal)) > 1 and _arrives_abruptly(data, stays):
+                own = np.concatenate([np.arange(start, stop) for start, stop in stays])
+                rows[own] = True
+                digits = 2 - math.floor(math.log10(np.nanstd(signal)))
+                levels.append(f"{round(float(np.median(signal[own])), digits) + 0.0:.12g}")
+        if levels:
+            # A brief touch of either end breaks the plant's motion too, if only between two rows.
+            gaps = np.minimum(signal - np.nanmin(signal), np.nanmax(signal) - signal)
+            table[gaps <= _TOUCHING * _band(signal), data.view.m :] = np.nan
+            found.append(
+                f"{data.labels[k]!r} rests on a limit, at about {' and '.join(levels)}, in "
+                f"{rows.mean():.0%} of the log."
+            )
+    if not found:
+        return None
+    message = (
+        f"{' '.join(found)} There it does not follow the inputs, as at an end stop or at the end "
+        "of a sensor's range."
+    )
+    remedy = "Blank those rows, or record with an input that keeps clear of the limit."
+    sound = stretches(~np.isnan(table[:, -1]))
+    longest = tuple(sound[np.argsort(np.ptp(sound, axis=1))[-1:]] - [0, 1])
+    return Concern("at-limit", message, remedy, (), data.logs.with_table(table), sound=longest)
+
+
+def _band(signal: Array) -> float:
+    """Return the distance from a signal's extreme within which noise can put a reading at it."""
+    bends = np.abs(np.diff(signal, 3))
+    bends = bends[~np.isnan(bends)]
+    # The third differences of white noise have a median size of 3 standard deviations.
+    return _BESIDE_EXTREME * float(np.median(bends)) / 3 if len(bends) else 0.0
+
+
+def _stays_at_top(signal: Array) -> Indices:
+    """Return the start and stop of each stay at the signal's largest value; none if they are few.
+
+    A stay that begins with a jump larger than the signal's other moves is a fault of the sensor.
+    """
+    none, band, depth = np.zeros((0, 2), np.int64), _band(signal), np.nanmax(signal) - signal
+    stays = stretches(is_near := depth <= band)
+    stays = stays[(np.ptp(stays, axis=1) >= _SHORTEST_STAY) & (stays[:, 0] > 0)]
+    # A signal that only turns round at its extreme is as often a little under it.
+    is_piled = is_near.sum() > 2 * np.sum((depth > band) & (depth <= 2 * band))
+    if np.ptp(stays, axis=1).sum() < _LEAST_STAYED * len(signal) or not is_piled:
+        return none
+    moves = np.nan_to_num(np.abs(np.diff(signal)))
+    usual = moves[~is_near[1:] & ~is_near[:-1]].max(initial=0.0)
+    return stays if np.median(moves[stays[:, 0] - 1]) <= usual else none
+
+
+def _arrives_abruptly(data: Dataset, stays: Indices) -> bool:
+    """Return whether the ARX fit predicts the first rows of these stays far worse than the others.
+
+    The others are the rows just before each stay, and the log's usual row.
+    """
+    residuals = data.lined_up.residuals
+    if len(residuals.valid) != len(data.table) or data.high_order.noise_free:
+        return False
+    sizes = np.linalg.norm(residuals.errors, axis=1)
+    rows = stays[:, :1] + np.arange(-_SHORTEST_STAY, _SHORTEST_STAY)
+    rows = rows[(rows[:, 0] >= 0) & residuals.valid[rows].all(axis=1)]
+    before, after = (one.max(axis=1) for one in np.hsplit(sizes[rows], 2))
+    usual = 2 * np.median(sizes[residuals.valid])  # about the largest of a few usual errors
+    return len(rows) > 1 and bool(np.median(after / np.maximum(before, usual)) > _ABRUPT)
 
 
 def shifted_inputs(data: Dataset) -> Concern | None:
@@ -319,7 +410,7 @@ def _interpolated(data: Dataset) -> Concern | None:
         signal = table[:, column]
         slopes, tolerance = np.diff(signal), _TOLERANCE * _resolution(signal)
         share = np.mean((np.abs(np.diff(slopes)) <= tolerance) & (slopes[1:] != 0))
-        if share > _STRAIGHT and error > _NOISY * tolerance:
+        if share > _STRAIGHT and error > _NOISY * tolerance and not _is_coarse(slopes, tolerance):
             message = (
                 f"{data.labels[column]!r} runs in straight lines over {share:.0%} of the log, as "
                 "when a historian keeps few points and interpolates. That hides the sensor's "
@@ -327,6 +418,20 @@ def _interpolated(data: Dataset) -> Concern | None:
             )
             return Concern("smoothed", message, _RAW, recurs=True)
     return None
+
+
+def _is_coarse(slopes: Array, tolerance: float) -> bool:
+    """Return whether a signal's straight stretches come from the steps of its sensor.
+
+    A quiet signal that climbs by 2.3 steps a row reads as 2, 2, 3, 2, 2, 3: it is often straight,
+    but the next row undoes each bend. An interpolated line keeps its new slope after a bend.
+    """
+    bends = np.diff(slopes)
+    sizes, sums = np.abs(bends), np.abs(bends[:-1] + bends[1:])
+    is_bent = sizes[:-1] > tolerance
+    # A calibration curve makes the steps a little uneven.
+    is_undone = is_bent & (sizes[1:] > tolerance) & (sums < sizes[:-1] / 10 + tolerance)
+    return bool(is_undone.sum() > _UNDONE * is_bent.sum())
 
 
 def _resolution(signal: Array) -> float:
@@ -390,8 +495,9 @@ def run_levels(data: Dataset, found: Levels) -> list[Concern]:
         concerns.append(Concern("run-offsets", message, _REJECTED))
     if (ratio := found.weights.max() / found.weights.min()) > 1:
         message = (
-            f"The runs differ in noise, so each was weighed by its own. It is {ratio:.2g} times as "
-            f"large in {view.runs_text([int(found.weights.argmin())])} as in "
+            f"The runs differ in noise, so each was weighed by its own. It is "
+            f"{told_apart(ratio, 1, 2)} times as large in "
+            f"{view.runs_text([int(found.weights.argmin())])} as in "
             f"{view.runs_text([int(found.weights.argmax())])}."
         )
         concerns.append(Concern("run-noise", message, "Check what differed between the runs."))

@@ -85,3 +85,26 @@ def test_clipping_is_found_among_many_channels(limits):
     said = " ".join([*report.warnings, *report.notes])
     levels = re.search(r"clips 'u\[1\]' at about (.+?),", said)[1].split(" and ")
     assert_allclose(np.array(levels, float), np.compress(np.isfinite(limits), limits), atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("slope", "said"), [(0.97, "not quite linear: its gain varies by 3%"), (0.5, "not linear")]
+)
+def test_a_curved_gain_is_told_in_figures_that_differ(slope, said):
+    rng, x = np.random.default_rng(0), np.zeros(3001)
+    u = rng.normal(size=3000)
+    for t in range(3000):
+        x[t + 1] = 0.8 * x[t] + max(u[t], slope * u[t]) + 0.01 * rng.normal()
+    (note,) = fl.identify(fl.Trajectories.from_logs([(u + 1500, x)])).notes
+    assert said in note and "e+03" not in note
+
+
+def test_a_command_that_is_limited_as_advised_shows_no_slew_limit():
+    rng, x, moved = np.random.default_rng(0), np.zeros(2001), np.zeros(2001)
+    u = np.repeat(rng.normal(size=200), 10)
+    for t in range(2000):
+        moved[t + 1] = moved[t] + np.clip(u[t] - moved[t], -0.3, 0.3)
+        x[t + 1] = 0.9 * x[t] + moved[t + 1] + 0.02 * rng.normal()
+    said = " ".join(fl.identify(fl.Trajectories.from_logs([(u, x)])).notes)
+    assert "at most about 0.3 a step" in said and "Limit the logged command" in said
+    assert not fl.identify(fl.Trajectories.from_logs([(moved[1:], x)])).notes
