@@ -24,6 +24,42 @@ def test_the_factor_follows_the_plant_and_not_the_input(denominator, least, most
     assert "decimated" in data.notes[0]
 
 
+def with_mode(period, peak, denominator=(1000, 1), hum=0.0):
+    """A slow plant, whose sensor also reads the speed of a mode with a damping ratio of 1%."""
+    u, _, y = response(list(denominator), hold=437, samples=70 * 437)
+    w = 2 * np.pi / period
+    b, a, _ = signal.cont2discrete(([0.02 * w * peak or 1e-9, 0], [1, 0.02 * w, w * w]), 1)
+    return u, None, y + signal.lfilter(b[0], a, u) + hum * np.sin(w * np.arange(len(u)))
+
+
+def automatic(*logs):
+    return fl.Trajectories.from_logs(list(logs), decimate="auto")
+
+
+@pytest.mark.parametrize("denominator", [(1000, 1), (1e6, 1000, 0)])
+@pytest.mark.parametrize("period", [31, 83])
+def test_a_resonance_is_kept(period, denominator):
+    data = automatic(with_mode(period, 1, denominator))
+    assert period / 7 < data.decimation <= period / 4.5
+    assert "to keep a resonance" in data.notes[0]
+
+
+def test_hum_is_no_resonance():
+    data = automatic(with_mode(47, 0, hum=0.2))
+    assert data.decimation > 20 and "resonance" not in data.notes[0]
+
+
+def test_a_resonance_too_quick_to_keep_hides_no_slower_one():
+    u, _, quick = with_mode(7, 1)
+    assert automatic((u, None, quick)).decimation > 20
+    assert 14 <= automatic((u, None, quick + with_mode(83, 2)[2])).decimation <= 18
+
+
+def test_enough_samples_are_left_to_fit():
+    long, short = (automatic(response([400, 1], samples=rows)) for rows in (100_000, 15_000))
+    assert long.decimation > 25 and short.decimation == 15
+
+
 def test_a_log_under_feedback_is_left_alone():
     plant = fl.Plant(0.99, 0.01, 1, 1e-4, 1e-2)
     run = fl.rollout(plant, (*np.zeros((3, 1, 1)), np.array([[-5.0]])), 1, 20_000, Sigma_u=0.1)
