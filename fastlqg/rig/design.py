@@ -4,6 +4,8 @@ A design has three stages. The log is cleaned and fitted (`fit.py`), the control
 that fit (`tuning.py`), and the loop is checked for the report (`verdict/`). `identify` stops before
 the law, and its plant keeps the fit so that several designs can share it.
 
+If the log was decimated automatically, `rate.py` first lowers the factor as far as is needed.
+
 A list of data sets is a fleet of units. They must have the same channels and sample time. Each is
 fitted on its own, and all get one controller (`fleet.py`).
 """
@@ -33,6 +35,7 @@ from ..laws.specification import LawOptions, Specification
 from ..lti.lqg import FITTED, ControlLaw
 from .fit import LogFit
 from .fleet import FleetProblem, for_fleet
+from .rate import at_factor, at_one_rate
 from .running import running_record
 from .tuning import BuiltLaw, build_law, settled
 from .verdict.advice import Retry, untried_advice
@@ -121,13 +124,11 @@ def _rate(unit: DataView) -> str:
     return (f"dt = {unit.dt:g}" if unit.dt else "no dt") + decimated
 
 
-def similar_units_of(own: DataView, called: str, similar: Any) -> dict[str, DataView]:
-    """Return the views of the `similar` units by label, checked to be of the same kind as `own`."""
+def similar_units_of(similar: Any) -> dict[str, DataView]:
+    """Return the views of the `similar` units by label."""
     if similar is None or (isinstance(similar, list | tuple) and not similar):
         return {}
-    units = units_of("similar", similar, "similar unit")
-    check_alike(own, called, similar_units := {label: one.view for label, one in units.items()})
-    return similar_units
+    return {label: one.view for label, one in units_of("similar", similar, "similar unit").items()}
 
 
 @contextlib.contextmanager
@@ -180,11 +181,11 @@ def with_changes(
 ) -> tuple[FitOptions, LawOptions]:
     """Return the options of the fit and of the law with these changes made.
 
-    `fitting` itself is returned if no change touches it, which tells callers not to fit again.
+    A change of "decimate" belongs to neither, and is left to the caller.
     """
     of_fit = {key: value for key, value in changes.items() if key in FitOptions._fields}
-    wanted = wanted._replace(**{key: changes[key] for key in changes.keys() - of_fit.keys()})
-    return fitting._replace(**of_fit) if of_fit else fitting, wanted
+    of_law = {key: changes[key] for key in changes.keys() - {*of_fit, "decimate"}}
+    return fitting._replace(**of_fit), wanted._replace(**of_law)
 
 
 def design_for_units(
@@ -194,23 +195,39 @@ def design_for_units(
 
     Every unit is fitted with the options of the first plant among them, if there is one.
     """
-    (called, first), *others = units.items()
-    check_alike(first.view, called, {label: one.view for label, one in others})
-    similar_units, fits = similar_units_of(first.view, called, similar), {}
+    fits = {}
     for label, (data, _) in units.items():
         if isinstance(data, FittedPlant):
             with blaming(label):
                 fitting = (fit := fit_behind(data, fitting)).options
             fits[label] = fit
-    for_fleet(Specification.of(wanted, Structure.of(fitting, first.view), first.view))
-    with serial_blas(first.view.n), stage("designing"):
-        for label, (_, view) in units.items():
-            if similar_units or label not in fits or fits[label].options != fitting:
+    given = similar_units_of(similar)
+    # A plant that is fitted again keeps its own similar units, unless others are given.
+    priors = [given or (fits[label].similar if label in fits else None) or {} for label in units]
+    views, priors = at_one_rate([one.view for one in units.values()], priors, wanted)
+    called, first = next(iter(units)), views[0]
+    check_alike(first, called, dict(zip(units, views, strict=True)))
+    check_alike(first, called, priors[0])
+    for_fleet(Specification.of(wanted, Structure.of(fitting, first), first))
+    with serial_blas(first.n), stage("designing"):
+        for label, view, prior in zip(units, views, priors, strict=True):
+            is_fitted = label in fits and fits[label].options == fitting
+            if given or not is_fitted or view is not units[label].view:
                 with blaming(label):
                     fits[label] = LogFit.of(
-                        view, fitting, drawn=True, checked=report, similar=similar_units
+                        view, fitting, drawn=True, checked=report, similar=prior
                     )
         return _design_on_fleet({label: fits[label] for label in units}, wanted, report)
+
+
+def _refitted(fit: LogFit, fitting: FitOptions, factor: int | None) -> LogFit:
+    """Return the fit with these options and this decimation, which may be the fit as it is."""
+    factor = factor or fit.view.decimation
+    if fitting == fit.options and factor == fit.view.decimation:
+        return fit
+    view = at_factor(fit.cleaned.recorded, factor)
+    similar = {label: at_factor(one, factor) for label, one in (fit.similar or {}).items()}
+    return LogFit.of(view, fitting, drawn=True, checked=True, similar=similar)
 
 
 def _design_on_fleet(
@@ -219,14 +236,10 @@ def _design_on_fleet(
     """Design one controller for units that are fitted already."""
 
     def retry(_: DataView, changes: dict[str, Any]) -> Report | None:
-        (fitting, asked), refits = with_changes(first.options, wanted, changes), fits
-        if fitting is not first.options:
-            refits = {
-                label: LogFit.of(
-                    one.cleaned.recorded, fitting, drawn=True, checked=True, similar=one.similar
-                )
-                for label, one in fits.items()
-            }
+        fitting, asked = with_changes(first.options, wanted, changes)
+        refits = {
+            label: _refitted(one, fitting, changes.get("decimate")) for label, one in fits.items()
+        }
         return _design_on_fleet(refits, asked, True, advise=False).controller.report
 
     first, undisturbed = next(iter(fits.values())), (one.estimates[0].view for one in fits.values())
@@ -308,7 +321,8 @@ def design(
         S and the limits are then of the other inputs.
     settle : float, optional
         With `track`: the time in which a set point is to settle to within 5%, in dt's unit, or else
-        in samples of the log. It takes the place of Q, of which only a faint share is kept.
+        in samples of the log. It takes the place of Q, of which only a faint share is kept. If
+        `decimate="auto"` left it under 20 samples, the log is decimated less; see `decimation`.
     delay : int, optional
         The controller's samples from reading y to applying u, beyond those in the log.
     objective : {"lqg", "hinf"}
@@ -398,15 +412,17 @@ def run_design(
     else:
         assert isinstance(data, Trajectories | Summary)
         fit, view = None, SourceView(data)
-    similar_units = similar_units_of(view, "the data", similar)
-    if wanted.certifies and (similar_units or (fit and fit.similar)):
+    given, recorded = similar_units_of(similar), view
+    [view], [similar_units] = at_one_rate([view], [given or (fit and fit.similar) or {}], wanted)
+    check_alike(view, "the data", similar_units)
+    if wanted.certifies and similar_units:
         raise InputError("A certificate cannot be combined with similar.")
     if wanted.certifies and view.n and view.p:
         assert isinstance(view, SourceView)
         fit, view = None, view.without_outputs()
     size = len(data.mean) if isinstance(data, Summary) else view.n
     with serial_blas(size), stage("designing"):
-        if fit is None or similar_units:
+        if fit is None or given or view is not recorded:
             return _design_from(view, fitting, wanted, report, similar_units)
         return _design_on(fit, wanted, report)
 
@@ -439,11 +455,10 @@ def _design_on(
 
     def retry(view: DataView, changes: dict[str, Any]) -> Report | None:
         fitting, asked = with_changes(fit.options, wanted, changes)
-        is_edited = view is not fit.cleaned.recorded
-        if is_edited or fitting is not fit.options:
-            similar_units = None if is_edited else fit.similar
-            return _design_from(view, fitting, asked, True, similar_units, False).controller.report
-        return _design_on(fit, asked, True, advise=False).controller.report
+        if view is not fit.cleaned.recorded:
+            return _design_from(view, fitting, asked, True, None, False).controller.report
+        refit = _refitted(fit, fitting, changes.get("decimate"))
+        return _design_on(refit, asked, True, advise=False).controller.report
 
     own = fit.estimates[0].view
     problem = DesignProblem(fit, specification or Specification.of(wanted, fit.structure, own))
@@ -477,7 +492,8 @@ def identify(
         method=method, noisy_state=noisy_state, window=window, lags=lags, order=order
     )
     with serial_blas(len(data.mean) if isinstance(data, Summary) else data.n), stage("identifying"):
-        similar_units = similar_units_of(view := SourceView(data), "the data", similar)
+        [view], [similar_units] = at_one_rate([SourceView(data)], [similar_units_of(similar)])
+        check_alike(view, "the data", similar_units)
         fit = LogFit.of(view, options, drawn=True, checked=True, similar=similar_units)
         estimate, sensed = fit.estimates[0], fit.estimates[0].wiring.sensed
         _prepare_for_designs(fit)

@@ -4,13 +4,12 @@ A trial repeats the whole design with the change. The first change that clears t
 its remedy, written both as Python arguments and as command-line flags.
 """
 
-import shlex
 from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from ..._support.text import printable
+from ..._support.text import shell_command
 from ...controllers.report import Finding, Report
 from ...data.preparation import RawLogs, periods_of
 from ...errors import FastLQGError
@@ -23,10 +22,24 @@ _MOST_TRIALS = 7  # the most changes that are tried; each takes as long as a des
 # A robust design is mentioned if it leaves at most this much of the share of unstable plants.
 _WORTH_TELLING = 0.75
 # Past so many measured channels, one design takes seconds and learning a state takes minutes.
-_MANY_CHANNELS = 24
+MANY_CHANNELS = 24
+
+# The warnings that more samples of the same log may clear, and the divisors of the decimation that
+# are tried on them.
+_SHORT_OF_SAMPLES = frozenset(
+    {"unstable", "unconfirmed", "costly", "uncertain", "fragile", "poor-prediction"}
+    | {"uncontrollable", "undetectable", "weak-excitation", "no-delay-margin", "between-samples"}
+)
+_FINER = (3, 10)
+_ASKING_LESS = frozenset({"settle", "R"})  # options whose change gives up some of what was wanted
+# The options whose change can change a decimation of "auto".
+_MOVING_THE_RATE = OPTIONS_OF_LOAD | {"settle", "delay"}
 
 Retry: TypeAlias = Callable[[DataView, dict[str, Any]], Report | None]
-"""A function that designs again on this data with these options changed, and returns the report."""
+"""A function that designs again on this data with these options changed, and returns the report.
+
+Of `load`'s options it takes only "decimate", which it applies to every unit of the design.
+"""
 
 
 class Adviser:
@@ -38,7 +51,9 @@ class Adviser:
 
     def finding(self, concern: Concern) -> Finding:
         """Return the warning for a concern, with the first change that helps as its remedy."""
-        changes = map(self._whole, [*concern.changes, *self._spans(concern)])
+        changes = [*concern.changes, *self._less_decimation(concern), *self._spans(concern)]
+        changes.sort(key=lambda one: bool(one.keys() & _ASKING_LESS))
+        changes = [self._whole(one) for one in changes]
         change = next((one for one in changes if self._helps(concern, one)), None)
         if change is None:
             return Finding(
@@ -47,7 +62,15 @@ class Adviser:
         left = sorted(_warnings(self._tried[flags := as_flags(change)]))
         outcome = f"only this is left: {', '.join(left)}" if left else "the design is ok"
         remedy = f"Use {_in_words(change)}. That was tried, and {outcome}."
+        if change.get("decimate", self.view.decimation) != self.view.decimation:
+            remedy += _counted_in_samples(self._tried[flags])
         return Finding(concern.code, concern.message, remedy, True, flags)
+
+    def _less_decimation(self, concern: Concern) -> list[Change]:
+        """Return smaller factors of decimation, which cost less than a new recording."""
+        if (factor := self.view.decimation) == 1 or concern.code not in _SHORT_OF_SAMPLES:
+            return []
+        return [{"decimate": max(factor // divisor, 1)} for divisor in _FINER]
 
     def _spans(self, concern: Concern) -> list[Change]:
         """Return a change of `span` for each stretch of the log that is free of the fault."""
@@ -58,12 +81,12 @@ class Adviser:
         return [{"span": span} for span in spans if span]
 
     def _whole(self, change: Change) -> Change:
-        """Return a change of `load`'s options, completed with what the user had given.
+        """Return a change, completed with the options of `load` that the user had given.
 
         A flag replaces the user's own, so it must repeat what that said. A decimation of "auto" is
         fixed at its present value, since it could come out differently.
         """
-        if not change.keys() & OPTIONS_OF_LOAD or (raw := raw_logs(self.view)) is None:
+        if not change.keys() & _MOVING_THE_RATE or (raw := raw_logs(self.view)) is None:
             return change
         whole, given = dict(change), raw.options
         if "missing" in change and given.get("missing") is not None:
@@ -106,7 +129,7 @@ class Adviser:
     def _outcome(self, change: Change) -> Report | None:
         """Return the report with this change, or None if its trial fails or is too costly."""
         flags = as_flags(change)
-        wide = self.view.n + self.view.p > _MANY_CHANNELS
+        wide = self.view.n + self.view.p > MANY_CHANNELS
         affordable = len(self._tried) < (1 if wide else _MOST_TRIALS)
         if flags not in self._tried and affordable and not (wide and "order" in change):
             self._tried[flags] = self._run(change)
@@ -117,13 +140,22 @@ class Adviser:
         if self.retry is None:
             return None
         try:
-            if of_load := {k: v for k, v in change.items() if k in OPTIONS_OF_LOAD}:
-                if (raw := raw_logs(view)) is None:
-                    return None
-                view = SourceView(raw.with_options(of_load).windows())
+            of_load = {k: v for k, v in change.items() if k in OPTIONS_OF_LOAD}
+            if not of_load.keys() - {"decimate"}:
+                return self.retry(view, change)
+            if (raw := raw_logs(view)) is None:
+                return None
+            view = SourceView(raw.with_options(of_load).windows())
             return self.retry(view, {k: v for k, v in change.items() if k not in of_load})
         except FastLQGError:
             return None
+
+
+def _counted_in_samples(report: Report | None) -> str:
+    """Return a sentence on the options whose meaning changes with the rate, if any was given."""
+    if report and (report.delay or (report.limits and np.isfinite(report.limits.u_rate).any())):
+        return " u_rate and delay count in the controller's samples, so scale them to the new rate."
+    return ""
 
 
 def untried_advice(concern: Concern) -> str:
@@ -133,7 +165,7 @@ def untried_advice(concern: Concern) -> str:
 
 def _in_words(change: Change) -> str:
     given = ", ".join(f"{key}={_literal(value)}" for key, value in change.items())
-    return f"{given} ({printable(shlex.join(as_flags(change)))})"
+    return f"{given} ({shell_command(as_flags(change))})"
 
 
 def _warnings(report: Report | None) -> set[str]:
