@@ -12,10 +12,13 @@ Each reader returns `Contents`, with a `Variable` for each column or array:
 
 import contextlib
 import datetime
+import importlib
 import itertools
 import logging
 import math
 import re
+import sys
+import threading
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -27,10 +30,21 @@ from ..._support.files import reading
 from ..._support.resources import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES, check_memory
 from ...data.names import pick_channels
 from ...errors import FileFormatError, InputError, LimitError
-from ...fitting.regressions import unexplained_share
+from ...fitting.regressions import chi_square, unexplained_share
 from .cells import parse_column, without_wraps
 from .text import read_lines
-from .variables import Contents, Hints, Source, Variable, array_variable, even_clock, with_fields
+from .variables import (
+    LOCAL,
+    OF_DAY,
+    ZONED,
+    Contents,
+    Hints,
+    Source,
+    Variable,
+    array_variable,
+    even_clock,
+    with_fields,
+)
 
 # The `problem` of a time response that was not simulated with a zero-order hold.
 _CONTINUOUS = (
@@ -38,8 +52,13 @@ _CONTINUOUS = (
     "between samples instead of holding them; simulate sys.sample(dt)"
 )
 
+# The least share of the inputs' effect that u(t+1) has if they were interpolated, and the chance
+# that it seems to have any if they were held.
+_AHEAD, _FALSE_ALARM = 1 / 3, 1e-6
+
 # An earlier TDMS start time is no date, since relative times count from 1904 or from 1970.
 _UNDATED = np.datetime64("1971")
+_ONE_READER = threading.Lock()  # npTDMS's loggers do not say which file a warning is about
 
 # A sheet with at most this share of the longest table's rows holds settings or a summary.
 _MINOR = 0.1
@@ -104,22 +123,77 @@ def _lists(name: str, rows: np.ndarray) -> Variable:
 
 
 def column_table(label: str, table: Any) -> Contents:
-    """Return the columns of a polars or Arrow table."""
+    """Return the columns of a polars or Arrow table. A struct's fields are named struct.field."""
     if not hasattr(table, "column_names"):
-        return Contents(label, [column(one.name, one.to_numpy()) for one in table], is_table=True)
-    table = table.flatten() if hasattr(table, "flatten") else table
-    variables = list(map(_arrow_column, table.column_names, table.columns))
+        return Contents(label, [v for one in table for v in _polars(one.name, one)], is_table=True)
+    pairs = zip(table.column_names, table.columns, strict=True)
+    variables = [v for name, values in pairs for v in _arrow(name, values)]
     return Contents(label, _with_pandas_index(variables, table), is_table=True)
 
 
+def _polars(name: str, series: Any) -> list[Variable]:
+    """Return the variables in a polars column, without needing Arrow."""
+    kind = str(series.dtype)
+    if kind.startswith("Struct"):
+        return [v for one in series.struct.unnest() for v in _polars(f"{name}.{one.name}", one)]
+    if kind.startswith(("Decimal", "Int128", "UInt128")):
+        series = series.cast(float)
+    variable = column(name, series.to_numpy())
+    variable.calendar = ZONED if getattr(series.dtype, "time_zone", None) else variable.calendar
+    return [variable]
+
+
+def _arrow(name: str, values: Any) -> list[Variable]:
+    """Return the variables in an Arrow column. One that cannot be read spoils only itself."""
+    arrow = sys.modules["pyarrow"]
+    try:
+        values = _decoded(values.combine_chunks() if hasattr(values, "chunks") else values)
+        if arrow.types.is_struct(values.type):
+            fields = zip(values.type, values.flatten(), strict=True)
+            return [v for field, own in fields for v in _arrow(f"{name}.{field.name}", own)]
+        return [_arrow_column(name, values)]
+    except (arrow.ArrowException, ValueError, TypeError, KeyError, OverflowError):
+        problem = f"its Arrow type, {values.type}, is not one of numbers, times or text"
+        return [Variable(name, (len(values),), problem=problem)]
+
+
+def _decoded(values: Any) -> Any:
+    """Return an Arrow array without its dictionary, run-length or view encoding."""
+    arrow, kind = sys.modules["pyarrow"], str(values.type)
+    if kind.startswith("dictionary"):  # NumPy would give a null its neighbour's value
+        return _decoded(values.dictionary).take(values.indices)
+    if kind.startswith("run_end_encoded"):
+        return _decoded(importlib.import_module("pyarrow.compute").run_end_decode(values))
+    if kind in ("string_view", "binary_view"):
+        return arrow.array(values.to_pylist(), "large_" + kind.removesuffix("_view"))
+    return values
+
+
 def _arrow_column(name: str, values: Any) -> Variable:
-    if hasattr(values.type, "index_type"):  # NumPy would give a null its neighbour's value
-        values = values.cast(values.type.value_type)
-    if str(values.type).startswith(("time32", "time64")):
+    kind = str(values.type)
+    if kind.startswith(("time32", "time64")):
         ticks = values.cast(f"int{values.type.bit_width}").to_numpy(zero_copy_only=False)
         seconds = ticks * (np.timedelta64(1, values.type.unit) / np.timedelta64(1, "s"))
-        return Variable(name, seconds.shape, without_wraps(seconds), is_timestamp=True)
-    return column(name, values.to_numpy(zero_copy_only=False))
+        clock = Variable(name, seconds.shape, without_wraps(seconds), is_timestamp=True)
+        clock.calendar, clock.wraps = OF_DAY, 86400.0
+        return clock
+    if kind.startswith("decimal"):
+        return array_variable(name, values.cast("float64").to_numpy(zero_copy_only=False))
+    if kind.startswith(("extension<arrow.bool8", "list_view", "large_list_view")):
+        return column(name, np.fromiter(values.to_pylist(), object))
+    if kind.startswith("extension"):
+        return _arrow_column(name, values.storage)
+    variable = column(name, values.to_numpy(zero_copy_only=False))
+    variable.calendar = ZONED if getattr(values.type, "tz", None) else variable.calendar
+    return variable
+
+
+def _periods(name: str, ordinals: Variable, frequency: str) -> Variable:
+    """Return the start of each pandas period, which Arrow stores as its number since 1970."""
+    pandas = require("pandas", "parquet", "Reading a column of periods")
+    numbers = np.where(np.isnan(own := ordinals.read()), -(2**63), own).astype(np.int64)
+    whole = ordinals.values if ordinals.values.dtype.kind == "i" else numbers
+    return _series(name, pandas.PeriodIndex.from_ordinals(whole, freq=frequency).to_series())
 
 
 def _with_pandas_index(variables: list[Variable], table: Any) -> list[Variable]:
@@ -127,8 +201,18 @@ def _with_pandas_index(variables: list[Variable], table: Any) -> list[Variable]:
 
     pandas stores a range index in the metadata alone.
     """
-    by_name = {variable.name: variable for variable in variables}
-    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+    by_name, metadata = {one.name: one for one in variables}, table.schema.pandas_metadata or {}
+    for stated in metadata.get("columns", ()):
+        period = re.fullmatch(r"period\[(.+)\]", str(stated.get("numpy_type")))
+        if period and (one := by_name.get(stated.get("field_name", ""))):
+            try:
+                vars(one).update(vars(_periods(one.name, one, period[1])))
+            except ImportError:
+                one.problem, one.is_timestamp = (
+                    "it holds periods, and reading those needs pandas",
+                    True,
+                )
+    for index in metadata.get("index_columns", ()):
         if isinstance(index, dict):
             steps = range(index["start"], index["stop"], index["step"])
             if index["name"] is not None and len(steps) == table.num_rows:
@@ -165,7 +249,9 @@ def _not_numbers(name: str, value: Any) -> Variable:
 def frame_columns(frame: Any, prefix: str = "") -> list[Variable]:
     """Return the columns of a pandas DataFrame. A named index, or one of times, comes last."""
     variables = [
-        _series(f"{prefix}{name}", frame.iloc[:, k]) for k, name in enumerate(frame.columns)
+        variable
+        for k, name in enumerate(frame.columns)
+        for variable in _frame_column(f"{prefix}{name}", frame.iloc[:, k])
     ]
     if clock := _index_clock(frame.index):
         for variable in variables:
@@ -177,6 +263,12 @@ def frame_columns(frame: Any, prefix: str = "") -> list[Variable]:
                 _series(f"{prefix}{'time' if name is None else name}", index.to_series())
             )
     return variables
+
+
+def _frame_column(name: str, series: Any) -> list[Variable]:
+    if hasattr(series.dtype, "pyarrow_dtype"):
+        return _arrow(name, sys.modules["pyarrow"].array(series.array))
+    return [_series(name, series)]
 
 
 def _index_clock(index: Any) -> Variable | None:
@@ -192,6 +284,8 @@ def _index_clock(index: Any) -> Variable | None:
 
 def _series(name: str, series: Any) -> Variable:
     """Return a pandas Series as a `Variable`. Dates and durations become seconds."""
+    if hasattr(series.dtype, "pyarrow_dtype"):
+        return _frame_column(name, series)[0]
     if str(series.dtype).startswith("period"):
         series = series.dt.to_timestamp()
     kind = series.dtype.kind
@@ -200,7 +294,9 @@ def _series(name: str, series: Any) -> Variable:
         if series.count():
             origin = first.timestamp() if kind == "M" else first.total_seconds()
         seconds = (series - first).dt.total_seconds().to_numpy(float, na_value=np.nan)
-        return Variable(name, seconds.shape, seconds, is_timestamp=True, origin=origin)
+        clock = Variable(name, seconds.shape, seconds, is_timestamp=True, origin=origin)
+        clock.calendar = "" if kind == "m" else ZONED if series.dt.tz else LOCAL
+        return clock
     if kind in "biuf":
         return array_variable(name, series.to_numpy(float, na_value=np.nan))
     return column(name, series.to_numpy(object, copy=True, na_value=None))
@@ -232,25 +328,30 @@ def _time_response(response: Any) -> Contents:
 def _interpolates(response: Any, samples: int) -> bool:
     """Return whether the simulation interpolated its inputs instead of holding them.
 
-    If it did, x(t+1) is an exact linear function of x(t), u(t) and u(t+1), but not of x(t) and u(t)
-    alone.
+    A response does not say whether its plant was continuous, so x(t+1) is regressed on x(t), u(t)
+    and u(t+1). Interpolation gives u(t+1) half of the inputs' effect, as the trapezoid rule does,
+    or more on a fast plant. A hold gives it none. Only `forced_response` makes that fit exact.
     """
     if response.x is None or response.u is None or not np.size(response.x) * np.size(response.u):
         return False
     u, x = (np.asarray(s, float).reshape(len(s), -1, samples) for s in (response.u, response.x))
-    rows = (
-        np.vstack([x[..., :-1], u[..., :-1], u[..., 1:], x[..., 1:]])
-        .reshape(2 * (len(u) + len(x)), -1)
-        .T
-    )
-    if len(rows) < 2 * rows.shape[1] or not np.isfinite(rows).all():
+    if x[0].size < 4 * (len(u) + len(x) + x.shape[1]) or not np.isfinite(u.sum() + x.sum()):
         return False
-    held, both = (
-        unexplained_share(rows[:, -len(x) :], rows[:, : len(x) + k * len(u)]).max() for k in (1, 2)
-    )
+    u, x = (s / (s.std(axis=(1, 2), keepdims=True) + 1e-300) for s in (u, x))
+    parts = (x[..., :-1], u[..., :-1], u[..., 1:], x[..., 1:])
+    state, now, ahead, after = (part.reshape(len(part), -1).T for part in parts)
+    state, now, ahead, after = (part - part.mean(axis=0) for part in (state, now, ahead, after))
+    known, more = np.hstack([state, now]), np.hstack([state, now, ahead])
+    held, both = unexplained_share(after, known), unexplained_share(after, more)
     # An input that is feedback alone explains the state as well, but is explained by it.
-    fresh = unexplained_share(rows[:, len(x) : len(x) + len(u)], rows[:, : len(x)]).min()
-    return bool(both < 1e-9 and held > 1e-7 and fresh > 1e-5)
+    is_fresh = unexplained_share(now, state) > 1e-5
+    chance = chi_square(len(u), _FALSE_ALARM) / len(after)
+    if not (is_fresh.any() and np.any((held > 1e-7) & (both**2 < max(1 - chance, 0.01) * held**2))):
+        return False
+    early, late = np.split(np.linalg.lstsq(more, after)[0][len(x) :], 2)
+    late, total = late[is_fresh], (early + late)[is_fresh]
+    is_exact = both.max() < 1e-9 and (is_fresh | ~now.any(axis=0)).all()
+    return bool(is_exact or np.sum(late * total) > _AHEAD * np.sum(total**2))
 
 
 def read_arrow(source: Source, _: Hints) -> Contents:
@@ -280,7 +381,7 @@ def read_tdms(source: Source, _: Hints) -> Contents:
             raise ValueError("it has no samples")
         count = sum(len(channel) for group in groups for channel in group)
         check_memory(f"The channels of {source}", count, "Split the file.")
-        variables = [one for group in groups for one in _variables(group, len(groups) > 1)]
+        variables = [one for group in groups for one in _variables(group, len(groups) > 1, found)]
         is_cut = bool(file.file_status.incomplete_final_segment)
         notes = {_note(warning, is_cut) for warning in found}
     return Contents(str(source), variables, len(groups) == 1, sorted(notes), is_cut=is_cut)
@@ -295,13 +396,21 @@ def _note(warning: str, is_cut: bool) -> str:
     raise ValueError(warning)
 
 
-def _variables(channels: list[Any], grouped: bool) -> Iterator[Variable]:
-    """Yield a variable for each channel of a TDMS group, with the clock of any waveform."""
+def _variables(channels: list[Any], grouped: bool, warnings: list[str]) -> Iterator[Variable]:
+    """Yield a variable for each channel of a TDMS group, with the clock of any waveform.
+
+    npTDMS returns raw counts if it cannot scale them, and only warns. Such a warning is taken out
+    of `warnings`, and makes that one channel unusable.
+    """
     starts = [channel.properties.get("wf_start_time") for channel in channels]
     is_dated = all(isinstance(start, np.datetime64) and start > _UNDATED for start in starts)
     for channel, start in zip(channels, starts, strict=True):
         full, properties = f"{channel.group_name}.{channel.name}", channel.properties
         variable = column(full if grouped else channel.name, channel[:])
+        for warning in [one for one in warnings if one.startswith("Unsupported scale type")]:
+            warnings.remove(warning)
+            scale = warning.rpartition(": ")[2]
+            variable.problem = f"its raw counts need a scale of type {scale}, which npTDMS lacks"
         variable.unit = str(properties.get("unit_string", ""))
         variable.aliases = () if grouped else (full,)
         if (step := properties.get("wf_increment", 0)) > 0:
@@ -309,31 +418,33 @@ def _variables(channels: list[Any], grouped: bool) -> Iterator[Variable]:
             unit = str(properties.get("wf_xunit_string", "s"))
             variable.clock = clock = even_clock("wf_increment", offset, step, len(channel), unit)
             clock.origin = array_variable("", np.array([start])).origin if is_dated else 0.0
+            clock.calendar = ZONED if is_dated else ""
             clock.is_default = step == 1  # LabVIEW writes a step of 1 for any plain array
         yield variable
 
 
 @contextlib.contextmanager
 def _logged_warnings() -> Iterator[list[str]]:
-    """Collect and silence npTDMS's warnings: it logs what it finds wrong, and reads on."""
+    """Collect and silence npTDMS's warnings: it logs what it finds wrong, and reads on.
+
+    Each logger's `warning` is replaced, since a filter would miss what the user has silenced.
+    """
     found: list[str] = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        found.extend([record.getMessage()] * (record.levelno >= logging.WARNING))
-        return False
-
     loggers = [
         logging.getLogger(name)
         for name in list(logging.root.manager.loggerDict)
         if name.startswith("nptdms.")
     ]
-    for logger in loggers:
-        logger.addFilter(keep)
-    try:
-        yield found
-    finally:
+    with _ONE_READER:
         for logger in loggers:
-            logger.removeFilter(keep)
+            vars(logger)["warning"] = lambda text, *values, **_: found.append(
+                text % values if values else text
+            )
+        try:
+            yield found
+        finally:
+            for logger in loggers:
+                del vars(logger)["warning"]
 
 
 class SeveralSheets(FileFormatError):

@@ -23,10 +23,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support.resources import check_memory
-from ..._support.types import Array, Indices
+from ..._support.types import Array, Indices, Mask
 from ...errors import FileFormatError, InputError
 
 _START = 4096  # bytes at the start of a file that are kept, to recognise its format by
+
+# The kinds of clock whose times cannot be compared with each other's, in the words of messages.
+ZONED, LOCAL = "dates with a time zone or in UTC", "dates without a time zone"
+OF_DAY, ZONED_OF_DAY = "times of day", "times of day with a time zone"
 
 
 class Source:
@@ -108,6 +112,11 @@ class Variable:
     is_counter: bool = False  # the values number the samples, and say nothing of time
     is_default: bool = False  # it is a default clock, which any time column overrules
     origin: float = 0.0  # the time at which a clock reads 0, in seconds since 1970
+    calendar: str = ""  # a clock's kind, such as LOCAL; empty for plain numbers and durations
+    wraps: float = 0.0  # the seconds after which a clock without a date starts again
+    shared: "Variable | None" = None  # a long table's clock, if it counted the days for this one
+    unsure: Mask | None = None  # a clock's rows that may be from either pass of a repeated hour
+    runs: "Variable | None" = None  # the run column that goes with a clock's rows
     labels: Any = None  # a column of text, as integer codes with -1 for a blank
     label_names: Sequence[str] = ()  # the text of each code
     unread: Sequence[int] = ()  # rows whose text was no number, and which are blank in `values`
@@ -167,7 +176,10 @@ def array_variable(name: str, values: Any) -> Variable:
     kind = values.dtype.kind
     if kind in "Mm":
         seconds, origin = _seconds_since_first(values[...])
-        return Variable(name, values.shape, seconds, is_timestamp=True, origin=origin)
+        calendar = LOCAL if kind == "M" else ""
+        return Variable(
+            name, values.shape, seconds, is_timestamp=True, origin=origin, calendar=calendar
+        )
     problem = "" if kind in "biuf" else problems.get(kind, "it is not an array of numbers")
     text = str(values.item()) if kind == "U" and values.size == 1 else ""
     return Variable(name, tuple(values.shape), values, problem, text=text)

@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import logging
 
 import nptdms
 import numpy as np
@@ -221,3 +222,20 @@ def test_a_column_given_as_y_is_not_also_the_state():
     assert fl.load(log, u="volts", y="x").names == (("volts",), (), ("x",))
     assert fl.load(log, u="volts", x="x", y="x").names == (("volts",), ("x",), ("x",))
     assert fl.load(log, u="volts").names == (("volts",), ("x",), ())
+
+
+@pytest.mark.parametrize("silenced", [False, True])
+def test_a_tdms_channel_that_cannot_be_scaled_spoils_only_itself(tmp_path, silenced):
+    def scale(kind):
+        own = {"Scale_Type": kind, "Linear_Slope": 2.0, "Linear_Y_Intercept": 0.0}
+        return {f"NI_Scale[0]_{key}": value for key, value in own.items()}
+
+    channels = ("Valve", U, {}), ("Vacuum", Y, scale("Unheard")), ("Level", Y, scale("Linear"))
+    path = tdms(tmp_path / "a", *channels)
+    logging.disable(logging.CRITICAL * silenced)
+    try:
+        assert fl.load(path, **ROLES).y[0, 1, 0] == 2 * Y[1]
+        with pytest.raises(fl.FileFormatError, match="raw counts need a scale of type Unheard"):
+            fl.load(path, u="Valve", y="Vacuum")
+    finally:
+        logging.disable(logging.NOTSET)

@@ -198,8 +198,11 @@ def test_python_control_labels_and_continuous_plants():
     response = control.forced_response(plant.sample(DT), TIME, U)
     data = fl.load(response, u="force", x="pos", y="pos")
     assert_allclose(data.y, 3 * data.x)
-    with pytest.raises(fl.FileFormatError, match=r"continuous-time plant.*sample\(dt\)"):
-        fl.load(control.forced_response(plant, TIME, U))
+    for simulate in (control.forced_response, control.input_output_response):
+        with pytest.raises(fl.FileFormatError, match=r"continuous-time plant.*sample\(dt\)"):
+            fl.load(simulate(plant, TIME, U))
+        assert fl.load(simulate(plant.sample(DT), TIME, U)).N == 380
+        assert fl.load(simulate(plant, TIME, np.ones(len(TIME)))).N == 380
     assert fl.load(control.step_response(plant, TIME)).N == 380
 
 
