@@ -14,12 +14,13 @@ from .._support.files import COLOURS, check_figure_path, literal, new_figure, sa
 from .._support.text import printable, shell_command, table
 from .._support.types import FilePath, Mask
 from ..data.trajectories import Trajectories
-from ..errors import FastLQGError, InputError
+from ..errors import DataError, FastLQGError, InputError
 from ..fitting.structure import FitOptions, Structure
 from ..fitting.views import SourceView
-from ..rig.io.clocks import find_clocks, paired
+from ..rig.io.calendars import unfold_repeated_hours
+from ..rig.io.clocks import find_clocks, find_run, paired
+from ..rig.io.gathering import joined, pivoted
 from ..rig.io.load import is_stored_object, open_source
-from ..rig.io.recording import joined, pivoted
 from ..rig.io.suggest import Suggestion, long_table, suggest
 from ..rig.io.tables import SeveralSheets
 from ..rig.io.variables import Contents, Hints, Source, Variable
@@ -124,6 +125,8 @@ def _run_inspect(arguments: argparse.Namespace) -> None:
             print("\nThis file was saved by fastlqg, and holds no trajectories.")
             return
         files.append(paired(contents))
+    with contextlib.suppress(DataError):  # files that are separate runs may differ in their zones
+        unfold_repeated_hours(files)
     if pivot := pivot or long_table(files[0]):
         files = [pivoted(contents, pivot, arguments.time) for contents in files]
         print("\nAs a long table, with a row for each sample of each channel, it holds:")
@@ -149,7 +152,7 @@ def _names(contents: Contents) -> set[str]:
 
 
 def _clocks(contents: Contents) -> set[str]:
-    return {clock.name for clock in find_clocks(contents, [])}
+    return {one.name for one in (*find_clocks(contents, []), find_run(contents, [])) if one}
 
 
 def _print_listing(contents: Contents, titled: bool) -> None:

@@ -228,7 +228,7 @@ def add_gathering(parser: Any) -> None:
     """Add the flags that gather channels from a long table or from several files."""
     add = parser.add_argument
     add("--pivot", metavar="NAMES,VALUES", help="the two columns of a long table")
-    add("--join", action="store_const", const=True, help="the files are channels of one run")
+    add("--join", action="store_const", const=True, help="match the files' channels by time")
 
 
 def add_long_work(parser: argparse.ArgumentParser) -> None:

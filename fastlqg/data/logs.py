@@ -67,13 +67,6 @@ class Logs(NamedTuple):
         table[-1, : self.channels[0]] = np.nan
         return self._replace(record_lengths=np.diff(ends, prepend=0)).with_table(table)
 
-    def only(self, rows: Mask) -> "Logs":
-        """Return the logs with only these rows, which must be one stretch of each record."""
-        lengths = np.bincount(self.record_numbers()[rows])
-        table, lengths = self.table()[rows], lengths[lengths > 0]
-        table[np.cumsum(lengths) - 1, : self.channels[0]] = np.nan
-        return self._replace(record_lengths=lengths).with_table(table)
-
     def horizon(self, T: int | None) -> int:
         """Return T, or its default, after checking that some run holds a window of T steps."""
         longest = int(self.lengths.max(initial=0))

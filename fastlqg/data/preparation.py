@@ -1,13 +1,14 @@
 """Prepare logs as they were read, and turn them into windows.
 
-The steps are these, in order. `Span` and `Places` select the part of a log that is wanted, in its
-own seconds or rows. `repaired` mends what a logger did: marks for missing values, wrapped angles,
-and inputs that are out of step. Rows at rest may be put before each run (`rest.py`). Then an
-oversampled log is decimated (`decimation.py`).
+The steps are these, in order. `selected` keeps the span of a log that is wanted, blanks the marks
+for missing values and unwraps angles. It works on single channels, so that a log which is then
+resampled takes the same route as an even one. Rows at rest may be put before each run (`rest.py`),
+and inputs that are out of step are shifted. Last, the log is decimated (`decimation.py`).
 
 `RawLogs` keeps the logs with their options, so that the steps can be run again with other options.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
@@ -92,35 +93,55 @@ class Places(NamedTuple):
         return tuple(float(f"{e:.9g}") if i else None for e, i in zip(ends, inner, strict=True))
 
 
-def repaired(logs: Logs, names: Names, missing: Any, unwrap: Any) -> tuple[Logs, list[str]]:
-    """Apply the options `missing` and `unwrap`. Return the logs, and notes on them."""
-    if missing is not None:
-        logs = blanked(logs, missing)
-    turns, notes = turns_to_take(unwrap, names, lambda k: logs.table()[:, k])
-    if turns:
-        logs = unwrapped(logs, turns)
-    return logs, notes
+class Samples(NamedTuple):
+    """One channel as it was read, with its runs end to end."""
+
+    values: Array
+    places: Places | None
+    runs: Indices  # the number of each sample's run, rising
 
 
-def turns_to_take(
-    unwrap: Any, names: Names, values_of: Callable[[int], Array]
-) -> tuple[dict[int, float], list[str]]:
-    """Return the period of each column that is to be unwrapped, and a note for each name.
+def is_selective(options: dict[str, Any]) -> bool:
+    """Return whether any of the options that `selected` applies is given."""
+    return any(options.get(key) is not None for key in ("span", "missing", "unwrap"))
 
-    `values_of(k)` gives column k of [u, x, y], from which a period is guessed if none was given.
+
+def selected(
+    channels: list[Samples], names: Names, options: dict[str, Any], neighbours: int = 0
+) -> tuple[list[tuple[Mask, Array]], list[str]]:
+    """Apply `span`, `missing` and `unwrap`, in that order, to the channels [u, x, y].
+
+    Return a mask of the samples that each channel keeps, with their values, and notes. So many
+    `neighbours` beyond each end of the span are kept too.
     """
-    turns, notes = dict[int, float](), []
-    for name, period in periods_of(unwrap).items():
-        if not (columns := matching(name, sum(names, ()))):
-            raise InputError(f"unwrap: there is no channel {name!r}; found {sum(names, ())}.")
-        if (period := period or full_turn(values_of(columns[0]))) is None:
+    span, missing = Span.of(options.get("span") or (None, None)), options.get("missing")
+    inside, kept, columns = [], [], []
+    for values, places, runs in channels:
+        is_cut = places is not None and span != Span()
+        inside.append(places.within(span) if places and is_cut else np.ones(len(values), bool))
+        kept.append(rows := inside[-1].copy())
+        if places and is_cut and neighbours:  # the places then rise within each run
+            early, late = ~rows & (places.values < span.stop), ~rows & (places.values > span.start)
+            ends = np.arange(len(runs)) + np.array([[neighbours], [-neighbours]])
+            near = np.clip(ends, 0, len(runs) - 1)
+            is_edge = (near != ends) | (runs[near] != runs)
+            rows |= early & (is_edge[0] | ~early[near[0]]) | late & (is_edge[1] | ~late[near[1]])
+        own = values[rows]
+        columns.append(own if missing is None else np.where(is_marked(own, missing), np.nan, own))
+    notes, labels = [], sum(names, ())
+    for name, given in periods_of(options.get("unwrap")).items():
+        if not (found := matching(name, labels)):
+            raise InputError(f"unwrap: there is no channel {name!r}; found {labels}.")
+        if (period := given or full_turn(columns[found[0]])) is None:
             raise InputError(
                 f"unwrap: {name!r} spans more than 360, so its period is unknown. Give it as "
                 f"unwrap={{{name!r}: period}} (--unwrap NAME=PERIOD)."
             )
-        turns |= dict.fromkeys(columns, period)
+        for k in found:
+            runs = channels[k].runs[kept[k]]
+            columns[k] = without_turns(columns[k], period, runs, inside[k][kept[k]])
         notes.append(f"{name!r} was unwrapped, by {period:.6g}. Unwrap it for the controller too.")
-    return turns, notes
+    return list(zip(kept, columns, strict=True)), notes
 
 
 def periods_of(unwrap: Any) -> dict[str, float | None]:
@@ -157,15 +178,14 @@ def blanked(logs: Logs, missing: Any) -> Logs:
     return logs.with_table(table)._replace(blanks=logs.blanks + int(marked.sum()))
 
 
-def without_turns(angle: Array, period: float, record: Any = 0) -> Array:
-    """Return the angle, unwrapped. Each record starts at the value that was logged.
-
-    `record` is the number of each row's record.
-    """
+def without_turns(angle: Array, period: float, runs: Indices, inside: Mask | None = None) -> Array:
+    """Return the angle, unwrapped. Each run's first value, of those `inside`, stays as logged."""
     rows, result = np.flatnonzero(~np.isnan(angle)), angle.copy()
-    turns = np.cumsum(np.round(np.diff(angle[rows], prepend=0) / period))
-    own = np.broadcast_to(record, angle.shape)[rows]
-    result[rows] -= period * (turns - turns[np.searchsorted(own, own)])
+    turns, own = np.cumsum(np.round(np.diff(angle[rows], prepend=0) / period)), runs[rows]
+    anchors = np.arange(len(rows)) if inside is None else np.flatnonzero(inside[rows])
+    if len(anchors):
+        first = anchors[np.minimum(np.searchsorted(own[anchors], own), len(anchors) - 1)]
+        result[rows] -= period * (turns - turns[first])
     return result
 
 
@@ -189,7 +209,7 @@ def shifted(logs: Logs, rows: int) -> Logs:
 
 
 class RawLogs(NamedTuple):
-    """Logs as they were read, and the options with which they became windows."""
+    """Evenly sampled logs with `span`, `missing` and `unwrap` applied, and all of their options."""
 
     logs: Logs
     T: int | None
@@ -197,23 +217,47 @@ class RawLogs(NamedTuple):
     names: Names
     options: dict[str, Any]
     places: Places | None = None
-    regrid: "Callable[[dict[str, Any]], RawLogs] | None" = None  # resamples them with new options
+    remake: "Callable[[dict[str, Any]], RawLogs] | None" = None  # from the samples as read
     filled: tuple[tuple[str, float], ...] = ()  # sensors slower than the grid, and their periods
     begins: Mask | None = None  # whether each record begins a run; None if all do
     added: Indices | None = None  # the rows at rest that `windows` put before each record
+    notes: tuple[str, ...] = ()  # on the options that have been applied
 
     def with_options(self, changes: dict[str, Any]) -> "RawLogs":
-        """Return these logs with some options changed. A new span is applied at once."""
-        if self.regrid:
-            return self.regrid(self.options | changes)
-        raw = self._replace(options=self.options | changes)
-        if "span" not in changes or self.places is None:
-            return raw
-        inside, lengths = self.places.within(Span.of(changes["span"])), self.logs.record_lengths
-        begins = self._begins() & inside[np.cumsum(lengths) - lengths]
-        kept = np.unique(self.logs.record_numbers()[inside])
-        places = self.places._replace(values=self.places.values[inside])
-        return raw._replace(logs=self.logs.only(inside), places=places, begins=begins[kept])
+        """Return these logs as they would be with some options changed."""
+        return (self.remake or self.prepared)(self.options | changes)
+
+    def prepared(self, options: dict[str, Any], runs: Indices | None = None) -> "RawLogs":
+        """Apply `span`, `missing` and `unwrap` to these logs, which are even and as they were read.
+
+        `runs` numbers the run of each record, where gaps have split some runs into several.
+        """
+        logs, places, begins = self.logs, self.places, self._begins()
+        remake = functools.partial(self.prepared, runs=runs)
+        if not is_selective(options):
+            return self._replace(options=options, remake=remake)
+        records, logged = logs.record_numbers(), logs.table()
+        of_rows = records if runs is None else runs[records]
+        channels = [Samples(column, places, of_rows) for column in logged.T]
+        kept, notes = selected(channels, self.names, options)
+        inside, table = kept[0][0], np.column_stack([values for _, values in kept])
+        if places and not inside.any():
+            raise places.outside(Span.of(options["span"]))
+        lengths = np.bincount(records[inside], minlength=len(begins))
+        begins = (begins & inside[np.cumsum(logs.record_lengths) - logs.record_lengths])[
+            lengths > 0
+        ]
+        lengths, marked = lengths[lengths > 0], np.isnan(table) & ~np.isnan(logged[inside])
+        table[np.cumsum(lengths) - 1, : logs.channels[0]] = np.nan
+        logs = logs._replace(record_lengths=lengths, blanks=logs.blanks + int(marked.sum()))
+        return self._replace(
+            logs=logs.with_table(table),
+            options=options,
+            places=places and places._replace(values=places.values[inside]),
+            remake=remake,
+            begins=begins,
+            notes=tuple(notes),
+        )
 
     def _begins(self) -> Mask:
         return np.ones(len(self.logs.record_lengths), bool) if self.begins is None else self.begins
@@ -239,22 +283,21 @@ class RawLogs(NamedTuple):
         )
 
     def windows(self) -> LogWindows:
-        """Repair and decimate the logs as the options say, and return their windows.
+        """Apply `rest`, `shift` and `decimate`, and return the windows.
 
         With the option "targets", x is a filter's and may be blank in most rows. The windows are
         then of u and y alone, and x is kept beside them.
         """
         given = self.options.get
-        early = (None, None) if self.regrid else (given("missing"), given("unwrap"))
-        mended, notes = repaired(self.logs, self.names, *early)
+        notes = list(self.notes)
         names = self.names._replace(x=()) if given("targets") else self.names
-        _check_rates(self._sensors(mended), names)
+        _check_rates(self._sensors(self.logs), names)
         decimate = given("decimate", 1)
         if isinstance(decimate, str) and decimate == "auto":
-            decimate, note = choose_decimation(self._sensors(self._aligned(mended, 1).logs))
+            decimate, note = choose_decimation(self._sensors(self._aligned(1).logs))
             notes.append(note)
         factor = checks.whole_number("decimate", decimate, 1, 2**62)
-        whole, added, more = self._aligned(mended, factor)
+        whole, added, more = self._aligned(factor)
         logs = decimated(self._sensors(whole), factor)
         data = LogWindows(logs, self.T, self.dt and self.dt * factor, names)
         data.notes, data.raw = (*data.notes, *more, *notes), self._replace(added=added)
@@ -266,9 +309,9 @@ class RawLogs(NamedTuple):
     def _sensors(self, logs: Logs) -> Logs:
         return logs.without_states() if self.options.get("targets") else logs
 
-    def _aligned(self, logs: Logs, factor: int) -> Rested:
+    def _aligned(self, factor: int) -> Rested:
         """Apply the options `rest` and `shift`, for a decimation by `factor`."""
-        given, longest = self.options.get, int(logs.record_lengths.max())
+        given, logs, longest = self.options.get, self.logs, int(self.logs.record_lengths.max())
         found = Rested(logs, 0 * logs.record_lengths, [])
         if (rest := given("rest")) is not None:
             targets = bool(given("targets"))

@@ -207,7 +207,7 @@ class Trajectories:
         dt, joined = checks.sample_time(dt), join_records(checked_records(logs))
         names = channel_names(names, *joined.channels)
         options = {"missing": missing, "unwrap": unwrap, "shift": shift, "decimate": decimate}
-        return RawLogs(joined, T, dt, names, options | {"rest": rest}).windows()
+        return RawLogs(joined, T, dt, names, {}).prepared(options | {"rest": rest}).windows()
 
     @property
     def u(self) -> Array:

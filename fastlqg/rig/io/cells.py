@@ -22,7 +22,7 @@ import numpy as np
 
 from ..._support.types import Array
 from ...errors import FileFormatError
-from .variables import Variable, is_slight
+from .variables import LOCAL, OF_DAY, ZONED, ZONED_OF_DAY, Variable, is_slight
 
 # Spellings of a missing value, in lower case.
 _BLANKS = {
@@ -61,7 +61,7 @@ _STAMP = re.compile(
     r"(?:(?P<date>\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}"
     r"|[a-z]{3,9} \d{1,2},? \d{4})(?:,? +|[t_]|$))?"
     r"(?:(?P<hour>\d{1,3}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,:]\d+)?))? *(?P<half>[ap]m)?"
-    r" *(?:z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?)?",
+    r" *(?P<zoned>z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?)?",
     re.ASCII,
 )
 # Lines that are all ISO 8601 stamps, which NumPy parses in one call.
@@ -221,7 +221,7 @@ class ColumnParser:
                 if not self._unread:
                     self._first_unread = f"{locate(k)} has {cell.strip()!r}, which is not {wanted}"
                 self._unread.append(self._rows - len(cells) + k)
-                values.append((-1, np.nan) if self.kind == "stamp" else np.nan)
+                values.append((-1, np.nan, 0) if self.kind == "stamp" else np.nan)
         self._pieces.append(np.array(values))
 
     def _plain_numbers(self, cells: Sequence[str]) -> Array | None:
@@ -237,7 +237,8 @@ class ColumnParser:
 
     def _plain_stamps(self, cells: Sequence[str]) -> Array | None:
         """Parse ISO 8601 stamps to rows as `_stamp` gives, or return None if any is not ISO."""
-        if not _ISO_STAMPS.fullmatch("\n".join(cells) + "\n"):
+        text = "\n".join(cells) + "\n"
+        if text.count("Z") not in (0, len(cells)) or not _ISO_STAMPS.fullmatch(text):
             return None
         try:
             stamps = np.array([cell.removesuffix("Z") for cell in cells], "datetime64[ns]")
@@ -245,17 +246,18 @@ class ColumnParser:
             return None
         days, which = np.unique(stamps.astype("datetime64[D]"), return_inverse=True)
         codes = np.array([self._code(str(day)) for day in days])
-        return np.column_stack([codes[which], (stamps - days[which]) / np.timedelta64(1, "s")])
+        seconds, in_utc = (stamps - days[which]) / np.timedelta64(1, "s"), text.count("Z")
+        return np.column_stack([codes[which], seconds, np.full(len(cells), in_utc > 0)])
 
-    def _stamp(self, text: str) -> tuple[float, float]:
-        """Return the code of a stamp's date, and the seconds since that date's midnight.
+    def _stamp(self, text: str) -> tuple[float, float, bool]:
+        """Return the code of a stamp's date, the seconds since its midnight, and if it has a zone.
 
         The code is -1 if there is no date, and -2 for a stamp of only minutes and seconds.
         """
         if text in _BLANKS:
-            return -1, np.nan
+            return -1, np.nan, False
         if short := _MINUTES_SECONDS.fullmatch(text):
-            return -2, 60 * int(short[1]) + float(short[2].replace(",", "."))
+            return -2, 60 * int(short[1]) + float(short[2].replace(",", ".")), False
         if not (parts := _STAMP.fullmatch(text)):
             raise ValueError
         hour = int(parts["hour"] or 0)
@@ -265,7 +267,7 @@ class ColumnParser:
         if zone := parts["zone"]:
             seconds -= 3600 * int(zone) + 60 * int(zone[0] + (parts["zone_minutes"] or "0"))
         fine = float(re.sub("[,:]", ".", parts["second"] or "0"))
-        return self._code(parts["date"] or ""), seconds + fine
+        return self._code(parts["date"] or ""), seconds + fine, bool(parts["zoned"])
 
     def finish(self) -> Variable:
         """Return the whole column as a `Variable`."""
@@ -280,9 +282,7 @@ class ColumnParser:
                 f"it holds text, such as {next(iter(self._codes), '')!r}, not numbers"
             )
         elif self.kind == "stamp":
-            variable.values, variable.origin, variable.problem = _elapsed(
-                list(self._codes), *values.T
-            )
+            _set_times(variable, list(self._codes), *values.T)
         else:
             variable.values = values
         variable.unread = self._unread
@@ -297,10 +297,35 @@ class ColumnParser:
 
 
 def without_wraps(seconds: Array, period: float = _DAY) -> Array:
-    """Unwrap times of day in place, so that they keep rising past midnight, and return them."""
+    """Unwrap times of day in place, so that they keep rising past midnight, and return them.
+
+    A long step forward is a pause, unless it is so long that it is a small step back over midnight.
+    """
     known = np.isfinite(seconds)
-    seconds[known] = np.unwrap(seconds[known], period=period)
+    steps = np.diff(seconds[known], prepend=seconds[known][:1])
+    sign = -1 if np.sum(steps < 0) > max(int(np.sum(steps > 0)), 1) else 1
+    turns = (sign * steps < -period / 2) * 1 - (sign * steps > period * 23 / 24)
+    seconds[known] += sign * period * np.cumsum(turns)
     return seconds
+
+
+def _set_times(
+    clock: Variable, dates: list[str], codes: Array, seconds: Array, zoned: Array
+) -> None:
+    """Give a clock its values, origin and calendar, from the results of `ColumnParser._stamp`."""
+    known = ~np.isnan(seconds)
+    is_zoned = bool(2 * zoned.sum() > known.sum())
+    seconds[is_odd := known & (zoned != is_zoned)] = np.nan
+    if dates:
+        clock.calendar = ZONED if is_zoned else LOCAL
+        clock.values, clock.origin, clock.problem = _elapsed(dates, codes, seconds)
+    else:  # a clock that wraps at midnight or on the hour, unless it is a duration past that
+        period = 3600.0 if np.any(codes == -2) else _DAY
+        if is_zoned or not np.any(seconds > period):
+            clock.calendar, clock.wraps = ZONED_OF_DAY if is_zoned else OF_DAY, period
+        clock.values = without_wraps(seconds, period) if clock.wraps else seconds
+    if not is_slight(int(is_odd.sum()), len(seconds)):
+        clock.problem = "only some of its times have a time zone, so they could be hours apart"
 
 
 def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, float, str]:
@@ -309,8 +334,6 @@ def _elapsed(dates: list[str], codes: Array, seconds: Array) -> tuple[Array, flo
     The midnight is in seconds since 1970. `codes` index `dates`, as `ColumnParser._stamp` gives
     them.
     """
-    if not dates:  # a clock that wraps at midnight, or on the hour
-        return without_wraps(seconds, 3600.0 if np.any(codes == -2) else _DAY), 0.0, ""
     readings = []
     for form in _DATE_FORMS:
         try:

@@ -23,8 +23,9 @@ import numpy as np
 from ..._support.types import Array, Indices
 from ...data.names import fold, without_unit
 from ...errors import FileFormatError, InputError
+from .cells import number_or_blank
 from .channels import siblings
-from .variables import Contents, Variable, is_unnamed
+from .variables import LOCAL, ZONED, Contents, Variable, is_unnamed
 
 # The length in seconds of each unit of time, under each of its spellings.
 _SECONDS = {
@@ -108,8 +109,12 @@ def split_at_gaps(times: list[Array], clock: Variable) -> SampleTimes:
             pieces.append(
                 (number, slice(start, stop) if typical > 0 or clock.is_counter else backwards)
             )
-    gaps = len(pieces) - len(times)
+    timeless = [np.isnan(times[k][rows][0]) for k, rows in pieces] if len(pieces) > 1 else [False]
+    pieces = [one for one, is_blank in zip(pieces, timeless, strict=True) if not is_blank]
+    gaps = max(len(pieces) - len(times), 0)
     notes = [f"{gaps:,} gap(s) or restart(s) in {clock.name!r} split the log."] if gaps else []
+    if blank := sum(timeless):
+        notes.append(f"{blank:,} row(s) have no certain time in {clock.name!r}, and were left out.")
     if clock.is_counter:
         return SampleTimes(None, "", pieces, notes)
     notes += ["The rows run backwards in time, and were reversed."] * bool(typical < 0)
@@ -207,6 +212,17 @@ def seconds_of(clocks: Sequence[Variable]) -> tuple[list[Array], list[str]]:
     return seconds, list(dict.fromkeys(doubt for unit in units for doubt in unit.doubt))
 
 
+def calendar_of(clock: Variable) -> str:
+    """Return a clock's kind. Numbers since 1970 are in UTC, and a spreadsheet's days are local."""
+    if clock.calendar or clock.is_timestamp or clock.is_counter:
+        return clock.calendar
+    stamps = stamps_of(clock)[:_STAMPS_FOR_UNIT]
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.abs(np.diff(stamps))
+        origin = _unit(clock, median(steps[steps > 0]), stamps).origin
+    return "" if origin is None else LOCAL if origin else ZONED
+
+
 def _unit(clock: Variable, step: float, stamps: Array) -> _TimeUnit:
     """Return a clock's stated unit, or else guess it from the first stamp and the typical step."""
     if clock.is_timestamp or clock.is_counter:
@@ -247,17 +263,31 @@ def _is_spreadsheet_day(first: float, step: float) -> bool:
     return in_seconds and (step < 1e-4 or not in_days)
 
 
-def rows_of_each_run(variable: Variable) -> list[Indices]:
-    """Return the rows of each label in a run column, in order of first appearance.
-
-    A blank repeats the label above it, as in a spreadsheet.
-    """
+def run_codes(variable: Variable) -> Array:
+    """Return a number for each row's run. A blank repeats the label above, as in a spreadsheet."""
     labels = variable.read().ravel() if variable.labels is None else variable.labels
     blank = np.isnan(labels) if variable.labels is None else labels < 0
-    labels = labels[np.maximum.accumulate(np.where(blank, 0, np.arange(len(labels))))]
-    _, first, group = np.unique(labels, return_index=True, return_inverse=True)
+    return np.asarray(labels[np.maximum.accumulate(np.where(blank, 0, np.arange(len(labels))))])
+
+
+def rows_of_each_run(variable: Variable) -> dict[str, Indices]:
+    """Return the rows of each label in a run column, in order of first appearance.
+
+    Labels are spelt so that they match across files: 1, 1.0 and "1" are one, whatever their case.
+    """
+    codes, first, group = np.unique(run_codes(variable), return_index=True, return_inverse=True)
     order = np.argsort(first[group], kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    groups = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    found: dict[str, Indices] = {}
+    for code, rows in zip(codes[np.argsort(first)].tolist(), groups, strict=True):
+        if variable.labels is None:
+            label = repr(code + variable.origin).removesuffix(".0")
+        else:
+            label = variable.label_names[int(code)].casefold() if code >= 0 else "nan"
+            if not math.isnan(number := number_or_blank(label)) and abs(number) < 2**53:
+                label = repr(number).removesuffix(".0")
+        found[label + "'" * (label in found) * len(found)] = rows
+    return found
 
 
 @functools.lru_cache(maxsize=4096)

@@ -34,15 +34,15 @@ from ...data.trajectories import Trajectories
 from ...errors import FileFormatError, InputError
 from ...model.plant import PLANT_FIELDS
 from .arrays import is_hdf5, read_hdf5, read_mat, read_npy, read_npz
+from .calendars import unfold_repeated_hours
 from .cells import decoded_start, encodings_to_try
 from .channels import parse_axes
 from .clocks import DT_OVERRIDES, paired
+from .gathering import joined, pivoted
 from .recording import (
     ReadOptions,
     Recording,
     SparseTargets,
-    joined,
-    pivoted,
     read_recording,
     records_of,
 )
@@ -230,8 +230,8 @@ def load(
     pivot : (names, values), optional
         The two columns of a long table, which has a row for each sample of each channel.
     join : bool
-        The sources are channels of one run, to be matched by time. As with `pivot`, they are
-        resampled.
+        The sources hold different channels, to be matched by time and by the labels of any run
+        column. As with `pivot`, they are resampled.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
@@ -253,7 +253,7 @@ def load(
         targets=isinstance(x, SparseTargets),
     )
     recordings, files = [], list[str]()
-    for contents, name in _opened(sources, Hints(encoding, decimal, sheet), pivot, join, time):
+    for contents, name in _opened(sources, Hints(encoding, decimal, sheet), pivot, join, time, run):
         recordings.append(read_recording(contents, options))
         _check_alike(recordings[0], recordings[-1], contents.label)
         files += [name] * recordings[-1].runs if name else []
@@ -274,14 +274,17 @@ def load(
 
 
 def _opened(
-    sources: Sequence[Any], hints: Hints, pivot: Any, join: bool, time: Any
+    sources: Sequence[Any], hints: Hints, pivot: Any, join: bool, time: Any, run: Any
 ) -> Iterator[tuple[Contents, str]]:
     """Open the sources one at a time, and give each one's contents with its file's name.
 
     With `join` they are merged into one, whose name is empty.
     """
-    each = (_open_data(as_source(one), hints, pivot, time) for one in sources)
-    return iter([(joined([one for one, _ in each], time), "")]) if join else each
+    for group in [sources] if join else ([one] for one in sources):
+        files, names = zip(*(_open_data(as_source(one), hints) for one in group), strict=True)
+        unfold_repeated_hours(files)
+        wide = [one if pivot is None else pivoted(one, pivot, time, run) for one in files]
+        yield (joined(wide, time, run), "") if join else (wide[0], names[0])
 
 
 def _from_records(
@@ -301,7 +304,8 @@ def _from_records(
     names = channel_names(first.names, *logs.channels)
     begins = np.concatenate([one.begins or [True] * one.runs for one in recordings])
     places = first.places if alone else None
-    return RawLogs(logs, T, dt, names, edits, places, begins=begins).windows()
+    runs = np.cumsum(np.concatenate([one.restarts or [True] * one.runs for one in recordings]))
+    return RawLogs(logs, T, dt, names, {}, places, begins=begins).prepared(edits, runs).windows()
 
 
 def _from_series(
@@ -362,8 +366,8 @@ def _load_chunk(given: Any, **options: Any) -> Trajectories | Summary:
     return load_summary(source) if is_stored_object(source) else load(source, **options)
 
 
-def _open_data(source: Any, hints: Hints, pivot: Any, time: Any) -> tuple[Contents, str]:
-    """Return a source's contents, pivoted if that was asked for, and its file's name."""
+def _open_data(source: Any, hints: Hints) -> tuple[Contents, str]:
+    """Return a source's contents, and its file's name."""
     if is_stored_object(source):
         raise FileFormatError(
             f"{source} was saved by fastlqg and holds no trajectories. Read it with load_summary, "
@@ -371,7 +375,7 @@ def _open_data(source: Any, hints: Hints, pivot: Any, time: Any) -> tuple[Conten
         )
     contents = paired(open_source(source, hints))
     name = os.path.basename(source.label) if isinstance(source, Source) else ""
-    return contents if pivot is None else pivoted(contents, pivot, time), name
+    return contents, name
 
 
 def _check_alike(first: Recording, other: Recording, label: Any) -> None:

@@ -5,14 +5,8 @@
 - a batch: arrays of equal runs, as (run, time, channel);
 - records: evenly sampled runs of any lengths, each a tuple (u, x, y) of (time, channel) arrays;
 - series: runs whose channels have their own sample times, and are yet to be resampled.
-
-Before that, `pivoted` can turn a long table, which has a row for each sample of each channel, into
-channels that each have a clock. `joined` does the same for channels that lie in several files.
 """
 
-import dataclasses
-import os
-from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -20,11 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._support import checks
-from ..._support.types import Array, Indices, Mask
+from ..._support.types import Array
 from ...data.preparation import Places, Span
 from ...data.trajectories import Trajectories
-from ...errors import FileFormatError, InputError, LimitError
-from .cells import kind_of, number_or_blank
+from ...errors import FileFormatError, InputError
 from .channels import (
     Block,
     Pick,
@@ -46,10 +39,8 @@ from .clocks import (
     stamps_of,
     stated_dt,
 )
-from .resample import Series, series_of
-from .variables import Contents, Variable, is_slight
-
-MOST_NAMES = 10_000  # the most channels that a long table may hold
+from .series import Groups, Series, series_of
+from .variables import Contents, Variable
 
 
 class SparseTargets(NamedTuple):
@@ -85,7 +76,8 @@ class Recording(NamedTuple):
     places: Places | None = None  # the time or row number of each row of the records, end to end
     series: Sequence[list[Series]] = ()  # the runs, if they are yet to be resampled
     is_timed: bool = False  # the series' times are seconds, not row numbers
-    begins: Sequence[bool] = ()  # whether each record begins a run; empty if all do
+    restarts: Sequence[bool] = ()  # whether each record is of a new run; empty if all are
+    begins: Sequence[bool] = ()  # whether it also holds that run's first row
 
     @property
     def runs(self) -> int:
@@ -134,17 +126,25 @@ def as_series(
         if not any(clocks):
             clocks = [time] * len(columns)
             groups = groups or _between_breaks(contents, len(columns[0][1]))
-        runs, doubts = series_of(columns, clocks, groups)
+        runs, doubts = series_of(columns, clocks, runs_of(clocks, groups))
         is_timed = bool(clocks[0] and not clocks[0].is_counter)
         series, notes = series + runs, notes + doubts
     return whole._replace(series=series, notes=notes, is_timed=is_timed)
 
 
-def _between_breaks(contents: Contents, rows: int) -> list[Indices] | None:
+def runs_of(clocks: Sequence[Variable | None], groups: Groups | None) -> list[Groups | None]:
+    """Return the runs of each clock: by the run column that goes with it, or else `groups`."""
+    own = {clock: rows_of_each_run(clock.runs) for clock in set(clocks) if clock and clock.runs}
+    return [own.get(clock) if clock and own else groups for clock in clocks]
+
+
+def _between_breaks(contents: Contents, rows: int) -> Groups | None:
     """Return the groups of rows between a table's lines of text, or None if it has no such line."""
     if contents.breaks is None or not len(contents.breaks):
         return None
-    return [group for group in np.split(np.arange(rows), contents.breaks) if len(group)]
+    return {
+        str(k): one for k, one in enumerate(np.split(np.arange(rows), contents.breaks)) if len(one)
+    }
 
 
 def _check_values(label: str, names: list[str], runs: Sequence[Any], may_be_blank: bool) -> None:
@@ -169,9 +169,14 @@ def as_records(
     run: list[Variable],
     options: ReadOptions,
 ) -> Recording:
-    """Split records by their run column, keep the span, and split at the gaps in their time."""
+    """Split records by their run column, and at the gaps in their time.
+
+    Rows outside the span are passed over, so that a fault in them does not refuse the log.
+    """
     records = [_with_last_input(record) for record in whole.records]
-    stamps = [stamps_of(variable) for variable in times] * (len(records) if len(times) == 1 else 1)
+    stamps = [_sure_stamps(variable) for variable in times] * (
+        len(records) if len(times) == 1 else 1
+    )
     if stamps and [len(s) for s in stamps] != [len(record[0]) for record in records]:
         raise InputError(
             f"{times[0].name!r} and the signals of {contents.label} differ in length. Name the "
@@ -192,7 +197,7 @@ def as_records(
     # Append the stamps and the places that `span` refers to, so that they are cut with the rows.
     records = [(*one, *more) for one, *more in zip(records, stamps or places, places, strict=True)]
     if groups:
-        records = [_rows(records[0], rows) for rows in groups]
+        records = [_rows(records[0], rows) for rows in groups.values()]
     first_places = [_earliest(one[4]) for one in records]
     if span:
         inside = [_rows(one, Places(one[4], are_rows).within(span)) for one in records]
@@ -210,14 +215,21 @@ def as_records(
         if timing.dt:
             whole = whole._replace(dt=timing.dt, dt_origin=timing.origin)
         pieces, whole = timing.pieces, whole._replace(notes=whole.notes + timing.notes)
+    restarts = [_begins_run(records[number][3], rows) for number, rows in pieces]
     begins = [
-        _begins_run(records[number][3], rows)
-        and not (span and records[number][4][rows][0] > first_places[number] < span.start)
-        for number, rows in pieces
+        is_new and not (span and records[k][4][rows][0] > first_places[k] < span.start)
+        for (k, rows), is_new in zip(pieces, restarts, strict=True)
     ]
     records = [_rows(records[number], rows) for number, rows in pieces] if stamps else records
     at = Places(np.concatenate([record[4] for record in records]), are_rows)
-    return whole._replace(records=[record[:3] for record in records], places=at, begins=begins)
+    return whole._replace(
+        records=[record[:3] for record in records], places=at, restarts=restarts, begins=begins
+    )
+
+
+def _sure_stamps(clock: Variable) -> Array:
+    stamps = stamps_of(clock)
+    return stamps if clock.unsure is None else np.where(clock.unsure, np.nan, stamps)
 
 
 def _earliest(places: Array) -> float:
@@ -337,8 +349,9 @@ def read_recording(contents: Contents, options: ReadOptions) -> Recording:
     if len(parts) == 1 and (batched or next(iter(parts[0].values()))[0].runs > 1):
         _refuse_for_batches(options)
         return _batch(parts[0], whole, times)
-    run = one_column(contents, options.run, "run", options.axes)
-    if options.run is None and (column := find_run(contents, used)):
+    is_labelled = any(variable.clock and variable.clock.runs for variable in contents.variables)
+    run = [] if is_labelled else one_column(contents, options.run, "run", options.axes)
+    if options.run is None and not is_labelled and (column := find_run(contents, used)):
         run = [column]
     if options.resamples:
         return as_series(contents, whole, parts, times, run * (len(parts) == 1), options)
@@ -422,98 +435,3 @@ def _batch(part: dict[str, Any], whole: Recording, times: list[Variable]) -> Rec
             dt=timing.dt, dt_origin=timing.origin, notes=whole.notes + timing.notes
         )
     return whole._replace(batch=batch)
-
-
-def pivoted(contents: Contents, pivot: Any, time: Any) -> Contents:
-    """Turn a long table into a channel for each name, with a clock of its own.
-
-    `pivot` selects the column of names and that of values. After a cell that holds no number, the
-    channel is unknown until its next sample.
-    """
-    picks = choose(contents, pivot, "pivot")
-    if len(picks) != 2 or not all(p.columns is None and p.runs[0].is_vector for p in picks):
-        raise InputError(f"pivot must be the column of names and that of values; found {pivot!r}.")
-    names, cells = (pick.runs[0] for pick in picks)
-    clock = _clock(contents, time, [names, cells])
-    if len({names.size, cells.size, clock.size}) > 1:
-        raise InputError(f"The names, values and times of {contents.label} differ in length.")
-    codes, (values, unread), times = _codes(names), _numbers(cells), stamps_of(clock)
-    known = np.flatnonzero(~np.isnan(codes))
-    found, first, counts = np.unique(codes[known], return_index=True, return_counts=True)
-    if len(found) > min(MOST_NAMES, len(known) / 2):
-        raise LimitError(
-            f"{names.name!r} holds {len(found):,} names, but the limit is {MOST_NAMES:,} and half "
-            "of the rows. pivot takes the column of names first."
-        )
-    groups = np.split(known[np.argsort(codes[known], kind="stable")], np.cumsum(counts)[:-1])
-    variables = []
-    for k in np.argsort(first):
-        name = f"{found[k]:.15g}" if names.labels is None else names.label_names[int(found[k])]
-        rows, shape = groups[k], groups[k].shape
-        variable = Variable(name, shape, values[rows], logs_outages=True)
-        if len(bad := rows[unread[rows]]):
-            text = f"{len(bad):,} of its cells are not numbers, the first in data row {bad[0] + 1}"
-            variable.note = f"{name!r} has gaps: {text}."
-            variable.problem = "" if is_slight(len(bad), len(rows)) else text
-        variable.aliases = (name.rpartition(".")[2],)
-        variable.clock = dataclasses.replace(clock, shape=shape, values=times[rows])
-        variables.append(variable)
-    return Contents(contents.label, variables, True, contents.notes)
-
-
-def _codes(names: Variable) -> Any:
-    """Return a number for the name in each row, or NaN for a blank."""
-    if names.labels is None:
-        return names.read().ravel()
-    return np.where(names.labels < 0, np.nan, names.labels)
-
-
-def _numbers(cells: Variable) -> tuple[Array, Mask]:
-    """Return a long table's values, and a mask of the cells that hold text instead.
-
-    Text in the cells of one channel must not make the other channels unusable.
-    """
-    if cells.labels is not None:
-        texts, codes = [*cells.label_names, ""], cells.labels.astype(int)
-        numbers = np.array(list(map(number_or_blank, texts)))
-        unread = np.isnan(numbers) & [kind_of(text) != "blank" for text in texts]
-        return numbers[codes], unread[codes]
-    values = np.ravel(cells.values if len(cells.unread) else cells.read())
-    return values, np.isin(np.arange(cells.size), cells.unread)
-
-
-def joined(files: list[Contents], time: Any) -> Contents:
-    """Merge the channels of several files, each with its own file's clock.
-
-    A name that several files have is prefixed with its file's name.
-    """
-    owned = []
-    for k, contents in enumerate(files):
-        own, clocks = contents.variables, {v.clock for v in contents.variables}
-        if not any(map(own_clock, own)):
-            clock = _clock(contents, time, [])
-            own = [dataclasses.replace(v, clock=clock) for v in own if v is not clock]
-        stem = os.path.splitext(os.path.basename(contents.label))[0]
-        is_unique = sum(stem in one.label for one in files) == 1
-        owned += [(stem if is_unique else f"source{k}", v) for v in own if v not in clocks]
-    counts = Counter(variable.name for _, variable in owned)
-    variables = [
-        dataclasses.replace(v, name=f"{stem}.{v.name}") if counts[v.name] > 1 else v
-        for stem, v in owned
-    ]
-    label = " and ".join(contents.label for contents in files)
-    notes = [note for contents in files for note in contents.notes]
-    return Contents(label, variables, all(contents.is_table for contents in files), notes)
-
-
-def _clock(contents: Contents, time: Any, used: list[Variable]) -> Variable:
-    """Return the time column by which channels are matched, or raise if there is none."""
-    found = one_column(contents, time, "time", None)
-    if time is None:
-        found = find_clocks(contents, [[variable] for variable in used])
-    if not found or found[0].is_counter:
-        raise InputError(
-            f"{contents.label} needs a time column, to match its channels by. Name it with time= "
-            "(--time)."
-        )
-    return found[0]

@@ -1,7 +1,6 @@
 """Resample channels that have their own sample times onto one even grid.
 
-`series_of` gives each chosen channel of a source its times in seconds, run by run. `gridded` then
-lays a grid over each stretch in which the slowest sensor has no gap, and fills it:
+`gridded` lays a grid over each stretch in which the slowest sensor has no gap, and fills it:
 
 - An input is held (zero-order hold), and averaged over each step of the grid.
 - A sensor that was logged only when it changed is held.
@@ -9,11 +8,13 @@ lays a grid over each stretch in which the slowest sensor has no gap, and fills 
   neighbours. Unlike linear interpolation, this does not average the sensor's noise away.
 - A filter's target is not filled in. Each of its values goes to the nearest row.
 
-No long gap is bridged.
+No long gap is bridged, and a note counts the rows that are lost, by their causes.
 """
 
+import dataclasses
 import functools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -23,40 +24,18 @@ from ..._kernels.resample import ON_GRID, hold, nearest
 from ..._support import checks
 from ..._support.resources import check_memory
 from ..._support.text import named
-from ..._support.types import Array, Indices
+from ..._support.types import Array
 from ...data.logs import join_records
 from ...data.names import Names
-from ...data.preparation import Places, RawLogs, Span, is_marked, turns_to_take, without_turns
+from ...data.preparation import Places, RawLogs, Samples, Span, is_selective, selected
 from ...data.rest import rest_inputs
 from ...errors import DataError, InputError
-from .clocks import JITTER, MOST_IRREGULAR, median, seconds_of
-from .variables import Variable
+from .clocks import JITTER
+from .sampling import Sampling, contradicted, rarely_repeats, sampling_of
+from .series import Series
 
-# The longest gap that may be bridged, in typical steps. A longer step back in time starts another
-# run.
-LONG_GAP = 10.0
-# A step is a gap if it exceeds this multiple of the steps' 90th percentile. That allows for one
-# lost sample, and no more.
-_SHORT_GAP = 2.5
-_RARE = 0.1  # the share of a channel's samples that counts as rare
+_NEIGHBOURS = 2  # samples beyond each end of a span that the grid's rows within it depend on
 _COPIES = 5  # copies of the grid that are made on its way to windows, for the memory check
-
-
-class Series(NamedTuple):
-    """One run of one channel, at its own sample times."""
-
-    times: Array  # in seconds, rising
-    values: Array  # after a NaN, the value is unknown until the next sample
-    logs_outages: bool = False  # if False, a NaN is only a row without a sample
-
-
-class Sampling(NamedTuple):
-    """How a channel was logged."""
-
-    period: float  # the mean step, gaps aside
-    longest: float  # the longest step that is not a gap
-    is_even: bool
-    on_change: bool  # it was logged only when it changed
 
 
 class Gridded(NamedTuple):
@@ -82,27 +61,18 @@ def gridded(
     apart.
     """
     labels, m, unit = sum(names, ()), len(names.u), 1.0 if is_timed else dt
-    channels, notes = _blanked_and_unwrapped(runs, names, options)
+    channels, repairs = _selected(runs, names, is_timed, options)
     targets: list[list[Series]] = []
     if options.get("targets"):
         own_x = slice(m, m + len(names.x))
         labels, targets = names.u + names.y, channels[own_x]
         del channels[own_x]
-    samplings = [_sampling(name, one) for name, one in zip(labels, channels, strict=True)]
-    slowest = max(range(m, len(labels)), key=lambda k: samplings[k].period)
-    step = _step(options["resample"], labels[slowest], samplings[slowest])
-    step /= 1.0 if isinstance(options["resample"], str) else unit or 1.0
-    fastest = min(one.period for one in samplings[m:])
-    held = [k < m or one.on_change for k, one in enumerate(samplings)]
-    longest = [
-        math.inf if k < m and _only_on_change(one, own, fastest) else max(one.longest, step)
-        for k, (one, own) in enumerate(zip(samplings, channels, strict=True))
-    ]
-    span = Span.of(options.get("span") or (None, None))
+    plan = _Plan.of(labels, channels, m, options, unit)
+    step, slowest, span = plan.step, plan.slowest, plan.span
     pieces = [
         (run, *piece)
         for run, one in enumerate(channels[slowest])
-        for piece in _stretches(one.times, longest[slowest], step, span, is_rows=not is_timed)
+        for piece in _stretches(one.times, plan.longest[slowest], step, span, is_rows=not is_timed)
     ]
     rows = sum(count for *_, count in pieces)
     advice = "Resample at a longer step, or choose a span."
@@ -111,14 +81,7 @@ def gridded(
     records, places, kept, begins = [], [], list[int](), []
     rest = None if options.get("rest") is None else rest_inputs(options["rest"], names)
     for run, start, count in pieces:
-        table = np.empty((len(labels), count))
-        for k, own in enumerate(channels):
-            times, values = _near(own[run], start, start + count * step)
-            if not len(times):
-                table[k] = np.nan
-                continue
-            grid = start, step, step * (k < m)
-            (hold if held[k] else nearest)(times, values, longest[k], grid, table[k])
+        table = plan.filled([own[run] for own in channels], start, count)
         if len(whole := np.flatnonzero(~np.isnan(table.sum(axis=0)))) > 1:
             inside = slice(whole[0], whole[-1] + 1)
             places.append(start + step * np.arange(inside.start, inside.stop))
@@ -132,21 +95,138 @@ def gridded(
             begins.append(kept[-1:] != [run] and is_whole and places[-1][0] <= moved + step)
             kept.append(run)
     if not records:
-        raise _no_overlap(labels, channels, step, span)
+        whole_log = _selected(runs, names, is_timed, {})[0]
+        raise _no_overlap(sum(names, ()), whole_log, step, span)
 
     at = Places(np.concatenate(places), not is_timed)
     own_dt = dt if is_timed and dt else unit and float(f"{step * unit:.7g}")
     filled = tuple(
         (labels[k], one.period * (unit or 1.0))
-        for k, one in enumerate(samplings)
-        if not held[k] and one.period > (1 + JITTER) * step
+        for k, one in enumerate(plan.samplings)
+        if not plan.held[k] and one.period > (1 + JITTER) * step
     )
     again = functools.partial(_raw, runs, T, names, is_timed, dt)
-    raw = RawLogs(
-        join_records(records), T, own_dt, names, options, at, again, filled, np.array(begins)
-    )
-    notes.insert(0, _note(raw, labels, held, step, len(records) - len(set(kept))))
-    return Gridded(raw, kept, notes)
+    # The grid's own note counts its empty rows, and by their causes, so they are no blanks.
+    logs = join_records(records)._replace(blanks=0)
+    raw = RawLogs(logs, T, own_dt, names, options, at, again, filled, np.array(begins))
+    raw = raw._replace(notes=tuple(repairs))
+    return Gridded(raw, kept, [_note(raw, labels, plan.held, step), *plan.notes(channels)])
+
+
+@dataclasses.dataclass
+class _Plan:
+    """How each channel is put on the grid, and a count of the rows that were lost, by cause."""
+
+    labels: Sequence[str]
+    m: int  # the number of inputs, which come first
+    samplings: list[Sampling]
+    slowest: int  # the sensor whose samples the grid follows
+    step: float
+    span: Span
+    held: list[bool]
+    longest: list[float]  # each channel's longest step that is not a gap
+    busy: list[int]  # inputs that hold through pauses, unless the measurements contradict that
+    lost: Counter[str] = dataclasses.field(default_factory=Counter)
+    paused: Counter[str] = dataclasses.field(default_factory=Counter)  # rows held, by input
+
+    @classmethod
+    def of(
+        cls,
+        labels: Sequence[str],
+        channels: list[list[Series]],
+        m: int,
+        options: dict[str, Any],
+        unit: float | None,
+    ) -> "_Plan":
+        samplings = [sampling_of(name, one) for name, one in zip(labels, channels, strict=True)]
+        slowest = max(range(m, len(labels)), key=lambda k: samplings[k].period)
+        step = _step(options["resample"], labels[slowest], samplings[slowest])
+        step /= 1.0 if isinstance(options["resample"], str) else unit or 1.0
+        fastest = min(one.period for one in samplings[m:])
+        longest, busy = [max(one.longest, step) for one in samplings], []
+        for k, one in enumerate(samplings[:m]):
+            never_repeats = rarely_repeats(channels[k], channels[:m])
+            is_sporadic = not one.is_even and not 0 < one.period <= (1 + JITTER) * fastest
+            if never_repeats or is_sporadic:
+                longest[k] = math.inf
+                busy += [] if never_repeats and is_sporadic else [k]
+        held = [k < m or one.on_change for k, one in enumerate(samplings)]
+        span = Span.of(options.get("span") or (None, None))
+        return cls(labels, m, samplings, slowest, step, span, held, longest, busy)
+
+    def filled(self, run: list[Series], start: float, count: int) -> Array:
+        """Return `count` rows of the grid from `start`, as (channel, time). NaN is unknown."""
+        table, step = np.full((len(run), count), np.nan), self.step
+        near = [_near(one, start, start + count * step) for one in run]
+        for k, (times, values) in enumerate(near):
+            if len(times):
+                grid = start, step, step * (k < self.m)
+                (hold if self.held[k] else nearest)(times, values, self.longest[k], grid, table[k])
+        is_lost = np.zeros(count, bool)
+        for k, column in enumerate(table):
+            if len(rows := np.flatnonzero(np.isnan(column) & ~is_lost)):
+                self._count(k, run[k], start + step * rows)
+                is_lost[rows] = True
+        for k in (k for k in self.busy if len(near[k][0])):
+            times, longest = near[k][0], max(self.samplings[k].longest, step)
+            if np.diff(times, append=start + count * step).max() > longest:
+                hold(times, 0 * times, longest, (start, step, step), logged := np.empty(count))
+                is_paused = (np.isnan(logged) & ~is_lost) | (
+                    start + step * np.arange(count) > times[-1] + longest
+                )
+                is_outage = contradicted(table[: self.m], table[self.m :], is_paused)
+                table[k, is_outage] = np.nan
+                cause = f"in pauses of {self.labels[k]!r}, in which the measurements show it moved"
+                self.lost[cause] += int(np.sum(is_outage & ~is_lost))
+                self.paused[self.labels[k]] += int(np.sum(is_paused & ~is_outage & ~is_lost))
+                is_lost |= is_outage
+        return table
+
+    def _count(self, k: int, series: Series, times: Array) -> None:
+        """Count the rows at these times, in which channel k is unknown, by their causes."""
+        name, blanks = repr(self.labels[k]), np.pad(np.isnan(series.values), 2)
+        after = np.searchsorted(series.times, times + ON_GRID * self.step)
+        causes = {
+            f"before the first sample of {name}": after == 0,
+            f"where {name} is blank or marked as missing": sum(blanks[after + j] for j in range(4)),
+            f"after the last sample of {name}": after == len(series.times),
+            f"in gaps of {name}": after >= 0,
+        }
+        first = np.argmax(np.array(list(causes.values()), bool), axis=0)
+        self.lost.update(dict(zip(causes, np.bincount(first, minlength=4).tolist(), strict=True)))
+
+    def _rows(self, durations: Any) -> int:
+        """Return the number of whole steps in these durations."""
+        return int(np.sum(np.floor(np.minimum(durations, 1e15 * self.step) / self.step + ON_GRID)))
+
+    def notes(self, channels: list[list[Series]]) -> list[str]:
+        """Return the notes on every loss of rows, and on the pauses that were held through."""
+        lost, name = self.lost.copy(), repr(self.labels[self.slowest])
+        for run in zip(*channels, strict=True):
+            # The grid has no rows where the slowest sensor has no samples, but others may have.
+            pairs = zip(run, self.longest, strict=True)
+            ends = [one.times[[0, -1]] for one, most in pairs if len(one.times) and most < math.inf]
+            if not ends:
+                continue
+            first, last = np.clip([np.min(ends), np.max(ends)], *self.span)
+            if not len(times := np.clip(run[self.slowest].times, *self.span)):
+                lost[f"in runs without a sample of {name}"] += self._rows(last - first) + 1
+                continue
+            gaps = (steps := np.diff(times))[steps > self.longest[self.slowest]]
+            lost[f"before the first sample of {name}"] += self._rows(times[0] - first)
+            lost[f"after the last sample of {name}"] += self._rows(last - times[-1])
+            lost[f"in gaps of {name}"] += self._rows(gaps - self.step / 2)
+        causes = [f"{count:,} {cause}" for cause, count in lost.most_common() if count > 0]
+        notes = [f"Rows that were lost: {'; '.join(causes)}."] * bool(causes)
+        for label, own in zip(self.labels, channels, strict=True):
+            if count := sum(np.count_nonzero(np.diff(one.times) == 0) for one in own):
+                notes.append(
+                    f"{count:,} sample(s) of {label!r} were left out, as their times repeat."
+                )
+        return notes + [
+            f"{label!r} was taken as logged on change, and held through pauses of {count:,} rows."
+            for label, count in (+self.paused).items()
+        ]
 
 
 def _first_move(inputs: list[Series], rest: Array | None) -> float:
@@ -176,8 +256,8 @@ def roughly_gridded(runs: list[list[Series]], labels: list[str]) -> tuple[Array,
 
     Return the times, the values as (channel, time), and the rows that follow a gap.
     """
-    channels = [[_samples(one, None) for one in own] for own in zip(*runs, strict=True)]
-    samplings = [_sampling(name, one) for name, one in zip(labels, channels, strict=True)]
+    channels = [[one.samples() for one in own] for own in zip(*runs, strict=True)]
+    samplings = [sampling_of(name, one) for name, one in zip(labels, channels, strict=True)]
     if not (order := [k for k in np.argsort([s.period for s in samplings]) if samplings[k].period]):
         raise DataError("No channel has two samples.")
     step, longest, *_ = samplings[middle := order[(len(order) - 1) // 2]]
@@ -198,93 +278,31 @@ def _raw(*given: Any) -> RawLogs:
     return gridded(*given).raw
 
 
-def _blanked_and_unwrapped(
-    runs: list[list[Series]], names: Names, options: dict[str, Any]
+def _selected(
+    runs: list[list[Series]], names: Names, is_timed: bool, options: dict[str, Any]
 ) -> tuple[list[list[Series]], list[str]]:
-    """Return the series as [channel][run] with `missing` and `unwrap` applied, and notes.
+    """Return the series as [channel][run] with `span`, `missing` and `unwrap` applied, and notes.
 
     A mark such as -999, or an angle's wrap, must go before resampling mixes it into its neighbours.
     """
-    channels = [
-        [_samples(one, options.get("missing")) for one in own] for own in zip(*runs, strict=True)
+    channels = [[one.samples() for one in own] for own in zip(*runs, strict=True)]
+    if not is_selective(options):
+        return channels, []
+    joined = [
+        Samples(
+            np.concatenate([one.values for one in own]),
+            Places(np.concatenate([one.times for one in own]), not is_timed),
+            np.repeat(np.arange(len(own)), [len(one.times) for one in own]),
+        )
+        for own in channels
     ]
-    turns, notes = turns_to_take(
-        options.get("unwrap"), names, lambda k: np.concatenate([one.values for one in channels[k]])
-    )
-    for k, period in turns.items():
-        channels[k] = [
-            one._replace(values=without_turns(one.values, period)) for one in channels[k]
-        ]
+    kept, notes = selected(joined, names, options, _NEIGHBOURS)
+    for k, (samples, (rows, values)) in enumerate(zip(joined, kept, strict=True)):
+        assert samples.places is not None
+        edges = np.searchsorted(samples.runs[rows], np.arange(1, len(runs)))
+        parts = np.split(samples.places.values[rows], edges), np.split(values, edges)
+        channels[k] = [Series(*one, True) for one in zip(*parts, strict=True)]
     return channels, notes
-
-
-def _samples(series: Series, missing: Any) -> Series:
-    """Return a series without the rows that hold no sample, and with NaN for `missing` marks."""
-    times, values, logs_outages = series
-    if not logs_outages and (blank := np.isnan(values)).any():
-        times, values = times[~blank], values[~blank]
-    if missing is not None:
-        values = np.where(is_marked(values, missing), np.nan, values)
-    return Series(times, values)
-
-
-def _sampling(name: str, runs: Sequence[Series]) -> Sampling:
-    """Return the sampling of a channel's slowest run, among those long enough to tell."""
-    groups: Sequence[Sequence[Series]]
-    groups = [[one] for one in runs if len(one.times) > LONG_GAP] or [runs]
-    return max(_sampling_of(name, group) for group in groups)
-
-
-def _sampling_of(name: str, runs: Sequence[Series]) -> Sampling:
-    """Return the sampling that these runs of a channel show together."""
-    steps = np.concatenate([np.diff(one.times) for one in runs])
-    if len(steps) and steps.min() == 0:
-        if np.mean(steps == 0) > MOST_IRREGULAR and len(steps) > LONG_GAP:
-            raise DataError(
-                f"{name!r} has several samples at most of its times, so they are too coarse to "
-                "resample by, or several runs or channels are mixed. If the rows are even, pass "
-                "time=False and dt= (--no-time --dt)."
-            )
-        steps = steps[steps > 0]
-    if not len(steps):
-        return Sampling(0.0, math.inf, False, True)
-    places = [len(steps) // 2, int((1 - _RARE) * len(steps))]
-    typical, long = np.partition(steps, places)[places]
-    longest, near = (
-        min(_SHORT_GAP * long, LONG_GAP * typical),
-        np.abs(steps - typical) < 0.1 * typical,
-    )
-    is_even = len(steps) >= LONG_GAP and near.mean() > 1 - MOST_IRREGULAR
-    period = steps.mean(where=steps < (1 + JITTER) * typical if is_even else steps <= longest)
-    return Sampling(float(period), float(longest), is_even, not is_even and _is_quantised(runs))
-
-
-def _changes(runs: Sequence[Series]) -> Array:
-    """Return the absolute changes between successive values, near the start of each run."""
-    changes = np.abs(np.concatenate([np.diff(one.values[:10_000]) for one in runs]))
-    return changes[~np.isnan(changes)]
-
-
-def _is_quantised(runs: Sequence[Series]) -> bool:
-    """Return whether a channel looks quantised, and logged only when it changed.
-
-    Such a channel often moves by its least step and yet hardly ever repeats a value.
-    """
-    moves = (changes := _changes(runs))[changes > 0]
-    if len(moves) <= (1 - _RARE) * len(changes):
-        return False
-    return bool(np.mean(moves < 1.5 * moves.min()) > 3 * _RARE)
-
-
-def _only_on_change(sampling: Sampling, runs: Sequence[Series], fastest: float) -> bool:
-    """Return whether an input was logged only when it changed, so that it holds across any gap.
-
-    `fastest` is the period of the fastest sensor.
-    """
-    is_sparse = not sampling.is_even and sampling.period > (1 + JITTER) * fastest
-    return is_sparse and (
-        len(changes := _changes(runs)) < LONG_GAP or np.mean(changes == 0) < _RARE
-    )
 
 
 def _step(given: Any, name: str, slowest: Sampling) -> float:
@@ -344,70 +362,13 @@ def _no_overlap(
     )
 
 
-def _note(raw: RawLogs, labels: Sequence[str], held: list[bool], step: float, gaps: int) -> str:
+def _note(raw: RawLogs, labels: Sequence[str], held: list[bool], step: float) -> str:
     """Return the note that tells the user how each channel was resampled."""
     grid = f"a grid of {raw.dt:g} s" if raw.dt else f"one sample in {step:g} rows"
     parts = [f"Resampled to {grid}, with {len(raw.logs.signals[0]):,} rows"]
     for wanted, words in ((True, "held"), (False, "taken from the nearest sample")):
         if own := [name for name, one in zip(labels, held, strict=True) if one == wanted]:
             parts.append(f"{words}: {named(own)}")
-    if gaps:
-        parts.append(f"{gaps:,} gap(s) were not bridged")
     if raw.filled:
         parts.append(f"filled in between samples: {named([name for name, _ in raw.filled])}")
     return "; ".join(parts) + "."
-
-
-def series_of(
-    columns: Sequence[tuple[Variable, Array]],
-    clocks: Sequence[Variable | None],
-    groups: list[Indices] | None,
-) -> tuple[list[list[Series]], list[str]]:
-    """Return the channels as series, indexed [run][channel], and notes on any guessed unit.
-
-    `columns` holds each channel's variable and values, `clocks` its clock, and `groups` the rows of
-    each run, if they are known. Without clocks, the times count rows.
-    """
-    longest = max(len(values) for _, values in columns)
-    if any(clocks) and not all(clocks):
-        name = next(v.name for (v, _), clock in zip(columns, clocks, strict=True) if not clock)
-        raise InputError(f"{name!r} has no times to resample it by. Name them with time= (--time).")
-    distinct = list(dict.fromkeys(clock for clock in clocks if clock))
-    seconds, notes = seconds_of(distinct) if distinct else ([np.arange(longest, dtype=float)], [])
-    keys: Sequence[Variable | None] = distinct
-    times = dict(zip(keys or [None], seconds, strict=True))
-    for (variable, values), clock in zip(columns, clocks, strict=True):
-        size = sum(map(len, groups)) if groups else len(times[clock])
-        if len(times[clock]) != size or size - len(values) not in (0, 1):
-            raise InputError(
-                f"{variable.name!r} and its times or runs differ in length. Name the time column "
-                "with time= (--time)."
-            )
-    rows = {clock: _runs(own, groups) for clock, own in times.items()}
-    if len({len(own) for own in rows.values()}) > 1:
-        raise DataError(
-            "The channels' clocks do not restart together, so their runs cannot be matched. Give "
-            "each run a file of its own."
-        )
-    found = []
-    for (variable, values), clock in zip(columns, clocks, strict=True):
-        if len(values) < len(times[clock]):
-            values = np.append(values, np.nan)
-        found.append(
-            [Series(times[clock][k], values[k], variable.logs_outages) for k in rows[clock]]
-        )
-    return [list(run) for run in zip(*found, strict=True)], notes
-
-
-def _runs(times: Array, groups: list[Indices] | None) -> list[Indices | slice]:
-    """Return the rows of each run, in order of time. Only a long step back is a restart."""
-    if not groups and np.all(np.diff(times) >= 0):
-        return [slice(None)]
-    runs: list[Indices | slice] = []
-    for rows in groups or [np.arange(len(times))]:
-        rows = rows[np.isfinite(times[rows])]
-        rows = rows[::-1] if median(np.diff(times[rows])) < 0 else rows
-        steps = np.diff(times[rows])
-        for own in np.split(rows, np.flatnonzero(steps < -LONG_GAP * median(steps[steps > 0])) + 1):
-            runs.append(own[np.argsort(times[own], kind="stable")])
-    return runs

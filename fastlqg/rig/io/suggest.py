@@ -45,7 +45,9 @@ from .clocks import (
     stamps_of,
     stated_dt,
 )
-from .resample import roughly_gridded, series_of
+from .recording import runs_of
+from .resample import roughly_gridded
+from .series import series_of
 from .step_tests import is_transient, value_before_step
 from .variables import Contents, Variable, is_unnamed
 
@@ -371,7 +373,7 @@ def needs_grid(channels: list[Channel], clock: Variable | None, run: Variable | 
 
 
 def on_one_grid(
-    channels: list[Channel], clock: Variable | None, notes: list[str]
+    channels: list[Channel], clock: Variable | None, run: Variable | None, notes: list[str]
 ) -> tuple[list[Channel], Array, list[int]] | None:
     """Return the channels on one grid, its times, and the rows that follow a gap; or None.
 
@@ -383,7 +385,10 @@ def on_one_grid(
     if not kept:
         return None
     try:
-        runs, doubts = series_of([(c.variable, c.values) for c in kept], clocks, None)
+        groups = rows_of_each_run(run) if run else None
+        runs, doubts = series_of(
+            [(c.variable, c.values) for c in kept], clocks, runs_of(clocks, groups)
+        )
         times, columns, gaps = roughly_gridded(runs, [channel.name for channel in kept])
     except FastLQGError as error:
         notes.append(str(error))
@@ -413,7 +418,8 @@ def suggest(contents: Contents, resampled: bool = False) -> Suggestion:
     """
     channels, flags = channels_in(contents)
     run = find_run(contents, [])
-    notes = [f"Runs are told apart by {run.name!r}."] if run else []
+    labels = run or next((v.clock.runs for v in contents.variables if v.clock), None)
+    notes = [f"Runs are told apart by {labels.name!r}."] if labels else []
     if channels[MOST_CHANNELS:]:
         notes.append(f"Only the first {MOST_CHANNELS} channels were looked at.")
     found = _automatic_clock(contents, channels) if channels else []
@@ -434,7 +440,7 @@ def suggest(contents: Contents, resampled: bool = False) -> Suggestion:
                 break
     grid, logged = None, channels
     if resampled or needs_grid(channels, clock, run):
-        grid = on_one_grid(channels, clock, notes)
+        grid = on_one_grid(channels, clock, run, notes)
     timing = None if grid else _timing(contents, clock, run, flags, notes)
     channels, times, gaps = grid or (channels, _times(clock, timing), _gaps(timing))
 
@@ -542,7 +548,9 @@ def _stepped_at_start(
     if not live or any(len(channel.variable.shape) > 2 for channel in live):
         return {}
     is_split = run and all(len(channel.values) == run.size for channel in live + constant)
-    runs: Sequence[Indices | slice] = rows_of_each_run(run) if run and is_split else [slice(None)]
+    runs: Sequence[Indices | slice] = (
+        [*rows_of_each_run(run).values()] if run and is_split else [slice(None)]
+    )
     before = {c.name: value_before_step(c.values, runs) for c in live + constant}
     held = [c for c in live + constant if before[c.name] is not None]
     able = [

@@ -446,7 +446,7 @@ class _Segments:
             starts = parse_column("", stamps)
             if starts.is_timestamp and not starts.problem and np.isfinite(starts.values).all():
                 for clock, start in zip(timed.values(), starts.values, strict=True):
-                    clock.origin = starts.origin + start
+                    clock.origin, clock.calendar = starts.origin + start, starts.calendar
 
 
 def _cell(tags: dict[str, list[str]], tag: str, k: int) -> str:
