@@ -93,7 +93,7 @@ class Places(NamedTuple):
         return tuple(float(f"{e:.9g}") if i else None for e, i in zip(ends, inner, strict=True))
 
 
-class Samples(NamedTuple):
+class LoggedChannel(NamedTuple):
     """One channel as it was read, with its runs end to end."""
 
     values: Array
@@ -107,7 +107,7 @@ def is_selective(options: dict[str, Any]) -> bool:
 
 
 def selected(
-    channels: list[Samples], names: Names, options: dict[str, Any], neighbours: int = 0
+    channels: list[LoggedChannel], names: Names, options: dict[str, Any], neighbours: int = 0
 ) -> tuple[list[tuple[Mask, Array]], list[str]]:
     """Apply `span`, `missing` and `unwrap`, in that order, to the channels [u, x, y].
 
@@ -238,7 +238,7 @@ class RawLogs(NamedTuple):
             return self._replace(options=options, remake=remake)
         records, logged = logs.record_numbers(), logs.table()
         of_rows = records if runs is None else runs[records]
-        channels = [Samples(column, places, of_rows) for column in logged.T]
+        channels = [LoggedChannel(column, places, of_rows) for column in logged.T]
         kept, notes = selected(channels, self.names, options)
         inside, table = kept[0][0], np.column_stack([values for _, values in kept])
         if places and not inside.any():

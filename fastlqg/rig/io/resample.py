@@ -27,7 +27,7 @@ from ..._support.text import named
 from ..._support.types import Array
 from ...data.logs import join_records
 from ...data.names import Names
-from ...data.preparation import Places, RawLogs, Samples, Span, is_selective, selected
+from ...data.preparation import LoggedChannel, Places, RawLogs, Span, is_selective, selected
 from ...data.rest import rest_inputs
 from ...errors import DataError, InputError
 from .clocks import JITTER
@@ -289,7 +289,7 @@ def _selected(
     if not is_selective(options):
         return channels, []
     joined = [
-        Samples(
+        LoggedChannel(
             np.concatenate([one.values for one in own]),
             Places(np.concatenate([one.times for one in own]), not is_timed),
             np.repeat(np.arange(len(own)), [len(one.times) for one in own]),
