@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 from ..._support.lazy import once
 from ...controllers.report import Finding, Report
 from ...errors import DataError
-from ...laws.hinf import lost_level
+from ...laws.hinf import hinf_norm
 from ...laws.problem import DesignProblem
 from ...lti.linalg import spectral_radius
 from ...lti.margins import margins
@@ -24,6 +24,14 @@ from .actuator_checks import erratic_input, nonlinear_input, nonlinear_plant
 from .advice import Adviser, Retry, untried_advice
 from .dataset import Concern, Dataset
 from .figures import law_figures, law_notes
+from .fit_checks import (
+    hidden_modes,
+    no_error_bars,
+    poor_prediction,
+    short_horizon,
+    unconfirmed_likeness,
+)
+from .guarantee_checks import certificate_note, gamma_exceeded, heavy_tails, lost_level, withheld
 from .log_checks import (
     angle_wrap,
     disturbance,
@@ -35,26 +43,9 @@ from .log_checks import (
     sentinel,
     stuck_sensor,
 )
-from .loop_checks import (
-    UNSTABLE_ON_FIT,
-    Judgement,
-    closed_on_parts,
-    gamma_exceeded,
-    heavy_tails,
-    hidden_modes,
-    ignored_disturbance,
-    judge,
-    loop_concerns,
-    missed_settling,
-    no_delay_margin,
-    no_error_bars,
-    outside_limits,
-    poor_prediction,
-    short_horizon,
-    thin_margin,
-    unconfirmed_likeness,
-)
+from .loop_checks import UNSTABLE_ON_FIT, Judgement, ignored_disturbance, judge, loop_concerns
 from .noisy_input import noisy_input
+from .parts import closed_on_parts
 from .plant_checks import (
     changed_plant,
     flawed_state,
@@ -64,18 +55,9 @@ from .plant_checks import (
     unchecked,
     weak_excitation,
 )
+from .specification_checks import missed_settling, no_delay_margin, outside_limits, thin_margin
 from .step_test import missing_rest
 from .uncertainty import Loop
-
-_BREAKING_NOTHING = frozenset(
-    {"unstable", "unconfirmed", "costly", "uncertain"}
-    | {"thin-margin", "unchecked", "no-error-bars", "fragile"}
-    | {"oversampled", "weak-excitation", "uncontrollable", "poor-prediction", "no-effect"}
-)
-"""The findings that leave a certificate valid: those on the loop, or on the amount of data.
-
-Any other is a flaw that the certificate does not allow for.
-"""
 
 # These say no more than why a log cannot confirm a loop.
 _SLOW_INPUT = frozenset({"oversampled", "weak-excitation"})
@@ -201,37 +183,6 @@ def _repaired(data: Dataset, diagnoses: tuple[Fault, ...], found: list[Concern])
     return data
 
 
-def withheld(loop: Loop, findings: list[Finding]) -> list[Finding]:
-    """Return the finding that says why a certificate that was asked for is withheld, if it is."""
-    is_statistical = loop.specification.certify is not None
-    # A bound on the noise's energy holds for any distribution, and for any part of the samples.
-    harmless = _BREAKING_NOTHING | (set() if is_statistical else {"outliers"})
-    broken = dict.fromkeys(one.code for one in findings if one.code not in harmless)
-    if "certificate" not in loop.built.figures or not broken:
-        return []
-    message = (
-        "There is no certificate, since the data is not that of a linear plant with its whole "
-        f"state recorded and one white{' Gaussian' * is_statistical} noise: see the finding(s) "
-        f"{', '.join(broken)}."
-    )
-    return [Finding("no-certificate", message, "Mend that, or use robust=True (--robust).", True)]
-
-
-def certificate_note(confidence: float | None) -> str:
-    """Return the note on what a certificate assumes. `confidence` is None with a noise bound."""
-    chance = (
-        "the noise in the data was within noise_bound, and its mean square will stay so"
-        if confidence is None
-        else "the noise is about Gaussian and separate runs are independent. It then holds for "
-        f"about {100 * confidence:.6g}% of data sets, or more"
-    )
-    return (
-        "The certificate assumes that the plant is linear, that its whole state is recorded "
-        "exactly, that the loop works about a true equilibrium under white noise, and that "
-        f"{chance}."
-    )
-
-
 def assess(problem: DesignProblem, built: BuiltLaw, retry: Retry | None) -> Report:
     """Check a law and its data, and return the report. If `retry` is None, no advice is tried."""
     fit, examined = problem.fit, examine(problem.fit)
@@ -349,13 +300,12 @@ def warnings_without_report(problem: DesignProblem, built: BuiltLaw) -> tuple[st
 
     Stability is checked only for a gain from several steps; no other can fail on the one-step fit.
     """
+    found = []
+    if problem.fit.structure.window > 1:
+        dynamics = ClosedLoop.of(problem.plant, built.law.system()).dynamics
+        found += [UNSTABLE_ON_FIT] * (spectral_radius(dynamics) >= 1)
     if built.obstacle:
-        return (f"The settling time is out of reach, because of {built.obstacle}.",)
-    if "gamma" in built.figures and (
-        lost := lost_level(problem, built.law, built.figures["gamma"])
-    ):
-        return (lost,)
-    if problem.fit.structure.window == 1:
-        return ()
-    is_stable = spectral_radius(ClosedLoop.of(problem.plant, built.law.system()).dynamics) < 1
-    return () if is_stable else (UNSTABLE_ON_FIT,)
+        found.append(f"The settling time is out of reach, because of {built.obstacle}.")
+    if "gamma" in built.figures and problem.specification.tracked:
+        found.append(lost_level(built.figures["gamma"], hinf_norm(problem, built.law)))
+    return tuple(filter(None, found))

@@ -125,14 +125,15 @@ def noisy_input(data: Dataset) -> list[Concern]:
         return []
     signature = _input_signature(models)
     residuals = Residuals(data.logs, models, measured.channels, len(signature) - 1)
-    noise = _noise_variances(models, np.concatenate([signature, residuals.signature], axis=1))
+    whole = np.concatenate([signature, residuals.signature], axis=1)
+    noise = _noise_variances(models, whole)
     if not noise.any() or not (valid := residuals.valid & residuals.known.all(axis=1)).any():
         return []
     innovations = residuals.effect(residuals.signals, signature)
     innovations = (innovations - innovations[valid].mean(axis=0)) * valid[:, None]
+    # The inputs' equations join the measurements', so that the slopes are of all the errors.
+    residuals.signature, residuals.errors = whole, np.hstack([innovations, residuals.errors])
     slopes = residuals.slopes()[0]
-    for lag, weights in enumerate(signature):
-        slopes[: len(slopes) - lag] += innovations[lag:] @ weights
     table = data.table.copy()
     table[:, :m] -= noise * slopes[:, :m] * measured.u_std
     try:

@@ -16,6 +16,7 @@ from ...controllers.report import LearnedState
 from ...fitting.learned import LearnedEstimate
 from ...fitting.plant import PAIRS, PRINTED_PAIRS, SHRINK, FrequencyResponse, standard_error
 from ...fitting.recorded import RecordedEstimate, Resampled
+from ...laws.hinf import hinf_norm
 from ...laws.problem import DesignProblem, optimal_gain
 from ...laws.robust import Merit
 from ...lti.linalg import column_norms, nonzero, spectral_radius
@@ -205,3 +206,8 @@ class Loop:
     @property
     def is_stable(self) -> bool:
         return bool(abs(self.poles[0]) < 1)
+
+    @functools.cached_property
+    def hinf_norm(self) -> float:
+        """The H-infinity norm from the whitened noise to the root of the cost."""
+        return hinf_norm(self.problem, self.built.law)
