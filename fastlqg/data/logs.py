@@ -19,6 +19,7 @@ from ..errors import DataError, InputError
 from .windows import RecordedWindows, make_runs
 
 DEFAULT_HORIZON = 20  # steps in a window, unless the user gives T
+_BLOCK_OVER_GAP = 4  # a gap in a measurement is bridged if a block is this many times as long
 
 
 class Logs(NamedTuple):
@@ -279,11 +280,29 @@ def _decimate(record: list[Array], factor: int) -> list[Array]:
     """
     if not (count := len(record[1]) // factor):
         return [np.full((1, signal.shape[1]), np.nan) for signal in record]
+    record = [record[0], *(_bridged(s, factor // _BLOCK_OVER_GAP) for s in record[1:])]
     u, x, y = (s[: count * factor].reshape(count, factor, s.shape[1]) for s in record)
     rising = np.arange(1, factor + 1)[:, None] / factor**2
     inputs = np.full((count, u.shape[2]), np.nan)
     inputs[:-1] = (u[:-1] * rising).sum(axis=1) + (u[1:, :-1] * rising[-2::-1]).sum(axis=1)
     return [inputs, x.mean(axis=1), y.mean(axis=1)]
+
+
+def _bridged(signal: Array, longest: int) -> Array:
+    """Return the signal with a straight line across each gap of at most `longest` samples.
+
+    Without that, one missing sample would cost its whole block, and every window that holds it.
+    """
+    if not longest or not np.isnan(signal.sum()):
+        return signal
+    signal = signal.copy()
+    for column in signal.T:
+        starts, stops = stretches(missing := np.isnan(column)).T
+        is_brief = (stops - starts <= longest) & (starts > 0) & (stops < len(column))
+        rows, known = np.flatnonzero(missing), np.flatnonzero(~missing)
+        if len(rows := rows[np.repeat(is_brief, stops - starts)]):
+            column[rows] = np.interp(rows, known, column[known])
+    return signal
 
 
 def delayed(logs: Logs, delays: Sequence[int], rest: int = 0) -> Logs:

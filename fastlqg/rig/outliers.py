@@ -17,13 +17,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._kernels.predictor import Channels
 from .._support.types import Array, Mask
-from ..data.logs import Logs, stretches
+from ..data.logs import Logs, decimated, stretches
 from ..data.moments import SAMPLES_PER_COEFFICIENT
 from ..data.summary import Pooled
 from ..fitting.arx import NOISE_FLOOR, ArxModels, longest_past, measured_channels
 from ..fitting.regressions import unexplained_share
 from ..fitting.structure import Structure
-from ..fitting.views import DataView
+from ..fitting.views import DataView, SourceView
 from ..lti.linalg import column_norms, diagonal, hstack, nonzero, solve_upper, triangular, vstack
 
 # --- Outliers
@@ -31,9 +31,9 @@ _LEARNING_LAGS = 9  # the longest past for a learned state: cheap, and enough fo
 _ROUNDS = 6  # the most passes, since a large outlier hides smaller ones
 # The least size of an outlier in standard deviations. Gaussian noise passes it once in 4e11
 # samples.
-_FAR = 7.0
+FAR = 7.0
 _FALSE_ALARMS = 1e-3  # false outliers expected in one channel of a clean log
-_LONGEST_BURST = 3  # the most outliers in a row; a longer burst may be the plant's
+LONGEST_BURST = 3  # the most outliers in a row; a longer burst may be the plant's
 _NEARBY_ROWS = 64  # rows over which the noise is taken to be of one size
 # The band, in standard deviations, whose share of the samples measures the weight of the tail.
 _SHOULDER = 3.0, 6.0
@@ -128,6 +128,7 @@ class Cleaned(NamedTuple):
     view: DataView
     is_outlier: Mask | None  # over the log's rows and the columns [u, x, y]; None if there is none
     values: Array | None = None  # the outliers as they were logged
+    stride: int = 1  # the rows of the log as it was read, for each row of `is_outlier`
 
 
 def screened_lags(view: DataView, structure: Structure) -> int:
@@ -137,7 +138,24 @@ def screened_lags(view: DataView, structure: Structure) -> int:
 
 
 def without_outliers(view: DataView, structure: Structure) -> Cleaned:
-    """Find the outliers, and return the data with and without them."""
+    """Find the outliers, and return the data with and without them.
+
+    A decimated log is searched at its own rate. A block mean shrinks an outlier, and at a few in a
+    hundred blocks they would pass for the noise.
+    """
+    raw = getattr(view.samples and view.samples.reader.data, "raw", None)
+    if view.decimation == 1 or raw is None or raw.options.get("targets"):
+        return _without_outliers(view, structure)
+    fine = _without_outliers(SourceView(raw.with_options({"decimate": 1}).windows()), structure)
+    if fine.is_outlier is None or fine.values is None:
+        return _without_outliers(view, structure)
+    logs = fine.view.samples and fine.view.samples.logs()
+    assert logs
+    cleaned = view.of_logs(decimated(logs, view.decimation))
+    return Cleaned(view, cleaned, fine.is_outlier, fine.values)
+
+
+def _without_outliers(view: DataView, structure: Structure) -> Cleaned:
     lags, samples = screened_lags(view, structure), view.samples
     if samples is None or not _may_hold_outliers(view, lags) or (logs := samples.logs()) is None:
         return Cleaned(view, view, None)
@@ -150,7 +168,7 @@ def without_outliers(view: DataView, structure: Structure) -> Cleaned:
         logs = logs.with_table(np.where(is_outlier, np.nan, logged))
         cleaned = view.of_logs(logs)
     return (
-        Cleaned(view, cleaned, is_outlier, logged[is_outlier])
+        Cleaned(view, cleaned, is_outlier, logged[is_outlier], view.decimation)
         if is_outlier.any()
         else Cleaned(view, view, None)
     )
@@ -189,7 +207,7 @@ def _shows_outliers(pooled: Pooled, rows: Array) -> bool:
     hidden = power < np.where(signals < errors, 0.85, 0.3)
     # Changes are heavy-tailed in any runs that start far out, so only an overwhelming one counts.
     changes = signals >= errors + len(pooled.names.u)
-    far = squares.max(axis=1) > np.where(changes, max(count / 5, _FAR**2), (_FAR - 1) ** 2)
+    far = squares.max(axis=1) > np.where(changes, max(count / 5, FAR**2), (FAR - 1) ** 2)
     return bool(heavy.any() or (hidden | far).any())
 
 
@@ -245,7 +263,7 @@ def _limit(sizes: Array) -> float:
     (low, high), (degrees, unit, shares) = _SHOULDER, _student()
     shoulder = np.sum((low < sizes) & (sizes < high)) / max(int(np.sum(sizes < high)), 1)
     k = int(np.argmin(np.abs(shares - shoulder)))
-    return max(_FAR, -stdtrit(degrees[k], _FALSE_ALARMS / 2 / len(sizes)) / unit[k])
+    return max(FAR, -stdtrit(degrees[k], _FALSE_ALARMS / 2 / len(sizes)) / unit[k])
 
 
 def _local_jumps(residuals: Residuals) -> Array:
@@ -273,9 +291,9 @@ def _far_from_the_rest(residuals: Residuals) -> Mask:
         beside = np.pad(sizes, 1)
         for start, stop in stretches(sizes > _limit(sizes[known])):
             sudden = 3 * max(beside[start], beside[stop + 1]) < sizes[start:stop].min()
-            if stop - start <= _LONGEST_BURST and sudden:
+            if stop - start <= LONGEST_BURST and sudden:
                 rise = residuals.rise_without(start, k, signal[start:stop] - middle)
-                found[start:stop, k] = rise < _FAR**2
+                found[start:stop, k] = rise < FAR**2
     return found
 
 

@@ -83,3 +83,13 @@ print(*fl.design(fl.load({str(tmp_path / "log.csv")!r}), 1, 1, noisy_state=True)
     *K, peak = map(float, run_python(code + PRINT_PEAK_MB).stdout.split())
     assert_allclose(K, fl.model.lqr_gain(mimo, 1, 1).ravel(), atol=0.01)
     assert peak < 500
+
+
+def test_decimation_bridges_a_brief_gap_in_a_measurement_but_no_long_one():
+    u, y = np.arange(400.0) % 7, 0.5 * np.arange(400.0)
+    whole = fl.Trajectories.from_logs([(u, None, y)], decimate=8, T=1)
+    y = y.copy()
+    y[[17, 95, 96]] = np.nan
+    np.testing.assert_allclose(fl.Trajectories.from_logs([(u, None, y)], 1, decimate=8).y, whole.y)
+    y[200:203] = np.nan
+    assert fl.Trajectories.from_logs([(u, None, y)], decimate=8, T=1).N == whole.N - 2

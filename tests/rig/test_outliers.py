@@ -4,6 +4,7 @@ import naive
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from systems import random_plant, slow
 
 import fastlqg as fl
@@ -113,3 +114,18 @@ def test_a_short_log_is_screened_on_a_shorter_past(mimo):
     y[60, 0] += 100
     report = fl.design(fl.Trajectories.from_logs([(run.u[0], None, y)]), 1, 1, order=3).report
     assert "outliers" in [finding.code for finding in report.findings]
+
+
+def test_outliers_of_a_decimated_log_are_found_at_its_own_rate():
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.normal(size=60), 100)
+    y = lfilter([0, 0.01], [1, -0.99], u) + 0.01 * rng.normal(size=len(u))
+    spiked, rows = y.copy(), np.arange(45, len(u), 83)
+    spiked[rows] += 1
+    clean, found = (
+        fl.design(fl.load({"u": u, "y": one}, decimate=12), 1, 1, order=1) for one in (y, spiked)
+    )
+    assert f"{len(rows)} outlier(s)" in (text := found.report.findings[0].message)
+    assert "rows 45, 128" in text and found._record.gate
+    noises = (one.fitted.innovation_covariance for one in (found, clean))
+    np.testing.assert_allclose(*noises, rtol=0.05)

@@ -70,9 +70,12 @@ _RAW = "Record the raw signal, as the controller will read it."
 _REJECTED = "Set points (track=, --track) reject such a load."
 
 
-def rows_text(data: Dataset, rows: Indices) -> str:
-    """Return the rows in words, counted from 0 at the log's own rate with runs end to end."""
-    return f"row{'s' * (len(rows) > 1)} {listing(rows * data.view.decimation)}"
+def rows_text(data: Dataset, rows: Indices, stride: int | None = None) -> str:
+    """Return the rows in words, counted from 0 at the log's own rate with runs end to end.
+
+    Each stands for `stride` rows at that rate, or by default for a block of the decimation.
+    """
+    return f"row{'s' * (len(rows) > 1)} {listing(rows * (stride or data.view.decimation))}"
 
 
 def outliers(data: Dataset, cleaned: Cleaned) -> list[Concern]:
@@ -84,7 +87,8 @@ def outliers(data: Dataset, cleaned: Cleaned) -> list[Concern]:
         Concern(
             "outliers",
             f"{np.sum(columns == k):,} outlier(s) of {data.labels[k]!r} were left out: "
-            f"{listing(cleaned.values[columns == k])} in {rows_text(data, rows[columns == k])}.",
+            f"{listing(cleaned.values[columns == k])} in "
+            f"{rows_text(data, rows[columns == k], cleaned.stride)}.",
             "Check the sensor and its wiring.",
         )
         for k in np.unique(columns)
