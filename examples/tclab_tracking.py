@@ -90,7 +90,7 @@ def pi_loops(gain: float, integral_time: float) -> Step:
 
 
 def compare(seed: int = 0) -> tuple[fl.Controller, dict[str, Score]]:
-    controller = fl.design(record(seed), Q=30, R=1, track=True, u_min=0, u_max=100)
+    controller = fl.design(record(seed), Q=45, R=1, track=True, u_min=0, u_max=100)
 
     def step(y: np.ndarray, reference: np.ndarray) -> np.ndarray:
         return controller.step(y, reference=reference)

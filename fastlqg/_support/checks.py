@@ -97,7 +97,8 @@ def vector(name: str, value: Any, size: int, *, allow_nan: bool = False) -> Arra
     if array.size != size or (size and max(array.shape, default=1) != size):
         raise InputError(f"{name} must hold {size} number(s); found shape {array.shape}.")
     array = array.reshape(size)
-    check_finite(name, np.where(np.isnan(array), 0.0, array) if allow_nan else array)
+    if not math.isfinite(sum(array.tolist())):  # a quick test, for a controller's every step
+        check_finite(name, np.where(np.isnan(array), 0.0, array) if allow_nan else array)
     return array
 
 

@@ -1,19 +1,11 @@
-"""The `Controller` that `design` returns, and the arithmetic of its steps.
+"""The `Controller` that `design` returns.
 
-In deviations from the operating point, each step computes
-
-    e(t)    = y(t) - output_prediction [xhat(t-1); u(t-1)]
-    xhat(t) = state_prediction [xhat(t-1); u(t-1)] + filter_gain e(t)
-    u(t)    = -K xhat(t) + v(t)
-
-where v is the set points' part of the input, and then applies the rate and amplitude limits.
-`Controller` checks the user's values and `Stepper` does the arithmetic, which the C export follows
-line for line. `transfer_maps` gives the first estimate for bumpless transfer to a plant at rest.
+It checks the user's values and hands them to a `Stepper`, which does the arithmetic. Simulation,
+the C export and the report's text are loaded when they are called.
 """
 
-import functools
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,206 +13,15 @@ from numpy.typing import ArrayLike
 from .._support import checks
 from .._support.types import Array, FilePath
 from ..errors import InputError
-from ..lti.linalg import column_norms, frozen, nonzero
-from ..lti.lqg import ControlLaw
+from ..lti.linalg import frozen
 from ..lti.system import control_system
-from .record import Record, Tracking, read_record, write_record
-from .report import Limits
+from .record import Record, read_record, write_record
+from .stepper import BumplessTransfer, Stepper
 
-_RIDGE = 0.01
-"""The ridge penalty on an input load, as a share of the input's whole effect on the sensors.
-
-An input whose steady effect is far smaller than that is not used to explain y.
-"""
-
-PIVOTS_PER_INPUT = 8  # bounds the time of a step; `multipliers` seldom swaps a limit twice
-
-
-class BumplessTransfer(NamedTuple):
-    """The maps that start a controller without a bump, in deviations from the operating point."""
-
-    from_y: Array  # from [y; u; d], whatever u is, to [xhat; the input that would hold y]
-    from_y_and_u: Array  # from [y; u; d] to xhat
-    from_x: Array  # from x to y
-
+if TYPE_CHECKING:
+    from .simulation import SimulatedRun
 
 Takeover = BumplessTransfer  # the name by which a controller pickled by release 0.3.0 holds it
-
-
-def transfer_maps(whole: ControlLaw, n: int, measured: int) -> BumplessTransfer:
-    """Return the maps for bumpless transfer to a law with n plant states.
-
-    They give the estimate at which the filter would settle on a constant y, u and d, where d holds
-    the `measured` disturbances. If u does not hold the model at y, a constant load on the inputs is
-    assumed to, so that the estimate agrees with y. With integral action the estimated disturbances
-    do that by themselves.
-    """
-    law = whole.without_last(measured)
-    (size, p), m, (F, G) = law.filter_gain.shape, len(law.K), whole.recursion()
-    entering = np.hstack([law.filter_gain, G[:size], F[:size, size:]])
-    y, u, d = np.split(np.eye(p + m + measured), [p, p + m])
-    settled: Any = np.vstack([np.linalg.solve(np.eye(size) - F[:size, :size], entering), d])
-    predicted, inputs = whole.output_prediction @ np.vstack([settled, u]), slice(p, p + m)
-    unexplained = settled[n:size] if size > n else law.whitening() @ (y - predicted)
-    by_input, energy = unexplained[:, inputs], law.signature_energy()
-    scale = np.sqrt(nonzero(energy.diagonal()))
-    curvature = (by_input.T @ by_input + _RIDGE * energy) / scale / scale[:, None]
-    load = -np.linalg.lstsq(curvature, (by_input / scale).T @ unexplained)[0] / scale[:, None]
-    loaded = settled + settled[:, inputs] @ load
-    from_y = np.vstack([loaded, load])
-    from_y[:, inputs] = 0.0
-
-    predictions = law.state_prediction[:n]
-    units = nonzero(column_norms(predictions))
-    rows = nonzero(column_norms((predictions / units).T))
-    from_x = np.linalg.lstsq((predictions / units).T / rows, (law.output_prediction / units).T)[0].T
-    return BumplessTransfer(from_y, settled if size > n else loaded, from_x / rows)
-
-
-class Stepper:
-    """The state and the arithmetic of a running controller, on values that are already checked.
-
-    Arguments and results are in the user's units. What it keeps is in deviations from the operating
-    point.
-    """
-
-    def __init__(self, record: Record, dtype: Any = np.float64) -> None:
-        def cast(arrays: Any) -> Any:
-            return type(arrays)(*(a.astype(dtype) if a.dtype.kind == "f" else a for a in arrays))
-
-        self.law: ControlLaw = cast(record.law)
-        self.limits: Limits | None = record.limits and cast(record.limits)
-        self.tracking = record.tracking and cast(record.tracking)
-        self.governor = record.governor and cast(record.governor)
-        self.point, self.dtype = cast(record.operating_point), dtype
-        self.load_point = record.loads.point.astype(dtype)
-        self.reset()
-
-    @functools.cached_property
-    def transfer(self) -> BumplessTransfer:
-        return transfer_maps(self.law, len(self.point.x), len(self.load_point))
-
-    def reset(
-        self,
-        x: Array | None = None,
-        y: Array | None = None,
-        u: Array | None = None,
-        d: Array | None = None,
-    ) -> None:
-        """Start from the operating point or, given x or y, by bumpless transfer."""
-        point, tracking, (m, size) = self.point, self.tracking, self.law.K.shape
-        self.estimate, self.input = np.zeros(size, self.dtype), np.zeros(m, self.dtype)
-        self.reference = np.zeros(len(tracking.channels) if tracking else 0, self.dtype)
-        self.bias, self.steady_bias, self.forward = np.zeros((3, m), self.dtype)
-        self.first_y: Array | None = None
-        if y is not None:
-            self.first_y = y - point.y
-        elif x is not None:
-            self.first_y = self.transfer.from_x @ (x - point.x)
-        if u is not None:
-            self.input = u - point.u
-        self._measure(self.estimate, d)
-        if self.first_y is None:
-            return
-        known = np.concatenate(
-            [self.first_y, self.input, self.estimate[size - len(self.load_point) :]]
-        )
-        if u is None:
-            self.estimate, self.input = np.split(self.transfer.from_y @ known, [size])
-        else:
-            self.estimate = self.transfer.from_y_and_u @ known
-        if tracking and u is not None:
-            # The biases keep spare inputs where they are. Without any, they are zero.
-            self.reference = self.first_y[tracking.channels]
-            resting = tracking.steady_input @ np.append(self.estimate, self.reference)
-            self.forward = self.input + self.law.K @ self.estimate
-            self.bias = self.forward - tracking.reference_gain @ self.reference
-            self.steady_bias = self.input - resting
-        if x is not None:
-            self.estimate[: len(x)] = x - point.x
-
-    def _measure(self, estimate: Array, d: Array | None) -> None:
-        """Write the measured disturbances into the estimate. One that is NaN stays as it was."""
-        if d is not None:
-            np.copyto(estimate[-len(d) :], d - self.load_point, where=~np.isnan(d))
-
-    def step(
-        self, y: Array, applied: Array | None, reference: Array | None, d: Array | None = None
-    ) -> Array | None:
-        """Return the input for the measurement y, in which NaN marks a missing channel.
-
-        After an overflow the result is None, and nothing has changed.
-        """
-        point, tracking, r = self.point, self.tracking, self.reference
-        previous = self.input if applied is None else applied - point.u
-        if tracking and reference is not None:
-            r = reference - point.y[tracking.channels]
-        estimate = self._estimate(y - point.y, previous)
-        self._measure(estimate, d)
-        move, forward = -self.law.K @ estimate, self.forward
-        if tracking:
-            move += (forward := self._forward(tracking, estimate, previous, r))
-        if not np.isfinite(estimate.sum() + move.sum()):
-            return None
-        u = point.u + move
-        if self.limits:
-            low, high, rate = self.limits
-            u = point.u + np.minimum(np.maximum(move, previous - rate), previous + rate)
-            u = np.minimum(np.maximum(u, low), high)
-            move = u - point.u
-        self.estimate, self.input, self.reference, self.first_y = estimate, move, r, None
-        self.forward = forward
-        return u
-
-    def _forward(self, tracking: Tracking, estimate: Array, previous: Array, r: Array) -> Array:
-        """Return the set points' part of the input, adjusted and ramped to respect the limits."""
-        goal = tracking.reference_gain @ r + self.bias
-        if self.limits:
-            resting = tracking.steady_input @ np.append(estimate, r) + self.steady_bias
-            bounds = tracking.steady_min - resting, tracking.steady_max - resting
-            goal -= tracking.retarget @ multipliers(tracking.leverage, *bounds)
-        if not self.governor:
-            return goal
-        (preview, room, least_room), gap = self.governor, goal - self.forward
-        left = room - preview @ np.concatenate([estimate, previous, self.forward])
-        pushes = preview[:, -len(gap) :] @ gap
-        return self.forward + gap / np.max(pushes / np.maximum(left, least_room), initial=1)
-
-    def _estimate(self, y: Array, previous: Array) -> Array:
-        """Return xhat(t|t)."""
-        law = self.law
-        if self.first_y is None:
-            known = np.concatenate([self.estimate, previous])
-            predicted, innovation = law.state_prediction @ known, y - law.output_prediction @ known
-        else:
-            predicted, innovation = self.estimate, y - self.first_y
-        innovation = filled_innovation(law.innovation_covariance, innovation, y)
-        return predicted + law.filter_gain @ innovation
-
-
-def filled_innovation(covariance: Array, innovation: Array, y: Array) -> Array:
-    """Return the innovation, with its mean given the other channels wherever y is NaN."""
-    if not (missing := np.isnan(y)).any():
-        return innovation
-    covariance = covariance[:, ~missing]
-    return covariance @ np.linalg.solve(covariance[~missing], innovation[~missing])
-
-
-def multipliers(leverage: Array, low: Array, high: Array) -> Array:
-    """Return the mu for which -leverage mu is the shortest move into [low, high].
-
-    This linear complementarity problem is solved by Murty's least-index pivoting.
-    """
-    side, mu = np.zeros(len(low), np.int8), np.zeros_like(low)
-    for _ in range(PIVOTS_PER_INPUT * len(low)):
-        move = -leverage @ mu
-        wrong = np.where(side, side * mu < 0, (move < low) | (move > high))
-        if not wrong[k := wrong.argmax()]:
-            break
-        side[k] = 0 if side[k] else 1 if move[k] > high[k] else -1
-        held, mu = side != 0, np.zeros_like(low)
-        mu[held] = np.linalg.solve(leverage[held][:, held], -np.where(side > 0, high, low)[held])
-    return mu
 
 
 class Controller:
@@ -269,6 +70,14 @@ class Controller:
         self.tracked = tuple(self.names.y[k] for k in self._tracked)
         self.disturbances = record.loads.names
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle it. A stepper from release 0.3.0 lacks some attributes, which a new one has."""
+        vars(self).update(state)
+        fresh, kept = Stepper(self._record), self._stepper
+        fresh.loads = kept.estimate[len(kept.estimate) - len(fresh.loads) :]
+        vars(fresh).update(vars(kept))
+        self._stepper = fresh
+
     def __repr__(self) -> str:
         kind = "state feedback" if self.measures_state else f"p={self.p}"
         return f"Controller(method={self.method!r}, m={self.m}, n={self.n}, {kind})"
@@ -294,7 +103,11 @@ class Controller:
         u: ArrayLike | None = None,
         d: ArrayLike | None = None,
     ) -> None:
-        """Start afresh: from the operating point or, to take over without a bump, from the plant.
+        """Start afresh, or take over a running plant without a bump.
+
+        Without x or y, a controller with set points takes the plant to be at rest at its first
+        measurement. A regulator starts from the operating point, as does any controller that was
+        stored by a release before 0.4.0.
 
         The set points return to the operating point. Given u as well as x or y, they become the
         present outputs instead, so that a tracking controller holds the plant where it is.
@@ -314,12 +127,14 @@ class Controller:
         if x is not None and self._record.has_own_state:
             how = "was learned" if self._record.learned else "also holds past inputs"
             raise InputError(f"The state {how}, so x means nothing to it. Give y and u.")
-        self._stepper.reset(
-            _optional("x", x, self.n),
-            _optional("y", y, self.p),
-            _optional("u", u, self.m),
-            self._measured(d),
-        )
+        given = _optional("x", x, self.n), _optional("y", y, self.p), _optional("u", u, self.m)
+        for name, values in zip("xyu", given, strict=True):
+            if values is not None and (marks := self._stepper.marks & {*values.tolist()}):
+                raise InputError(
+                    f"{name} holds {min(marks):g}, which marks a missing reading. Read it again, "
+                    f"or leave {name} out."
+                )
+        self._stepper.reset(*given, self._measured(d))
 
     def _measured(self, d: ArrayLike | None) -> Array | None:
         if d is not None and not self.disturbances:
@@ -342,6 +157,7 @@ class Controller:
         ----------
         y : (p,) array or None
             None, or NaN in some channels, is a missing measurement: the estimate coasts there.
+            A controller designed with `gate` treats the log's marks and brief outliers likewise.
         u_applied : (m,) array, optional
             The input that really reached the plant in the step before, if not the one returned,
             as under a saturation that the controller was not told of.
@@ -365,6 +181,48 @@ class Controller:
                 "The estimate overflowed: y is far too large, or has been missing for too long."
             )
         return u
+
+    def simulate(
+        self,
+        steps: int,
+        reference: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+        load: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        plant: Any = None,
+        noise: bool = True,
+        seed: int = 0,
+    ) -> "SimulatedRun":
+        """Run the controller as it steps, with its limits, gate and delay, and return the run.
+
+        The run begins as after `reset()`, and leaves this controller's own state alone. The result
+        has `y`, `u` and `reference`, with one row for each step, and `plot()`.
+
+        Parameters
+        ----------
+        steps : int
+            Steps of the controller, up to 10 million.
+        reference : array, optional
+            A set point for each of `tracked`, or a row of them for each step. By default they are
+            at the operating point.
+        start : (p,) array, optional
+            The first measurement. The plant is at rest there, or as nearly as it can be. By default
+            the fitted plant starts at the operating point, and a `Plant` at zero.
+        load : array, optional
+            What is added to each input without the controller's knowledge: one value for each, or a
+            row for each step.
+        d : array, optional
+            The measured `disturbances`, in the same forms. The plant is at rest under the first.
+        plant : Plant or FittedPlant, optional
+            By default the fitted plant. Its inputs are those of the log. If the log was decimated,
+            a plant at the log's own rate runs at that rate, and y holds the means that were read.
+        noise : bool
+            Whether the plant's own noise acts.
+        seed : int
+        """
+        from .simulation import simulate
+
+        return simulate(self._record, steps, reference, start, load, d, plant, noise, seed)
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """Return (Ac, Bc, Cc, Dc) of z+ = Ac z + Bc y, u = Cc z + Dc y.

@@ -30,9 +30,9 @@ from ..data.names import Names
 from ..errors import DesignWarning, InputError
 from ..fitting.filter import Observer
 from ..lti.linalg import frozen
-from .controller import filled_innovation
 from .record import point_arrays, read_fields, stored_names, stored_point, write_fields
 from .report import Finding
+from .stepper import filled_innovation
 
 _FORMAT, _FORMAT_VERSION = "filter", 1
 _OVERFLOW = "The estimate overflowed{}: u or y is far too large, or y has been missing too long."

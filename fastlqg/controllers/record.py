@@ -31,15 +31,19 @@ from ..lti.lqg import ControlLaw, OperatingPoint
 from .report import Limits, Report, report_from_dict
 
 _FORMAT = "controller"
-_FORMAT_VERSION = 4
-# The version written for a controller without measured disturbances, which older readers can run.
-_WITHOUT_MEASURED = 3
+_FORMAT_VERSION = 5
 _PLANT_ARRAYS = [field.name for field in fields(FittedPlant) if field.type is Array]
 
 KINDS = {"regulator": (), "tracking": ("tracking",), "ramped tracking": ("tracking", "governor")}
 """The kinds of law, with the parts that each needs beside its gains."""
 
-_OPTIONAL_PARTS = ("fitted", "limits", "measured")
+_OPTIONAL_PARTS = {"fitted": 3, "limits": 3, "measured": 4, "starts_cold": 5, "gate": 5, "rest": 5}
+"""Each part that a controller may have, with the oldest format version whose readers can run it.
+
+A file gets the oldest version that serves all its parts.
+"""
+
+_OLDEST_WRITTEN = 3
 
 Stored = TypeVar("Stored")
 
@@ -80,6 +84,28 @@ class MeasuredLoads(NamedTuple):
     point: Array  # their values at the operating point
 
 
+class Gate(NamedTuple):
+    """The readings that a controller treats as missing."""
+
+    marks: Array  # the values that stand for a missing reading
+    # For each of [y; d]: how far from its prediction a reading must be to count as an outlier.
+    least_jump: Array
+    burst: int  # the most outliers in a row; the next such reading is taken for a real step
+
+
+class Rest(NamedTuple):
+    """Where spare inputs return to, in deviations from the operating point.
+
+    A bias is added to u = -K xhat + reference_gain r, and moves only spare inputs. Bumpless
+    transfer sets it so that they stay where they were found, and it then decays to `rest_bias`.
+    """
+
+    rest_input: Array  # the inputs that were asked for
+    rest_bias: Array
+    rest_shift: Array  # what `rest_bias` adds to the steady input
+    kept: Array  # for each input, the share of its bias's distance that is left after a step
+
+
 class Record(NamedTuple):
     """Everything that defines a controller, and that is saved with it."""
 
@@ -97,6 +123,9 @@ class Record(NamedTuple):
     limits: Limits | None = None
     governor: Governor | None = None
     measured: MeasuredLoads | None = None
+    starts_cold: bool = False  # whether it starts from its first measurement
+    gate: Gate | None = None
+    rest: Rest | None = None
 
     @property
     def kind(self) -> str:
@@ -126,6 +155,11 @@ class Record(NamedTuple):
         """The law without its feed-forward from measured disturbances."""
         return self.law.without_last(len(self.loads.names))
 
+    @property
+    def small_signal(self) -> "Record":
+        """The linear controller that answers changes too small to meet its limits or its gate."""
+        return self._replace(limits=None, governor=None, gate=None, rest=None)
+
 
 def write_record(record: Record, path: FilePath) -> None:
     """Write the record as JSON, MATLAB or .npz, according to the path's suffix."""
@@ -140,12 +174,15 @@ def write_record(record: Record, path: FilePath) -> None:
     if record.fitted:
         arrays |= {f"fitted_{key}": getattr(record.fitted, key) for key in _PLANT_ARRAYS}
         arrays |= {"fitted_D": record.fitted.D, "fitted_order": np.array(record.fitted.order)}
-    for part in (record.tracking, record.limits, record.governor):
+    for part in (record.tracking, record.limits, record.governor, record.rest):
         arrays |= part._asdict() if part else {}
+    if record.gate:
+        header |= {"marks": record.gate.marks.tolist(), "burst": record.gate.burst}
+        arrays["least_jump"] = record.gate.least_jump
     if record.measured and record.fitted:
         header |= {"disturbances": record.measured.names, "fitted_inputs": record.fitted.inputs}
         arrays["d0"] = record.measured.point
-    version = _FORMAT_VERSION if record.measured else _WITHOUT_MEASURED
+    version = max((_OPTIONAL_PARTS[part] for part in header["parts"]), default=_OLDEST_WRITTEN)
     # The state-space form is stored for programs in other languages. fastlqg does not read it.
     matrices = record.feedback.state_space(record.measures_state)
     arrays |= dict(zip(("Ac", "Bc", "Cc", "Dc"), matrices, strict=True))
@@ -245,6 +282,9 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
         Limits(*_bounds(arrays, m, u_min=-1, u_max=1, u_rate=1)) if "limits" in parts else None,
         _governor(arrays, size + 2 * m) if "governor" in parts else None,
         MeasuredLoads(loads, checks.vector("d0", arrays["d0"], len(loads))) if loads else None,
+        "starts_cold" in parts,
+        _gate(header, arrays, p + len(loads)) if "gate" in parts else None,
+        Rest(*(checks.vector(k, arrays[k], m) for k in Rest._fields)) if "rest" in parts else None,
     )
 
 
@@ -264,6 +304,14 @@ def _parts(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> set[str]:
             "fastlqg cannot run. Upgrade fastlqg."
         )
     return {*KINDS[header["kind"]], *header["parts"]}
+
+
+def _gate(header: Mapping[str, Any], arrays: Mapping[str, Any], channels: int) -> Gate:
+    return Gate(
+        checks.finite_array("marks", header["marks"]).ravel(),
+        _bounds(arrays, channels, least_jump=1)[0],
+        checks.whole_number("burst", header["burst"], 1, 1000),
+    )
 
 
 def _governor(arrays: Mapping[str, Any], width: int) -> Governor:

@@ -18,6 +18,11 @@ from ..data.names import Names
 from ..fitting.plant import FrequencyResponse, HeldOutFit
 from ..lti.lqg import OperatingPoint
 
+SETTLING_BAND = 0.05
+"""A response has settled once it stays within this share of its step, or of a load's peak."""
+
+_OLDER_BAND = 0.02  # the band of the step figures that releases before 0.4.0 stored
+
 
 class Limits(NamedTuple):
     """The limits of each input, in the user's units. A limit that is absent is infinite."""
@@ -52,16 +57,24 @@ class LearnedState(NamedTuple):
 
 
 class SetPointStep(NamedTuple):
-    """A unit step of one set point, on the fitted plant and without limits.
+    """A step of one set point on the fitted plant, too small to meet the limits and scaled to 1.
 
     Times are in seconds, or in steps if dt is unknown.
     """
 
     name: str
     rise_time: float  # from 10% to 90%
-    overshoot: float  # as a share of the step
-    settling_time: float  # to within 2%
+    overshoot: float  # as a share of the step; that of a large step within the limits, if more
+    settling_time: float  # to within the report's `settling_band`
     peak_input: Array  # the largest change of each input
+
+
+class LoadStep(NamedTuple):
+    """A step of a load that adds to one input, likewise small and scaled to 1."""
+
+    name: str
+    recovery_time: float  # until every tracked output stays within `settling_band` of its peak
+    peak_output: Array  # the largest change of each measurement
 
 
 class Certificate(NamedTuple):
@@ -136,7 +149,16 @@ class Report:
     margin_price : float or None
         The cost of a design with `margin`, over the cost without it.
     set_points : tuple of SetPointStep
-        For each tracked output: `rise_time`, `overshoot`, `settling_time` and `peak_input`.
+        For a unit step of each set point, from `Controller.simulate`: `rise_time`, `overshoot`,
+        `settling_time` and `peak_input`. If a large step overshoots more under the limits, the
+        overshoot is that step's.
+    peak_outputs : (set points, p) array or None
+        The largest change of every measurement, in each of those steps.
+    loads : tuple of LoadStep
+        With set points, for a unit load on each input: `recovery_time` and `peak_output`.
+    settling_band : float
+        The share of a step, or of a load's peak, that these times are to: 0.05. It is 0.02 in a
+        report that a release before 0.4.0 stored.
     dt_origin : str
         Where dt was found, and whether its unit is a guess.
     limits : (u_min, u_max, u_rate) or None
@@ -212,6 +234,9 @@ class Report:
     settling: tuple[float, float] | None = None
     delay: int = 0
     disturbances: tuple[str, ...] = ()
+    peak_outputs: Array | None = None
+    loads: tuple[LoadStep, ...] = ()
+    settling_band: float = _OLDER_BAND
 
     @property
     def ok(self) -> bool:
@@ -272,7 +297,7 @@ def report_from_dict(values: dict[str, Any]) -> Report:
     given.setdefault("fit_names", given["names"].x)
     for name in ("warnings", "notes", "fit_names", "weighed", "disturbances"):
         given[name] = tuple(given.get(name, ()))
-    for name in ("Q", "R", "noise_gain", "input_spread"):
+    for name in ("Q", "R", "noise_gain", "input_spread", "peak_outputs"):
         given[name] = given.get(name) and numbers(given[name])
     if given["noise_gain"] is not None and given["delay_margin"] is None:
         given["delay_margin"] = math.inf
@@ -282,6 +307,10 @@ def report_from_dict(values: dict[str, Any]) -> Report:
     given["set_points"] = tuple(
         SetPointStep(**one | {name: numbers(one[name])[()] for name in SetPointStep._fields[1:]})
         for one in given.get("set_points", ())
+    )
+    given["loads"] = tuple(
+        LoadStep(one["name"], float(numbers(one["recovery_time"])), numbers(one["peak_output"]))
+        for one in given.get("loads", ())
     )
     given["units"] = tuple(
         UnitRow(**one | {"cost_ratio": float(numbers(one["cost_ratio"]))})

@@ -7,6 +7,7 @@ import numpy as np
 from .._support.text import labelled, paragraph, printable, table
 from .._support.types import Array
 from ..fitting.display import delay_text, held_out_table, order_text, pole_text
+from .report import SETTLING_BAND
 
 _LISTED_UNITS = 20  # the most units of a fleet that the table shows
 
@@ -25,6 +26,8 @@ def report_text(report: Any) -> str:
         _figures(report),
         _noise_table(report),
         _step_table(report),
+        _peak_table(report),
+        _load_table(report),
         held_out_table(report.fit_names, report.fit, report.dt),
         notes,
     ):
@@ -141,7 +144,7 @@ def _weights(report: Any) -> str:
 
 def _settling(report: Any) -> str:
     (wanted, reached), unit = report.settling, "s" if report.dt else "samples"
-    return f"{reached:.4g} {unit} to within 5%, for {wanted:.4g} wanted"
+    return f"{reached:.4g} {unit} to within {SETTLING_BAND:.0%}, for {wanted:.4g} wanted"
 
 
 def _delay_margin(report: Any) -> str:
@@ -186,12 +189,32 @@ def _limits(report: Any) -> str:
 
 
 def _step_table(report: Any) -> list[str]:
-    unit, peaks = "s" if report.dt else "steps", (f"peak of {name}" for name in report.names.u)
-    rows = [["unit set-point step", "rise time", "overshoot", "settling time", *peaks]]
-    for name, rise, overshoot, settling, peak in report.set_points:
-        times = f"{rise:.4g} {unit}", f"{overshoot:.1%}", f"{settling:.4g} {unit}"
-        rows.append([name, *times, *(f"{value:+.3g}" for value in peak)])
+    unit, band = "s" if report.dt else "steps", f"settles to {report.settling_band:.0%}"
+    rows = [["unit set-point step", "rise time", "overshoot", band]]
+    for name, rise, overshoot, settling, _ in report.set_points:
+        rows.append([name, f"{rise:.4g} {unit}", f"{overshoot:.1%}", f"{settling:.4g} {unit}"])
     return table(rows) if report.set_points else []
+
+
+def _load_table(report: Any) -> list[str]:
+    unit, band = "s" if report.dt else "steps", f"back to {report.settling_band:.0%} of its peak"
+    rows = [["unit load on", band, *(f"peak of {name}" for name in report.names.y)]]
+    for name, recovery, peaks in report.loads:
+        rows.append([name, f"{recovery:.4g} {unit}", *(f"{peak:+.3g}" for peak in peaks)])
+    return table(rows) if report.loads else []
+
+
+def _peak_table(report: Any) -> list[str]:
+    """Return the table of each channel's largest change, with a column for each set point."""
+    if not report.set_points:
+        return []
+    names, peaks = report.names.u, np.array([step.peak_input for step in report.set_points])
+    if report.peak_outputs is not None:
+        names, peaks = (*report.names.y, *names), np.hstack([report.peak_outputs, peaks])
+    rows = [["peak of", *(f"unit step of {step.name}" for step in report.set_points)]]
+    return table(
+        rows + [[a, *(f"{x:+.3g}" for x in b)] for a, b in zip(names, peaks.T, strict=True)]
+    )
 
 
 def _matrix(weight: Array) -> str:

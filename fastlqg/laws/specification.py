@@ -166,6 +166,8 @@ class Specification(NamedTuple):
     delay: int
     knows_delay: bool  # whether the user gave the delay
     shaping: Shaping | None = None
+    u_rest: Array | None = None  # where each actuator returns to; NaN if it has no such place
+    gate: bool | None = None
 
     @classmethod
     def of(cls, options: LawOptions, structure: Structure, *units: DataView) -> "Specification":
@@ -177,8 +179,10 @@ class Specification(NamedTuple):
         if isinstance(point, OperatingPoint):  # another controller's, whose x may not be ours
             point = {"u": point.u, "y": point.y} if learned else point._asdict()
         fixed = _fixed_point(point, view, acting)
-        if not isinstance(options.robust, bool | np.bool_ | None):
-            raise InputError(f"robust must be True or False; found {options.robust!r}.")
+        for name in ("robust", "gate"):
+            if not isinstance(flag := getattr(options, name), bool | np.bool_ | None):
+                raise InputError(f"{name} must be True or False; found {flag!r}.")
+        limits = _limits(options, tuple(inputs))
         tracked = _tracked(options.track, view.names._replace(u=tuple(inputs)))
         return cls(
             weights=weights,
@@ -187,7 +191,9 @@ class Specification(NamedTuple):
             track_speed=_speed(options.track_speed, bool(tracked)),
             margin=_margin(options.margin),
             tracked=tracked,
-            limits=_limits(options, tuple(inputs)),
+            limits=limits,
+            u_rest=_rest(options.u_rest, bool(tracked), limits, inputs),
+            gate=options.gate,
             actuators=acting,
             disturbances=measured,
             settle=_settle(options.settle, view, bool(tracked)),
@@ -367,6 +373,26 @@ def _limits(options: LawOptions, inputs: tuple[str, ...]) -> Limits | None:
         if not rate[k] > 0:
             raise InputError(f"u_rate must be positive; found {rate[k]:g} for {name!r}.")
     return Limits(low, high, rate) if np.isfinite([low, high, rate]).any() else None
+
+
+def _rest(given: Any, tracks: bool, limits: Limits | None, inputs: list[str]) -> Array | None:
+    if given is None:
+        return None
+    if not tracks:
+        raise InputError(
+            "u_rest has an effect only with track= (--track). For a regulator, give "
+            "operating_point={'u': ...} (--u0)."
+        )
+    if np.isinf(rest := _bound("u_rest", given, np.inf, len(inputs))).all():
+        raise InputError(f"u_rest must give a value for at least one input; found {given!r}.")
+    rest[np.isinf(rest)] = np.nan
+    if limits and (outside := (rest < limits.u_min) | (rest > limits.u_max)).any():
+        k = int(outside.argmax())
+        raise InputError(
+            f"u_rest is {rest[k]:g} for {inputs[k]!r}, outside its limits of {limits.u_min[k]:g} "
+            f"to {limits.u_max[k]:g}."
+        )
+    return rest
 
 
 def _bound(name: str, given: Any, absent: float, m: int) -> Array:

@@ -20,33 +20,43 @@ from ..fitting.display import (
 )
 from ..fitting.plant import Predictions
 from ..lti.linalg import nonzero
-from ..lti.system import ClosedLoop, free_response
+from ..lti.margins import frequency_grid
+from ..lti.system import ClosedLoop, free_response, input_sensitivity
 from .design import Design
+from .running import running_record
+from .verdict.steps import StepTrials
 
 _GAINS = 24  # the most entries of K that stay legible in one panel
+_OTHERS = " (dotted: the others)"
 
 
 def plot_design(design: Design, path: FilePath) -> None:
     """Save the figure of a design, which must have a report, to `path`."""
     report, estimate = design.controller.report, design.problem.estimate
     assert report is not None
-    columns, outputs_named = 4 if report.response else 3, report.names.y
-    figure, panels = new_figure(2, columns, (4.6 * columns, 7.6), shown=False)
+    count = (9 if report.response else 7) + bool(report.set_points)
+    columns = 3 if count == 9 else (count + 1) // 2
+    rows = -(-count // columns)
+    figure, every = new_figure(rows, columns, (4.4 * columns, 3.8 * rows), shown=False)
+    panels = iter(every)
+    _plot_held_out_trace(next(panels), report, estimate.held_out)
+    plot_held_out_errors(next(panels), report.dt, estimate.held_out)
     if report.response:
-        trace, fit, gain, phase, step, poles, returning, inputs = panels
-        labels = Labels(estimate.names.u, outputs_named, report.dt)
-        plot_frequency_response(gain, phase, labels, report.response)
-        plot_step_response(step, labels, *estimate.responses.step(estimate.wiring.sensed))
+        labels = Labels(estimate.names.u, report.names.y, report.dt)
+        plot_frequency_response(next(panels), next(panels), labels, report.response)
+        plot_step_response(next(panels), labels, *estimate.responses.step(estimate.wiring.sensed))
     else:
-        trace, fit, gains, poles, returning, inputs = panels
-        _plot_gains(gains, report)
-    _plot_held_out_trace(trace, report, estimate.held_out)
-    plot_held_out_errors(fit, report.dt, estimate.held_out)
-    plot_poles(poles, report.poles, "Closed-loop poles")
+        _plot_gains(next(panels), report)
+    plot_poles(next(panels), report.poles, "Closed-loop poles")
+    _plot_sensitivity(next(panels), report, design)
     if report.set_points:
-        _plot_set_points(returning, inputs, report, design)
+        trials = StepTrials(running_record(design.problem, design.built))
+        _plot_set_points(next(panels), next(panels), report, trials)
+        _plot_loads(next(panels), report, trials)
     else:
-        _plot_return(returning, inputs, report, design)
+        _plot_return(next(panels), next(panels), report, design)
+    for unused in panels:
+        unused.remove()
 
     verdict = "ok" if report.ok else "NOT TO BE TRUSTED: see the report's warnings"
     m, p = len(report.names.u), len(report.names.y)
@@ -85,35 +95,71 @@ def _plot_gains(panel: Any, report: Report) -> None:
     panel.set_title(f"K with 95% error bars{largest}")
 
 
-def _plot_set_points(outputs: Any, inputs: Any, report: Report, design: Design) -> None:
-    """Plot the outputs and inputs after a unit step of each set point."""
-    assert design.built.targets is not None
-    y, u = design.built.targets.step_responses()
-    times, unit = sample_times(report.dt, len(y))
-    shown = times <= 1.5 * max(step.settling_time for step in report.set_points) + 5 * times[1]
-    for k, (step, colour) in enumerate(zip(report.set_points, COLOURS, strict=False)):
+def _plot_set_points(outputs: Any, inputs: Any, report: Report, trials: StepTrials) -> None:
+    """Plot every measurement and input after a unit step of each set point."""
+    unit, band = sample_times(report.dt, 1)[1], report.settling_band
+    steps = zip(report.set_points, trials.set_points, trials.channels, COLOURS, strict=False)
+    for step, (y, u), k, colour in steps:
+        times = sample_times(report.dt, len(y))[0]
         label = (
-            f"{step.name}: rises in {step.rise_time:.4g} {unit}, {step.overshoot:.0%} over,\n"
-            f"settles to 2% in {step.settling_time:.4g} {unit}"
+            f"{step.name}: rises in {step.rise_time:.4g} {unit}, {max(y[:, k].max() - 1, 0):.0%} "
+            f"over,\nsettles to {band:.0%} in {step.settling_time:.4g} {unit}"
         )
-        outputs.plot(times[shown], y[shown, k, k], c=colour, label=literal(label))
-        outputs.plot(times[shown], np.delete(y[shown, :, k], k, axis=1), c=colour, ls=":", lw=1)
+        outputs.plot(times, y[:, k], c=colour, label=literal(label))
+        outputs.plot(times, np.delete(y, k, axis=1), c=colour, ls=":", lw=1)
         j = int(np.abs(step.peak_input).argmax())
         label = f"{report.names.u[j]} for {step.name}: peak {step.peak_input[j]:+.3g}"
-        inputs.step(times[shown], u[shown, j, k], c=colour, where="post", label=literal(label))
-        inputs.plot(times[shown], np.delete(u[shown, :, k], j, axis=1), c=colour, ls=":", lw=1)
+        inputs.step(times, u[:, j], c=colour, where="post", label=literal(label))
+        inputs.plot(times, np.delete(u, j, axis=1), c=colour, ls=":", lw=1)
     if report.settling:
         wanted = report.settling[0] / (1 if report.dt else report.decimation)
-        outputs.fill_between(
-            [wanted, max(times[shown][-1], wanted)], 0.95, 1.05, color="0.85", lw=0
-        )
+        shaded = [wanted, max(outputs.dataLim.x1, wanted)]
+        outputs.fill_between(shaded, 1 - band, 1 + band, color="0.85", lw=0)
     outputs.axhline(1, color="0.35", ls="--", lw=1)
-    others = " (dotted: the others)"
-    outputs.set_title("Unit set-point step" + others * (y.shape[1] > 1))
-    inputs.set_title("Inputs, without limits" + others * (u.shape[1] > 1))
+    outputs.set_title("Unit set-point step" + _OTHERS * (len(report.names.y) > 1))
+    inputs.set_title("Inputs, without limits" + _OTHERS * (len(report.names.u) > 1))
     for panel in (outputs, inputs):
         panel.set(xlabel=f"time ({unit})", ylabel="change")
         legend(panel)
+
+
+def _plot_loads(panel: Any, report: Report, trials: StepTrials) -> None:
+    """Plot the measurements after a unit load on each input."""
+    unit = sample_times(report.dt, 1)[1]
+    for load, (y, _), colour in zip(report.loads, trials.loads, COLOURS, strict=False):
+        times, k = sample_times(report.dt, len(y))[0], int(np.abs(load.peak_output).argmax())
+        label = f"{report.names.y[k]} for {load.name}: peak {load.peak_output[k]:+.3g}"
+        panel.plot(times, y[:, k], c=colour, label=literal(label))
+        panel.plot(times, np.delete(y, k, axis=1), c=colour, ls=":", lw=1)
+    panel.set_title("Unit load on an input" + _OTHERS * (len(report.names.y) > 1))
+    panel.set(xlabel=f"time ({unit})", ylabel="change")
+    legend(panel)
+
+
+def _plot_sensitivity(panel: Any, report: Report, design: Design) -> None:
+    """Plot the sensitivity S at the plant's inputs, and its complement T = I - S.
+
+    With several inputs each curve is the largest singular value, with every input in units of its
+    standard deviation in the data.
+    """
+    problem = design.problem
+    loop = input_sensitivity(problem.plant, design.built.law.system())
+    slowest = np.abs(np.log(report.poles[np.abs(report.poles) > 0] + 0j)).min(initial=1)
+    lowest = float(np.clip(slowest / 30, 1e-6, 0.01))
+    angles = np.union1d(np.geomspace(lowest, np.pi, 300), frequency_grid(report.poles, 0, 9))
+    angles = angles[angles >= lowest]
+    std = nonzero(problem.fit.view.pooled(1).std()[problem.specification.actuators])
+    closed = loop.frequency_response(np.exp(1j * angles)) * std / std[:, None]
+    frequencies = angles / (2 * np.pi * (report.dt or 1))
+    for name, response, style in (("S", closed + np.eye(len(std)), "-"), ("T", closed, "--")):
+        gains = np.linalg.norm(response, 2, axis=(1, 2))
+        label = f"{name}: peak {gains.max():.3g}"
+        panel.loglog(frequencies, gains, c=COLOURS[0], ls=style, label=label)
+    panel.axhline(1, color="0.35", lw=1)
+    panel.set_ylim(bottom=max(panel.get_ylim()[0], 1e-3))
+    panel.set(xlabel="frequency (Hz)" if report.dt else "frequency (cycles a sample)")
+    panel.set_title("Sensitivity S at the inputs, and T = 1 - S")
+    legend(panel)
 
 
 def _plot_return(returning: Any, inputs: Any, report: Report, design: Design) -> None:

@@ -25,8 +25,8 @@ from .._kernels.loops import clipped_part
 from .._support.checks import is_definite
 from .._support.tasks import tick
 from .._support.types import Array, Mask
-from ..controllers.record import Governor, Tracking
-from ..controllers.report import Limits
+from ..controllers.record import Governor, Rest, Tracking
+from ..controllers.report import SETTLING_BAND, Limits
 from ..errors import DataError
 from ..laws.problem import CHANGES, DesignProblem, Family, Tuning
 from ..laws.robust import delay_discount
@@ -76,7 +76,8 @@ class Targets:
 
     A constant v brings [x; u] to rest at `moves` v, and the tracked outputs at `gain` v. Set points
     r are met at the least cost by v = `reference_gain` r. `freedom` is the inverse of the steady
-    cost's weight on v, and `spare` is its part that leaves the tracked outputs alone.
+    cost's weight on v, and `spare` is its part that leaves the tracked outputs alone. With `u_rest`
+    that cost is of the inputs alone, so that nothing else keeps them from where they should rest.
     """
 
     def __init__(self, problem: DesignProblem, K: Array) -> None:
@@ -93,12 +94,46 @@ class Targets:
         self.outputs, self.weights = model.coefficients[n + self.channels], problem.weights.joint()
         self.gain = self.outputs @ self.moves
         try:
-            self.freedom = np.linalg.inv(self.moves.T @ self.weights @ self.moves)
+            self.freedom = self._given_freedom = self._freedom()
+            if problem.specification.u_rest is not None:
+                self.weights = self._weights_of_rest()
+                self.freedom = self._freedom()
             reach = self.freedom @ self.gain.T
             self.reference_gain = reach @ np.linalg.inv(self.gain @ reach)
         except np.linalg.LinAlgError:
             raise self._zero_at_one() from None
         self.spare = (np.eye(len(K)) - self.reference_gain @ self.gain) @ self.freedom
+
+    def _freedom(self) -> Array:
+        return np.linalg.inv(self.moves.T @ self.weights @ self.moves)
+
+    def _weights_of_rest(self) -> Array:
+        """Return a weight on [x; u] that, once the set points are met, is R on the resting inputs.
+
+        The tracked outputs are weighed too, and v faintly, since an integrator rests anywhere on
+        the same input.
+        """
+        wanted, (m, n) = self.problem.specification, self.K.shape
+        assert wanted.u_rest is not None
+        R, resting = wanted.weights.R, np.eye(m, n + m, n) * ~np.isnan(wanted.u_rest)[:, None]
+        holding = np.linalg.inv(self.gain @ np.linalg.solve(R, self.gain.T))
+        to_v = np.hstack([self.K, np.eye(m)])
+        faint = _NEXT_TO_NONE * to_v.T @ R @ to_v
+        return resting.T @ R @ resting + self.outputs.T @ holding @ self.outputs + faint
+
+    def rest(self) -> Rest | None:
+        """Return the bias that brings spare inputs nearest to `u_rest`, if that was given.
+
+        After bumpless transfer it takes over with the time constant in which a set point settles,
+        which is slow enough that the outputs hardly feel the inputs change places.
+        """
+        if (wanted := self.problem.specification).u_rest is None:
+            return None
+        away = np.nan_to_num(wanted.u_rest - self.problem.equilibrium.point.u)
+        held, is_given = self.moves[-len(away) :], ~np.isnan(wanted.u_rest)
+        bias = self.spare @ held.T @ (is_given * (wanted.weights.R @ away))
+        kept = np.exp(-1 / max(settling_times(self).max(), 1))
+        return Rest(away, bias, held @ bias, np.full(len(away), kept))
 
     def check_reachable(self, changes: Array) -> None:
         """Raise `DataError` unless the steady gain is clearly of full rank.
@@ -134,7 +169,7 @@ class Targets:
         drift = self.settling @ law.state_prediction[:n, n:size]
         offset = self.outputs @ drift + law.output_prediction[self.channels, n:size]
         slope, wanted = self.weights @ drift, problem.specification
-        if measured:
+        if measured and wanted.u_rest is None:
             rows, columns = np.append(np.arange(n), n + wanted.actuators), n + wanted.disturbances
             slope[:, size - n - len(columns) :] += problem.with_disturbances.weights.joint()[
                 rows[:, None], columns
@@ -200,7 +235,7 @@ class Targets:
         The mask holds those that it moves. An integrator rests anywhere on the same input, so
         moving its set point frees no limit.
         """
-        n, root = self.problem.plant.n, np.linalg.cholesky(self.freedom)
+        n, root = self.problem.plant.n, np.linalg.cholesky(self._given_freedom)
         held = self.moves[n:]
         errors = self.settling[n:] @ changes[:, :n] @ self.moves @ root
         left, sizes, right = np.linalg.svd(np.linalg.solve(root, held @ root))
@@ -210,19 +245,25 @@ class Targets:
         floor = np.maximum(
             _CLEAR_ERRORS**2
             * np.mean(np.sum((errors @ right.T * (sizes > 0)) ** 2, axis=2), axis=0),
-            _LEAST_LEVERAGE**2 * self.freedom.diagonal(),
+            _LEAST_LEVERAGE**2 * self._given_freedom.diagonal(),
         )
         felt = np.sum(clear**2, axis=1) > floor
         return (clear * felt[:, None]) @ np.linalg.inv(root), felt
 
 
-def settling_times(targets: Targets, band: float) -> Array:
-    """Return the steps until each tracked output stays within `band` of its unit step."""
-    errors, times = np.abs(targets.step_responses()[0].diagonal(0, 1, 2) - 1).T, []
-    for error in errors:
-        k = np.flatnonzero(error > band)[-1]
-        times.append(k + (error[k] - band) / (error[k] - error[k + 1]) if k + 1 < len(error) else k)
-    return np.array(times, float)
+def settling_time(errors: Array) -> float:
+    """Return the steps, interpolated, until errors of a unit size stay within `SETTLING_BAND`."""
+    sizes = np.abs(errors)
+    k = np.flatnonzero(sizes > SETTLING_BAND).max(initial=0)
+    if k + 1 == len(sizes) or sizes[k] <= SETTLING_BAND:
+        return float(k)
+    return float(k + (sizes[k] - SETTLING_BAND) / (sizes[k] - sizes[k + 1]))
+
+
+def settling_times(targets: Targets) -> Array:
+    """Return the steps until each tracked output has settled after its unit step."""
+    errors = targets.step_responses()[0].diagonal(0, 1, 2) - 1
+    return np.array([settling_time(one) for one in errors.T])
 
 
 def within(low: Array, high: Array, share: float) -> tuple[Array, Array]:

@@ -51,7 +51,6 @@ _FAILED = 50.0  # the logarithm of a relative cost that no working loop has
 _SLOWER = (1, 4, 16)
 
 # --- The settling time
-BAND = 0.05  # an output has settled once it stays within this share of its step
 ON_TIME = 1.1
 """The largest ratio between the wanted settling time and the fitted plant's that is accepted."""
 
@@ -301,7 +300,7 @@ def _built(problem: DesignProblem, specification: Specification) -> Settled:
     if is_free and problem.margin(built.law) < DEFAULT_MARGIN:
         return _built(problem, specification._replace(margin=DEFAULT_MARGIN))
     assert built.targets is not None
-    slowest = float(settling_times(built.targets, BAND).max())
+    slowest = float(settling_times(built.targets).max())
     return Settled(problem, built._replace(settling=slowest))
 
 
@@ -318,7 +317,7 @@ class _WeightSearch:
         targets, R = self._targets(wanted), wanted.weights.R
         final, u = targets.moves @ targets.reference_gain, targets.step_responses()[1]
         self.effort = np.einsum("tik,ij,tjk->tk", u, R, u).max(axis=0)
-        self.given = np.einsum("ik,ij,jk->k", final, targets.weights, final)
+        self.given = np.einsum("ik,ij,jk->k", final, targets.problem.weights.joint(), final)
 
     def _targets(self, specification: Specification) -> Targets:
         tick()
@@ -335,7 +334,7 @@ class _WeightSearch:
             weights=wanted.weights._replace(Q=share * Q, S=share * S), shaping=shaping
         )
         try:
-            return found, settling_times(self._targets(found), BAND)
+            return found, settling_times(self._targets(found))
         except DataError:
             return found, np.full(len(weights), math.inf)
 

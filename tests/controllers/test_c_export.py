@@ -3,11 +3,12 @@ import subprocess
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from systems import AWKWARD, pendulum
+from systems import AWKWARD, changed, pendulum, random_plant
 
 import fastlqg as fl
 from fastlqg.cli.main import main
 
+MARK = -999.9
 STRICT = [
     "-pedantic",
     "-Wall",
@@ -31,6 +32,9 @@ static const rig_real *optional(rig_real *values, int count) {
 int main(void) {
     rig_state state;
     rig_real a[8], b[8], c[8], u[RIG_M];
+#ifdef RIG_D
+    rig_real d[RIG_D];
+#endif
     char command;
     rig_init(&state);
     fputs(rig_u_name(0), stderr);
@@ -38,13 +42,25 @@ int main(void) {
     while (scanf(" %c", &command) == 1) {
         const rig_real *y = optional(a, RIG_P), *given = optional(b, RIG_M);
         if (command == 'r') {
-            rig_reset(&state, optional(c, RIG_N), y, given);
+            const rig_real *x = optional(c, RIG_N);
+#ifdef RIG_D
+            rig_reset(&state, x, y, given, optional(d, RIG_D));
+#else
+            rig_reset(&state, x, y, given);
+#endif
+            continue;
+        }
+        if (command == 'i') {
+            rig_init(&state);
             continue;
         }
 #ifdef RIG_R
         rig_set_reference(&state, optional(c, RIG_R));
 #else
         optional(c, 0);
+#endif
+#ifdef RIG_D
+        rig_set_disturbance(&state, optional(d, RIG_D));
 #endif
         rig_step(&state, y, given, u);
         for (int i = 0; i < RIG_M; ++i) printf("%.17g ", (double)u[i]);
@@ -55,7 +71,10 @@ int main(void) {
 
 
 def compiled(controller, folder, precision="double"):
-    """Runs commands ("s", y, u_applied, reference) and ("r", y, u, x), and returns the inputs."""
+    """Runs commands ("s", y, u_applied, reference) and ("r", y, u, x), and returns the inputs.
+
+    Each ends with d if the controller measures any. ("i", None, None) is the C's init.
+    """
     controller.export_c(folder / "rig.h", precision=precision)
     (folder / "main.c").write_text(DRIVER)
     subprocess.run([*C99, "-O1", "main.c", "-o", "main"], cwd=folder, check=True)
@@ -117,6 +136,91 @@ def test_the_c_matches_step(designs, tmp_path, kind, precision, tolerance):
         low, high, _ = controller.limits
         assert np.all((found >= low) & (found <= high))
         assert np.mean(np.isclose(found, high)) > 0.005
+
+
+def drawn_controller(rng):
+    """A controller with a random choice of every option that changes how it steps."""
+    m, p, measured = rng.integers(1, 4), rng.integers(1, 4), rng.integers(2)
+    plant = random_plant(3, m + measured, p, rng.choice([0.8, 1.02]), rng.integers(1000))
+    plant = changed(plant, Qw=1e-3, Rv=1e-3)
+    run = fl.rollout(plant, fl.model.design(plant, 1, 1), 1, 600, Sigma_u=1, seed=1)
+    log = {"u": np.vstack([run.u[0], run.u[0, -1:]]) + 5, "x": run.x[0] - 3, "y": run.y[0] + 2}
+    log["u"][[100, 300], -1] += 300 * measured * rng.integers(2)  # outliers of the disturbance
+    log.pop(rng.choice(["x", "y", "neither"]), None)
+    tracked = list(range(rng.integers(min(m, p) + 1)))
+    options = {"u_min": 3, "u_max": 6, "u_rate": 0.3, "delay": 1, "gate": True}
+    options |= {"u_rest": [4, None, 6][:m]} if tracked else {}
+    options = {key: value for key, value in options.items() if rng.random() < 0.5}
+    options |= {"disturbances": [m]} if measured else {}
+    options |= {"order": 3} if "x" not in log else {}
+    data = fl.load(log, missing=rng.choice([None, MARK]))
+    return fl.design(data, 1, 1, track=tracked or None, robust=False, report=False, **options)
+
+
+def drawn_commands(controller, rng):
+    """Random resets and steps with bad values, and the inputs that Python gives for them."""
+    point, record, plant = controller.operating_point, controller._record, controller.fitted
+    marks = [MARK] if record.gate and len(record.gate.marks) else []
+    x, commands, inputs = np.zeros(len(plant.A)), [], []
+    u, d = point.u, record.loads.point
+
+    def maybe(chance, value):
+        return value if rng.random() < chance and np.size(value) else None
+
+    def spoilt(values, bad):
+        values = values.copy()
+        for k in np.flatnonzero(rng.random(len(values)) < 0.2) if bad else ():
+            values[k] = rng.choice(bad)
+        return values
+
+    for _ in range(600):
+        y = point.y + plant.C @ x + 0.03 * rng.normal(size=controller.p)
+        d = d + (rng.random(len(d)) < 0.05) * 20 * rng.normal(size=len(d))
+        own = [maybe(0.7, spoilt(d, [np.nan, 900.0, *marks]))] * bool(len(d))
+        if (roll := rng.random()) < 0.02:
+            commands.append(("i", None, None))
+            controller.reset()
+        elif roll < 0.1:
+            state = None if record.has_own_state else maybe(0.3, point.x + x)
+            commands.append(("r", maybe(0.4, y), maybe(0.5, u), state, *own))
+            controller.reset(state, y=commands[-1][1], u=commands[-1][2], d=(*own, None)[0])
+        reference = maybe(0.1, 2 + 3 * rng.normal(size=len(controller.tracked)))
+        read = maybe(0.9, spoilt(y, [np.nan, 30.0, -40.0, *marks]))
+        commands.append(("s", read, maybe(0.3, spoilt(u, marks)), reference, *own))
+        u = controller.step(*commands[-1][1:3], reference=reference, d=(*own, None)[0])
+        inputs.append(u)
+        x = np.clip(plant.A @ x + plant.B @ np.append(u - point.u, d - record.loads.point), -9, 9)
+    return commands, np.array(inputs)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(k, marks=pytest.mark.slow) for k in range(12, 80))]
+)
+def test_the_c_equals_python_for_any_options_resets_and_bad_readings(tmp_path, seed):
+    controller = drawn_controller(rng := np.random.default_rng(seed))
+    commands, expected = drawn_commands(controller, rng)
+    found = compiled(controller, tmp_path)(commands)
+    assert_allclose(found, expected, rtol=1e-7, atol=1e-9 * np.abs(expected).max())
+
+
+def compiles(folder, *flags, before=""):
+    (folder / "use.c").write_text(f'{before}\n#include "rig.h"\nrig_state state;\n')
+    command = ["gcc", "-std=c99", "-fsyntax-only", *flags, "use.c"]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("kind", ["controller", "filter"])
+@pytest.mark.parametrize("offset", [0, 1e8])
+def test_the_header_refuses_a_target_that_would_spoil_it(example, tmp_path, kind, offset):
+    run = fl.simulate(example, 200, 10)
+    data = fl.Trajectories(run.u, run.x, run.y + offset)
+    made = fl.design_filter(data) if kind == "filter" else fl.design(data, 1, 1, report=False)
+    made.export_c(tmp_path / "rig.h")
+    assert not compiles(tmp_path, "-O2").returncode
+    for flag in ("-Ofast", "-ffast-math", "-ffinite-math-only"):
+        assert "without -ffast-math" in compiles(tmp_path, flag).stderr
+    short = compiles(tmp_path, before="#define double float")
+    assert bool(short.returncode) == ("needs_a_double_of_64_bits" in short.stderr) == bool(offset)
 
 
 def test_the_c_recovers_from_values_that_are_not_finite(designed, tmp_path):

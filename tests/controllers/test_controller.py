@@ -13,7 +13,7 @@ def test_step_is_the_state_space_form(designs, kind):
     Ac, Bc, Cc, Dc = designed.state_space()
     point = designed.operating_point
     for _ in range(2):
-        designed.reset()
+        designed.reset(y=point.y)
         z = np.zeros(len(Ac))
         for y in np.random.default_rng(0).normal(size=(20, 3)):
             assert_allclose(designed.step(y + point.y), point.u + Cc @ z + Dc @ y, atol=1e-12)

@@ -11,7 +11,7 @@ from systems import changed, covariance, pendulum, random_plant, without_state
 import fastlqg as fl
 from examples import tclab_tracking
 from fastlqg.cli.main import main
-from fastlqg.controllers.controller import multipliers
+from fastlqg.controllers.stepper import multipliers
 
 FIRST_POLES = {"stable": 0.9, "integrating": 1.0, "unstable": 1.04}
 
@@ -156,7 +156,7 @@ def test_the_report_is_of_the_loop_that_runs():
         )
         assert step.overshoot == pytest.approx(y.max() - 1, abs=0.02)
         assert step.settling_time == pytest.approx(
-            0.5 * np.flatnonzero(abs(y - 1) > 0.02)[-1], rel=0.2
+            0.5 * np.flatnonzero(abs(y - 1) > 0.05)[-1] + 0.25, abs=0.5
         )
         assert_allclose(abs(step.peak_input), abs(u).max(axis=0), atol=0.03)
 
@@ -210,10 +210,12 @@ def test_every_option_has_a_flag_and_is_stored(tmp_path):
     data = rig("stable")[1]
     np.savez(tmp_path / "log.npz", u=data.u, x=data.x, y=data.y)
     flags = "--robust --margin 20 --track y[1] --track-speed 2 --u-min=-1,-inf --u-max 2 --u-rate 3"
+    flags += " --u-rest 0,1 --gate"
     files = ["--out", str(tmp_path / "c.json"), "--plot", str(tmp_path / "c.png")]
     assert main(["design", str(tmp_path / "log.npz"), *flags.split(), *files]) == 0
     record = fl.load_controller(tmp_path / "c.json")._record
-    assert list(record.options.values())[-7:] == [20, True, "y[1]", 2, [-1, None], [2], [3]]
+    stored = [20, True, "y[1]", 2, [-1, None], [2], [3], [0, 1], True]
+    assert list(record.options.values())[-9:] == stored and record.gate and record.rest
     assert_allclose(record.limits, [[-1, -np.inf], [2, 2], [3, 3]])
     assert record.tracking.channels.tolist() == [1]
 
@@ -222,7 +224,6 @@ def test_the_temperature_lab_is_held_as_well_as_by_tuned_pi_loops():
     controller, scores = tclab_tracking.compare()
     best = min((s for name, s in scores.items() if "PI" in name), key=lambda s: s.summed_error)
     assert controller.report.ok
-    for name, allowance in (("fastlqg", 1.1), ("fastlqg, after reset", 1.15)):
-        ours = scores[name]
+    for ours in (scores["fastlqg"], scores["fastlqg, after reset"]):
         assert ours.offset < 0.1 and ours.overshoot < 2 and ours.movement < best.movement / 2
-        assert ours.summed_error < allowance * best.summed_error
+        assert ours.summed_error < 1.1 * best.summed_error

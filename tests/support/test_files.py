@@ -29,6 +29,7 @@ LOADERS = {
     "controller-v2.json": fl.load_controller,
     "controller-v2.mat": fl.load_controller,
     "controller-v4.json": fl.load_controller,
+    "controller-v5.json": fl.load_controller,
     "controller-v3.npz": fl.load_controller,
     "controller-v3.json": fl.load_controller,
     "controller-v3.mat": fl.load_controller,
@@ -37,6 +38,7 @@ STEPS = [1.6846066003091797, 2.6185733092917145, 1.9699288285715428]
 STEPS_2 = [1.6993593286709898, 2.622087933924419, 2.3050203024620473]
 STEPS_3 = [2.1404875750406362, 2.6404875750406362, 3.0]
 STEPS_4 = [-0.29336046132838284, 1.4909651594373523, 1.4604951694870953]
+STEPS_5 = [18.5658533731754, 18.21700727306858, 17.89927254071454, 17.609039864217, 17.5282023282]
 TRACE_2 = 1.41691147503479
 STUDY = {"Q": 5, "R": 1, "N": [5, 200], "T": 4, "repeats": 3, "errors": ["lqr_gain"]}
 
@@ -84,6 +86,32 @@ def test_controller_version_4():
     given = (0.1, 0.2, 1), (0.1, None, -2), (None, None, None)
     steps = [controller.step(y, reference=r, d=d)[0] for y, r, d in given]
     assert_allclose(steps, STEPS_4, rtol=1e-12)
+
+
+def test_controller_version_5():
+    controller = fl.load_controller(FIXTURES / "controller-v5.json")
+    readings = 22.0, 22.01, -127.0, 40.0, 22.02
+    heat, cool = np.transpose([controller.step(y, reference=25) for y in readings])
+    assert_allclose([heat, cool], [STEPS_5, [0] * 5], rtol=1e-9)
+    assert controller.report.settling_band == 0.05 and controller.report.loads[1].name == "cool"
+
+
+def test_a_stored_controller_keeps_its_start_and_version_when_it_is_saved_again(tmp_path):
+    fl.load_controller(FIXTURES / "controller-v3.json").save(path := tmp_path / "c.json")
+    assert json.loads(path.read_text())["version"] == 3
+    assert_allclose((again := fl.load_controller(path)).step(10, reference=10.1), STEPS_3[0])
+    assert "settles to 2%" in str(again.report)
+
+
+@pytest.mark.parametrize(
+    ("options", "version"), [({}, 3), ({"gate": True}, 5), ({"track": True}, 5)]
+)
+def test_a_controller_that_an_older_reader_would_run_wrongly_is_version_5(
+    example, tmp_path, options, version
+):
+    controller = fl.design(fl.simulate(example, 200, 10), 1, 1, report=False, **options)
+    controller.save(path := tmp_path / "c.json")
+    assert json.loads(path.read_text())["version"] == version
 
 
 def test_study_version_1(example):
@@ -203,7 +231,7 @@ def test_other_kinds_and_newer_versions_are_named(tmp_path):
         fl.load_summary(FIXTURES / "study-v1.npz")
     with pytest.raises(fl.FileFormatError, match="load_summary"):
         fl.load(FIXTURES / "summary-v1.npz")
-    newer = json.loads((FIXTURES / "controller-v1.json").read_text()) | {"version": 5}
+    newer = json.loads((FIXTURES / "controller-v1.json").read_text()) | {"version": 6}
     (tmp_path / "c.json").write_text(json.dumps(newer))
     with pytest.raises(fl.FileFormatError, match="Upgrade"):
         fl.load_controller(tmp_path / "c.json")
@@ -246,7 +274,8 @@ def test_a_stored_controller_names_its_kind_and_is_held_to_it(designs, tmp_path)
     assert (fields := json.loads(path.read_text()))["kind"] == "regulator"
     designs["all"].save(path)
     fields = json.loads(path.read_text())
-    assert fields["kind"].endswith("tracking") and fields["parts"] == ["fitted", "limits"]
+    assert fields["kind"].endswith("tracking")
+    assert fields["parts"] == ["fitted", "limits", "starts_cold"]
     for changed, message in [
         (fields | {"kind": "predictive"}, "kind 'predictive'.*Upgrade"),
         (fields | {"parts": ["feedforward"]}, "Upgrade"),
@@ -266,7 +295,8 @@ def test_pickled_controllers_of_release_0_3_go_on_as_they_did():
         first = controller.step(np.full(controller.p, 0.5))
         controller.reset(y=np.ones(controller.p))
         assert_allclose([first, controller.step(np.ones(controller.p))], inputs, rtol=1e-9)
-        assert json.loads(controller.report.to_json()) == json.loads(report)
+        added = {"peak_outputs": None, "loads": [], "settling_band": 0.02}
+        assert json.loads(controller.report.to_json()) == json.loads(report) | added
         assert str(controller.report) and str(controller.fitted)
 
 

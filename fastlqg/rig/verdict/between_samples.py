@@ -19,6 +19,7 @@ import numpy as np
 
 from ..._support.lazy import once
 from ..._support.types import Array
+from ...controllers.report import SETTLING_BAND
 from ...data.decimation import SAMPLES_PER_PERIOD, resonances
 from ...data.logs import Logs, decimated, delayed
 from ...data.trajectories import LogWindows
@@ -35,7 +36,6 @@ from ...lti.system import ClosedLoop, StateSpace, free_response
 from ..fit import LogFit, cleaned_log
 from ..high_order_arx import high_order_arx
 from ..tracking import Targets, settling_times
-from ..tuning import BAND
 from .advice import MANY_CHANNELS, raw_logs
 from .dataset import Change, Concern
 from .uncertainty import Loop
@@ -46,7 +46,7 @@ _FINE_SAMPLES = 20_000  # the most finer samples that are fitted
 _FINE_STEPS = 200  # a finer sample's length is exact, or good to half of one part in so many
 # The share of a step by which the overshoot may exceed the design's. It is a little under the
 # settling band, since the finer fit has an error too.
-_ALLOWED = 0.8 * BAND
+_ALLOWED = 0.8 * SETTLING_BAND
 _FOLLOWED = 5  # settling times for which a step is followed
 _FOLLOWED_BLOCKS = (50, 4096)  # the fewest and most blocks of that
 
@@ -161,7 +161,7 @@ def _harm(loop: Loop, plant: StateSpace, parts: int) -> str:
         return "is unstable"
     if loop.specification.tracked:
         targets = loop.built.targets or Targets(problem, law.K[:, : problem.plant.n])
-        settling = math.ceil(settling_times(targets, BAND).max())
+        settling = math.ceil(settling_times(targets).max())
         blocks = int(np.clip(_FOLLOWED * settling, *_FOLLOWED_BLOCKS))
         found = _set_point_steps(loop, targets, lifted, outputs, blocks)
         expected = targets.step_responses()[0].diagonal(0, 1, 2)
@@ -172,7 +172,7 @@ def _harm(loop: Loop, plant: StateSpace, parts: int) -> str:
                     f"overshoots a step of {name!r} by {y.max() - 1:.0%}, where the design "
                     f"expects {overshoot:.0%}"
                 )
-            if (swing := _swing(y[settling * parts :])) > 2 * BAND:
+            if (swing := _swing(y[settling * parts :])) > 2 * SETTLING_BAND:
                 return f"rings: past its settling time, {name!r} swings by {swing:.0%} of a step"
     margin = disk_margin(lifted, controller, COARSE)
     if margin < min(loop.disk_margin, DEFAULT_MARGIN) / 2:

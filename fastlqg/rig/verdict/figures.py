@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..._support.types import Array
-from ...controllers.report import SetPointStep
 from ...laws.hinf import hinf_norm
 from ...lti.hinf import Attenuation
 from ...lti.riccati import dlyap
 from ...lti.system import ClosedLoop
 from ..tracking import is_unstable
+from .steps import running_notes, step_figures
 from .uncertainty import Loop
 
 # The fewest and most plants drawn for the error of gamma, and the budget (draws times states cubed)
 # that sets the number between them.
 _DRAWS, _WORK = (24, 200), 2e5
-_SETTLING_BAND = 0.02  # the usual 2% band, for the settling times in the report
 
 
 def promised_figures(loop: Loop) -> dict[str, Any]:
@@ -60,16 +59,10 @@ def law_figures(loop: Loop) -> dict[str, Any]:
         figures["plain_stable_share"] = share
     if wanted.margin:
         figures["margin_price"] = problem.nominal.relative_cost(built.law, built.integrating)
-    if built.targets:
-        (y, u), dt = built.targets.step_responses(), problem.fit.view.dt or 1.0
-        figures["set_points"] = tuple(
-            _step(problem.names.y[channel], y[:, k, k], u[:, :, k], dt)
-            for k, channel in enumerate(wanted.tracked)
-        )
     if wanted.settle:
         step = problem.fit.view.step
         figures["settling"] = wanted.settle * step, built.settling * step
-    return figures
+    return figures | step_figures(loop)
 
 
 def _noise(loop: Loop) -> dict[str, Array]:
@@ -84,7 +77,7 @@ def _noise(loop: Loop) -> dict[str, Array]:
 
 
 def law_notes(loop: Loop) -> list[str]:
-    """Return the notes on an operating point that is no equilibrium, and on tight limits."""
+    """Return the notes on the operating point, on tight limits, and on how the controller runs."""
     problem, ramped = loop.problem, loop.built.governor is not None
     notes = (
         []
@@ -105,21 +98,4 @@ def law_notes(loop: Loop) -> list[str]:
             "with clipped inputs the loop can go on oscillating. A large load could still cause "
             "that; a larger R makes it less likely."
         )
-    return notes
-
-
-def _step(name: str, y: Array, u: Array, dt: float) -> SetPointStep:
-    """Return the 10-90% rise time, overshoot, settling time and peak inputs of a step response."""
-
-    def reaches(level: float) -> float:
-        k = int(np.argmax(y >= level))
-        return k - (y[k] - level) / (y[k] - y[k - 1]) if k else math.inf
-
-    settled = np.flatnonzero(np.abs(y - 1) > _SETTLING_BAND)[-1] + 1
-    return SetPointStep(
-        name,
-        float(dt * (reaches(0.9) - reaches(0.1))) if y.max() >= 0.9 else math.inf,
-        max(0.0, float(y.max()) - 1),
-        float(dt * settled) if settled < len(y) else math.inf,
-        u[np.abs(u).argmax(axis=0), np.arange(u.shape[1])],
-    )
+    return notes + running_notes(loop)
