@@ -37,6 +37,8 @@ from ..lti.system import StateSpace, free_response, optimal_filter
 
 # --- Steady-state targets
 _CLEAR_ERRORS = 3.5  # standard errors that make an effect clear; chance passes them once in 2000
+_LOST_RANK = 1e-7  # a steady gain's least singular value over its largest, if it is round-off
+_SLIGHT_MOVE = 0.1  # an input that moves by under this share of the largest move is not named
 _LEAST_LEVERAGE = 1e-3  # a set point's effect on a steady input counts as none under this
 # How much more readily a spare input moves than a set point gives way, and how soft a bound is.
 _SPARE, _SOFT = 1e4, 1e-4
@@ -143,6 +145,9 @@ class Targets:
         from 1 over that of the loop's poles'. An unsure pole blurs the ratio, and a pair that
         cancels blurs the zeros, so it is enough that either is clear.
         """
+        # A fit with too few states for its set points has lost rank in all its samples too.
+        if not self._weakest_direction()[1] > _LOST_RANK:
+            raise self._zero_at_one()
         n, for_set_points = self.problem.plant.n, self.moves @ self.reference_gain
         pushes = changes[:, :n]
         of_gain = changes[:, n + self.channels] + self.outputs @ self.settling @ pushes
@@ -151,13 +156,46 @@ class Targets:
         if not _CLEAR_ERRORS * np.sqrt(np.mean([of_ratio**2, of_zeros**2], axis=1).min()) < 1:
             raise self._zero_at_one()
 
+    def _weakest_direction(self) -> tuple[Array, float]:
+        """Return the steady input that moves the tracked outputs least, and its relative gain.
+
+        That gain is over the largest, with each channel in units of its standard deviation.
+        """
+        problem, pooled = self.problem, self.problem.fit.view.pooled(1)
+        (u, x, y), std = pooled.columns, pooled.std()
+        u_std = std[u[-1, problem.specification.actuators]]
+        y_std = std[(y if y.size else x)[-1, self.channels]]
+        held = self.moves[problem.plant.n :] / u_std[:, None]
+        # The steady pairs [u; y] have an orthonormal basis, even if an integrator's gain is inf.
+        inputs, outputs = np.vsplit(
+            np.linalg.qr(np.vstack([held, self.gain / y_std[:, None]]))[0], [len(held)]
+        )
+        _, sizes, right = np.linalg.svd(outputs, full_matrices=False)
+        move = inputs @ right[-1]
+        move *= np.abs(move) >= _SLIGHT_MOVE * np.abs(move).max()
+        return u_std * move, float(sizes[-1] / nonzero(sizes[0]))
+
     def _zero_at_one(self) -> DataError:
         names = ", ".join(repr(self.problem.names.y[k]) for k in self.channels)
+        advice = "Track other outputs, or record for longer, with inputs that stay put for longer."
+        if len(self.channels) > 1 and (move := self._weakest_direction()[0]).any():
+            moved = np.flatnonzero(move)
+            inputs = " and ".join(repr(self.problem.names.u[k]) for k in moved)
+            ratio = " : ".join(f"{one:.2g}" for one in move[moved] / move[moved[0]])
+            way = (
+                f"{inputs} together, in the ratio {ratio},"
+                if len(moved) > 1
+                else f"{inputs} alone,"
+            )
+            advice = (
+                f"The weak direction is to move {way} which shows no clear effect. Record again "
+                "with larger and longer moves in that direction, or track fewer outputs."
+            )
         return DataError(
             f"Cannot track {names}: the plant has a zero at 1, or the data cannot rule one out. "
             "That is, no constant input clearly holds "
             + ("it at another level" if len(self.channels) == 1 else "them at separate levels")
-            + ". Track other outputs, or record for longer, with inputs that stay put for longer."
+            + f". {advice}"
         )
 
     def with_gain(self, law: ControlLaw, measured: bool = False) -> tuple[ControlLaw, Array]:
