@@ -23,7 +23,6 @@ from .problem import DesignProblem, Family, Regulator, lqg_law
 _SPLITS, _SOLVED = 100, 1e-7
 # The most that a change of basis may scale the law's state, which the gains then undo.
 _DISTORTION = 1000.0
-_KEPT = 1.001  # a norm within this factor of gamma keeps it, since both are found by iteration
 # The factors by which gamma is raised in turn until set points can be added. By the last the law is
 # the LQG law, which always takes them.
 _EASINGS = (SLACK,) * 40 + (2.0,) * 20
@@ -61,20 +60,6 @@ def hinf_law(problem: DesignProblem) -> Regulator:
 def hinf_norm(problem: DesignProblem, law: ControlLaw) -> float:
     """Return the H-infinity norm of a law's loop on the fitted plant."""
     return peak_gain(performance(problem.plant, law.system(), problem.weights))
-
-
-def lost_level(problem: DesignProblem, law: ControlLaw, gamma: float) -> str:
-    """Return the warning for a law with integral action whose norm is past gamma, or else "".
-
-    Removing an offset takes whatever input a constant disturbance calls for, however dear it is.
-    So on many plants no controller with set points has a norm near the least gamma.
-    """
-    if not problem.specification.tracked or (norm := hinf_norm(problem, law)) <= _KEPT * gamma:
-        return ""
-    return (
-        f"The level gamma = {gamma:.4g} is not kept: with the integral action that set points "
-        f"need, the loop's H-infinity norm is {norm:.4g}, or {norm / gamma:.3g} times as much."
-    )
 
 
 def _on_own_model(plant: StateSpace, law: ControlLaw, lqg: ControlLaw) -> ControlLaw | None:

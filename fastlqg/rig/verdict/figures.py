@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..._support.types import Array
-from ...laws.hinf import hinf_norm
 from ...lti.hinf import Attenuation
 from ...lti.riccati import dlyap
 from ...lti.system import ClosedLoop
@@ -40,7 +39,7 @@ def promised_figures(loop: Loop) -> dict[str, Any]:
         fixed = not np.ptp(plants.plant.covariance, axis=0).any()
         of_noise = fixed * figures["least_gamma"] / math.sqrt(2 * problem.fit.view.transitions)
         error = math.hypot((high - low) / 2, of_noise) if high < 1e200 else math.inf
-        figures |= {"least_gamma_stderr": error, "hinf_norm": hinf_norm(problem, built.law)}
+        figures |= {"least_gamma_stderr": error, "hinf_norm": loop.hinf_norm}
     return figures
 
 
