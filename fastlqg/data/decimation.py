@@ -33,7 +33,7 @@ _GROWTH = 1.5  # a response settles if its peak is under this multiple of its fi
 _FEEDBACK_SHARE = 0.05  # the share of an input's innovation variance that shows feedback
 # The verdict's fit has dozens of unknowns, and needs about so many samples to confirm a loop. More
 # samples of the same log add little once there are this many to each that the response needs.
-_AMPLE_SAMPLES, _MOST_TO_EACH = 1000, 8
+_AMPLE_SAMPLES, _MOST_TO_EACH = 700, 8
 
 SAMPLES_PER_PERIOD = 5
 """The fewest samples in a resonance's period at which a fit to block means still follows it."""

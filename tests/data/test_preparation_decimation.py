@@ -56,8 +56,8 @@ def test_a_resonance_too_quick_to_keep_hides_no_slower_one():
 
 
 def test_enough_samples_are_left_to_fit():
-    long, short = (automatic(response([400, 1], samples=rows)) for rows in (100_000, 15_000))
-    assert long.decimation > 25 and short.decimation == 15
+    long, short = (automatic(response([400, 1], samples=rows)) for rows in (100_000, 14_000))
+    assert long.decimation > 25 and short.decimation == 20
 
 
 def test_a_log_under_feedback_is_left_alone():
