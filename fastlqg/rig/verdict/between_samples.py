@@ -47,6 +47,7 @@ _FINE_STEPS = 200  # a finer sample's length is exact, or good to half of one pa
 # The share of a step by which the overshoot may exceed the design's. It is a little under the
 # settling band, since the finer fit has an error too.
 _ALLOWED = 0.8 * SETTLING_BAND
+_SCREENED = 0.5  # the screen's share of each tolerance, since noise damps an ARX fit's resonances
 _FOLLOWED = 5  # settling times for which a step is followed
 _FOLLOWED_BLOCKS = (50, 4096)  # the fewest and most blocks of that
 
@@ -64,9 +65,9 @@ def between_samples(loop: Loop) -> list[Concern]:
     fit = loop.problem.fit
     if fit.view.decimation == 1 or not loop.is_stable or (finer := _finer_log(fit)) is None:
         return []
-    if not (harm := _harm(loop, _screening_plant(fit), finer.parts)):
+    if not _harm(loop, screening := _screening_plant(fit), finer.parts, _SCREENED):
         return []
-    if (plant := _confirming_plant(fit)) and not (harm := _harm(loop, plant, finer.parts)):
+    if not (harm := _harm(loop, _confirming_plant(fit) or screening, finer.parts)):
         return []
     view, factor = fit.view, fit.view.decimation
     cause, changes = "how the plant moves between them", list[Change]()
@@ -153,8 +154,11 @@ def _lifted(plant: StateSpace, parts: int) -> tuple[StateSpace, Array]:
     return StateSpace.of(A, B, C, D), outputs
 
 
-def _harm(loop: Loop, plant: StateSpace, parts: int) -> str:
-    """Return in words how the loop does worse on a plant at the finer rate, or an empty string."""
+def _harm(loop: Loop, plant: StateSpace, parts: int, tolerance: float = 1.0) -> str:
+    """Return in words how the loop does worse on a plant at the finer rate, or an empty string.
+
+    `tolerance` scales the overshoot and the swing that are allowed.
+    """
     problem, law = loop.problem, loop.built.law
     (lifted, outputs), controller = _lifted(plant, parts), problem.as_logged(law)
     if spectral_radius(ClosedLoop.of(lifted, controller).dynamics) >= 1:
@@ -167,12 +171,12 @@ def _harm(loop: Loop, plant: StateSpace, parts: int) -> str:
         expected = targets.step_responses()[0].diagonal(0, 1, 2)
         for channel, y, own in zip(targets.channels, found.T, expected.T, strict=True):
             name, overshoot = problem.names.y[channel], max(own.max() - 1, 0)
-            if y.max() - 1 > overshoot + _ALLOWED:
+            if y.max() - 1 > overshoot + tolerance * _ALLOWED:
                 return (
                     f"overshoots a step of {name!r} by {y.max() - 1:.0%}, where the design "
                     f"expects {overshoot:.0%}"
                 )
-            if (swing := _swing(y[settling * parts :])) > 2 * SETTLING_BAND:
+            if (swing := _swing(y[settling * parts :])) > tolerance * 2 * SETTLING_BAND:
                 return f"rings: past its settling time, {name!r} swings by {swing:.0%} of a step"
     margin = disk_margin(lifted, controller, COARSE)
     if margin < min(loop.disk_margin, DEFAULT_MARGIN) / 2:
