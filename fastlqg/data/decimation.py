@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._support.resources import serial_blas
 from .._support.types import Array
@@ -48,6 +49,9 @@ _SAME_MODE = 0.1  # frequencies that differ by less than this share are those of
 # The shortest period that is kept, in blocks of the largest useful factor. The mean and the hold
 # pass under 0.3% of a quicker mode, and a rate that kept it would be too high to fit the rest at.
 _QUICKEST = 1 / 6
+# A spike lies this many times farther from the median of its neighbours than nine tenths of the
+# samples do, and by at least this share of the channel's range.
+_SPIKE, _LEAST_SPIKE = 6.0, 0.1
 UNDER_FEEDBACK = (
     "The log was not decimated: its inputs follow its measurements, as under feedback, and that "
     "biases block means."
@@ -61,7 +65,7 @@ def choose_decimation(whole: Logs) -> tuple[int, str]:
     with serial_blas():
         if _is_enough(whole) and _under_feedback(whole):
             return 1, UNDER_FEEDBACK
-        useful, integrates = _largest_useful_factor(whole)
+        useful, integrates = _largest_useful_factor(whole := without_spikes(whole))
     ample = int(whole.lengths.sum()) // _AMPLE_SAMPLES
     # An integrator is judged by its slope, which even a faint resonance makes rough.
     periods = resonances(whole, max(useful, ample) if integrates else useful)
@@ -89,6 +93,22 @@ def is_on_decimation(note: str) -> bool:
     return note.startswith(
         ("The log was decimated", "The log was not decimated", "The log is oversampled")
     )
+
+
+def without_spikes(logs: Logs) -> Logs:
+    """Return the logs with each spike in x or y replaced by the median of five samples about it.
+
+    A few spikes would swamp these least-squares fits. The design's own fit finds its outliers
+    later, and with more care.
+    """
+    table, m = logs.table(), logs.channels[0]
+    for column in table.T[m:] if len(table) > 4 else ():
+        medians = np.sort(sliding_window_view(np.pad(column, 2, mode="reflect"), 5))[:, 2]
+        if (known := ~np.isnan(gaps := np.abs(column - medians))).any():
+            span = np.ptp(np.quantile(column[known], [0.05, 0.95]))
+            is_spike = gaps > max(_SPIKE * np.quantile(gaps[known], 0.9), _LEAST_SPIKE * span)
+            column[is_spike] = medians[is_spike]
+    return logs.with_table(table)
 
 
 def _largest_useful_factor(whole: Logs) -> tuple[int, bool]:

@@ -44,6 +44,12 @@ def test_a_resonance_is_kept(period, denominator):
     assert "to keep a resonance" in data.notes[0]
 
 
+def test_spikes_do_not_change_the_factor():
+    u, _, y = with_mode(83, 1)
+    spiky = y + 300 * (np.random.default_rng(0).random(len(y)) < 1e-3)
+    assert automatic((u, None, spiky)).decimation == automatic((u, None, y)).decimation > 10
+
+
 def test_hum_is_no_resonance():
     data = automatic(with_mode(47, 0, hum=0.2))
     assert data.decimation > 20 and "resonance" not in data.notes[0]
