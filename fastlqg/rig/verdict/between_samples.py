@@ -20,7 +20,7 @@ import numpy as np
 from ..._support.lazy import once
 from ..._support.types import Array
 from ...controllers.report import SETTLING_BAND
-from ...data.decimation import SAMPLES_PER_PERIOD, resonances
+from ...data.decimation import SAMPLES_PER_PERIOD, resonances, without_spikes
 from ...data.logs import Logs, decimated, delayed
 from ...data.trajectories import LogWindows
 from ...errors import DataError, LimitError
@@ -34,7 +34,7 @@ from ...lti.lqg import ControlLaw
 from ...lti.margins import COARSE, disk_margin
 from ...lti.system import ClosedLoop, StateSpace, free_response
 from ..fit import LogFit, cleaned_log
-from ..high_order_arx import high_order_arx
+from ..high_order_arx import SURELY_STABLE, high_order_arx
 from ..tracking import Targets, settling_times
 from .advice import MANY_CHANNELS, raw_logs
 from .dataset import Change, Concern
@@ -75,11 +75,19 @@ def between_samples(loop: Loop) -> list[Concern]:
         period = f"{finer.period * view.step / factor:.3g} {'s' if view.dt else 'rows'}"
         cause = f"a resonance with a period of {period}, which is too quick for them"
         changes.append({"decimate": max(int(finer.period / SAMPLES_PER_PERIOD), 1)})
+    elif _fails_at_its_own_rate(loop):
+        return []
     message = (
         f"The log is decimated too much: means of {factor} samples hide {cause}. On a fit at "
         f"{finer.parts} times the controller's rate, the loop {harm}."
     )
     return [Concern("between-samples", message, "Decimate less.", tuple(changes), recurs=True)]
+
+
+def _fails_at_its_own_rate(loop: Loop) -> bool:
+    """Return whether the block means alone put the loop in doubt, so the rate is not the cause."""
+    controller = loop.problem.as_logged(loop.built.law)
+    return loop.data.high_order.stable_share(controller, np.random.default_rng(0)) < SURELY_STABLE
 
 
 @once
@@ -91,7 +99,7 @@ def _finer_log(fit: LogFit) -> FinerLog | None:
     samples = SourceView(raw.with_options({"decimate": 1}).windows()).samples
     if samples is None or (logs := samples.logs()) is None:
         return None
-    period = min(resonances(logs, factor), default=math.inf)
+    period = min(resonances(without_spikes(logs), factor), default=math.inf)
     parts = int(np.clip(math.ceil(SAMPLES_PER_PERIOD * factor / period), fewest, most))
     parts = parts if factor >= _SHORTEST_MEAN * parts else factor
     logs = _means_of_parts(logs.first_rows(_FINE_SAMPLES * factor // parts), factor, parts)
