@@ -98,8 +98,9 @@ def run_inputs(case, rig, faults=tuple(INPUTS)):
 
 def inputs_table(outcomes):
     yield (
-        "| Logged input | Excitation | Designs | Twice as dear as from the clean log "
-        "| Of those, ok | Within 5% of it | Of those, warned of a noisy input |"
+        "| Logged input | Excitation | Designs | Over twice the clean log's cost "
+        "| Over twice the cost, but ok | Within 5% of the clean log's cost "
+        "| Within 5%, but warned of a noisy input |"
     )
     yield "|---" * 7 + "|"
     for is_white in (False, True):

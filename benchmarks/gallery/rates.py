@@ -28,7 +28,7 @@ def verdict_rates(outcomes, is_ok):
         "All designs: ok at over twice the optimal cost": _count(
             outcomes, lambda o: True, lambda o: is_ok(o) and o.excess > 1
         ),
-        "Controllers over 25% dearer than optimal, or unstable: ok": _count(
+        "Controllers over 25% above the optimal cost, or unstable: ok": _count(
             outcomes, lambda o: o.excess > HARMFUL, is_ok
         ),
         "Controllers within 5% of optimal: not ok": _count(
@@ -70,7 +70,7 @@ def rate_table(outcomes):
 
 def fault_table(outcomes):
     yield (
-        "| Fault | Designs | Over 25% dearer than optimal | Of those, ok by default "
+        "| Fault | Designs | Over 25% above optimal | Of those, ok by default "
         "| Of those, ok with `margin=0` | Of those, fault named first | Within 5% of optimal "
         "| Of those, not ok by default | Of those, not ok with `margin=0` |"
     )
