@@ -63,8 +63,9 @@ class Places(NamedTuple):
         Times include the stop, but row numbers end before it, as in a slice. A row without a time
         goes with the row before it.
         """
-        known = np.maximum.accumulate(np.arange(len(self.values)) * ~np.isnan(self.values))
-        at = self.values[known]
+        at = self.values
+        if (blank := np.isnan(at)).any():
+            at = at[np.maximum.accumulate(np.arange(len(at)) * ~blank)]
         if self.are_rows:
             return (at >= span.start) & (at < span.stop)
         # Allow for round-off, since 300 ms is not quite 0.3 s.
@@ -120,13 +121,16 @@ def selected(
         is_cut = places is not None and span != Span()
         inside.append(places.within(span) if places and is_cut else np.ones(len(values), bool))
         kept.append(rows := inside[-1].copy())
-        if places and is_cut and neighbours:  # the places then rise within each run
-            early, late = ~rows & (places.values < span.stop), ~rows & (places.values > span.start)
-            ends = np.arange(len(runs)) + np.array([[neighbours], [-neighbours]])
-            near = np.clip(ends, 0, len(runs) - 1)
-            is_edge = (near != ends) | (runs[near] != runs)
-            rows |= early & (is_edge[0] | ~early[near[0]]) | late & (is_edge[1] | ~late[near[1]])
-        own = values[rows]
+        if places and is_cut and neighbours and len(runs):  # the places then rise within each run
+            is_last = np.append(runs[1:] != runs[:-1], True)
+            for side, is_edge, away in (
+                (~rows & (places.values < span.stop), is_last, -1),
+                (~rows & (places.values > span.start), np.roll(is_last, 1), 1),
+            ):
+                nearest = np.flatnonzero(side & (is_edge | ~np.roll(side, away)))
+                near = np.clip(nearest + away * np.arange(neighbours)[:, None], 0, len(runs) - 1)
+                rows[near[runs[near] == runs[nearest]]] = True
+        own = values if rows.all() else values[rows]
         columns.append(own if missing is None else np.where(is_marked(own, missing), np.nan, own))
     notes, labels = [], sum(names, ())
     for name, given in periods_of(options.get("unwrap")).items():
@@ -225,6 +229,8 @@ class RawLogs(NamedTuple):
 
     def with_options(self, changes: dict[str, Any]) -> "RawLogs":
         """Return these logs as they would be with some options changed."""
+        if changes.keys() <= {"decimate", "shift"}:  # `windows` applies these
+            return self._replace(options=self.options | changes)
         return (self.remake or self.prepared)(self.options | changes)
 
     def prepared(self, options: dict[str, Any], runs: Indices | None = None) -> "RawLogs":
@@ -236,24 +242,32 @@ class RawLogs(NamedTuple):
         remake = functools.partial(self.prepared, runs=runs)
         if not is_selective(options):
             return self._replace(options=options, remake=remake)
-        records, logged = logs.record_numbers(), logs.table()
-        of_rows = records if runs is None else runs[records]
-        channels = [LoggedChannel(column, places, of_rows) for column in logged.T]
+        logged, lengths = [one for signal in logs.signals for one in signal.T], logs.record_lengths
+        of_rows = np.repeat(np.arange(len(lengths)) if runs is None else runs, lengths)
+        channels = [LoggedChannel(column, places, of_rows) for column in logged]
         kept, notes = selected(channels, self.names, options)
-        inside, table = kept[0][0], np.column_stack([values for _, values in kept])
-        if places and not inside.any():
-            raise places.outside(Span.of(options["span"]))
-        lengths = np.bincount(records[inside], minlength=len(begins))
-        begins = (begins & inside[np.cumsum(logs.record_lengths) - logs.record_lengths])[
-            lengths > 0
-        ]
-        lengths, marked = lengths[lengths > 0], np.isnan(table) & ~np.isnan(logged[inside])
+        inside, columns = kept[0][0], [values for _, values in kept]
+        if all(new is old for new, old in zip(columns, logged, strict=True)):
+            return self._replace(options=options, remake=remake)
+        if places and not inside.all():
+            if not inside.any():
+                raise places.outside(Span.of(options["span"]))
+            starts = np.cumsum(lengths) - lengths
+            places, logged = (
+                places._replace(values=places.values[inside]),
+                [c[inside] for c in logged],
+            )
+            lengths = np.add.reduceat(inside, starts, dtype=np.int64)
+            lengths, begins = lengths[lengths > 0], (begins & inside[starts])[lengths > 0]
+        marked = sum(np.count_nonzero(np.isnan(one)) for one in columns)
+        marked -= sum(np.count_nonzero(np.isnan(one)) for one in logged)
+        table = np.column_stack(columns)
         table[np.cumsum(lengths) - 1, : logs.channels[0]] = np.nan
-        logs = logs._replace(record_lengths=lengths, blanks=logs.blanks + int(marked.sum()))
+        logs = logs._replace(record_lengths=lengths, blanks=logs.blanks + int(marked))
         return self._replace(
             logs=logs.with_table(table),
             options=options,
-            places=places and places._replace(values=places.values[inside]),
+            places=places,
             remake=remake,
             begins=begins,
             notes=tuple(notes),

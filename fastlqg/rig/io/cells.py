@@ -180,7 +180,8 @@ class ColumnParser:
         """Parse and append cells. `locate(k)` describes where cell k is, for messages."""
         self._rows += len(cells)
         if self.kind == "text":
-            self._pieces.append(np.array([self._label(cell) for cell in cells], float))
+            codes = {cell: self._label(cell) for cell in dict.fromkeys(cells)}
+            self._pieces.append(np.array([codes[cell] for cell in cells], float))
         elif not self.problem:
             self._add_values(cells, locate)
 
@@ -238,15 +239,15 @@ class ColumnParser:
     def _plain_stamps(self, cells: Sequence[str]) -> Array | None:
         """Parse ISO 8601 stamps to rows as `_stamp` gives, or return None if any is not ISO."""
         text = "\n".join(cells) + "\n"
-        if text.count("Z") not in (0, len(cells)) or not _ISO_STAMPS.fullmatch(text):
+        if (in_utc := text.count("Z")) not in (0, len(cells)) or not _ISO_STAMPS.fullmatch(text):
             return None
         try:
-            stamps = np.array([cell.removesuffix("Z") for cell in cells], "datetime64[ns]")
+            stamps = np.array([c[:-1] for c in cells] if in_utc else cells, "datetime64[ns]")
         except ValueError:
             return None
         days, which = np.unique(stamps.astype("datetime64[D]"), return_inverse=True)
         codes = np.array([self._code(str(day)) for day in days])
-        seconds, in_utc = (stamps - days[which]) / np.timedelta64(1, "s"), text.count("Z")
+        seconds = (stamps - days[which]) / np.timedelta64(1, "s")
         return np.column_stack([codes[which], seconds, np.full(len(cells), in_utc > 0)])
 
     def _stamp(self, text: str) -> tuple[float, float, bool]:

@@ -198,10 +198,12 @@ def as_records(
     records = [(*one, *more) for one, *more in zip(records, stamps or places, places, strict=True)]
     if groups:
         records = [_rows(records[0], rows) for rows in groups.values()]
-    first_places = [_earliest(one[4]) for one in records]
+    first_places = []
     if span:
         inside = [_rows(one, Places(one[4], are_rows).within(span)) for one in records]
-        first_places = [at for at, one in zip(first_places, inside, strict=True) if len(one[4]) > 1]
+        first_places = [
+            np.fmin.reduce(a[4]) for a, b in zip(records, inside, strict=True) if len(b[4]) > 1
+        ]
         if not (records := [one for one in inside if len(one[4]) > 1]):
             raise Places(np.concatenate(places), are_rows).outside(span)
     for signal, values in zip("uxy", zip(*records, strict=True), strict=False):
@@ -230,10 +232,6 @@ def as_records(
 def _sure_stamps(clock: Variable) -> Array:
     stamps = stamps_of(clock)
     return stamps if clock.unsure is None else np.where(clock.unsure, np.nan, stamps)
-
-
-def _earliest(places: Array) -> float:
-    return float(np.fmin.reduce(places, initial=np.inf))
 
 
 def _begins_run(stamps: Array, rows: slice) -> bool:

@@ -163,13 +163,13 @@ class _Plan:
                 grid = start, step, step * (k < self.m)
                 (hold if self.held[k] else nearest)(times, values, self.longest[k], grid, table[k])
         is_lost = np.zeros(count, bool)
-        for k, column in enumerate(table):
+        for k, column in enumerate(table if np.isnan(table).any() else ()):
             if len(rows := np.flatnonzero(np.isnan(column) & ~is_lost)):
                 self._count(k, run[k], start + step * rows)
                 is_lost[rows] = True
         for k in (k for k in self.busy if len(near[k][0])):
             times, longest = near[k][0], max(self.samplings[k].longest, step)
-            if np.diff(times, append=start + count * step).max() > longest:
+            if max(np.diff(times).max(initial=0), start + count * step - times[-1]) > longest:
                 hold(times, 0 * times, longest, (start, step, step), logged := np.empty(count))
                 is_paused = (np.isnan(logged) & ~is_lost) | (
                     start + step * np.arange(count) > times[-1] + longest
@@ -203,6 +203,8 @@ class _Plan:
         """Return the notes on every loss of rows, and on the pauses that were held through."""
         lost, name = self.lost.copy(), repr(self.labels[self.slowest])
         for run in zip(*channels, strict=True):
+            if _is_covered(run, self.slowest, self.longest[self.slowest]):
+                continue
             # The grid has no rows where the slowest sensor has no samples, but others may have.
             pairs = zip(run, self.longest, strict=True)
             ends = [one.times[[0, -1]] for one, most in pairs if len(one.times) and most < math.inf]
@@ -219,7 +221,7 @@ class _Plan:
         causes = [f"{count:,} {cause}" for cause, count in lost.most_common() if count > 0]
         notes = [f"Rows that were lost: {'; '.join(causes)}."] * bool(causes)
         for label, own in zip(self.labels, channels, strict=True):
-            if count := sum(np.count_nonzero(np.diff(one.times) == 0) for one in own):
+            if count := sum(np.count_nonzero(one.times[1:] == one.times[:-1]) for one in own):
                 notes.append(
                     f"{count:,} sample(s) of {label!r} were left out, as their times repeat."
                 )
@@ -227,6 +229,15 @@ class _Plan:
             f"{label!r} was taken as logged on change, and held through pauses of {count:,} rows."
             for label, count in (+self.paused).items()
         ]
+
+
+def _is_covered(run: Sequence[Series], slowest: int, longest: float) -> bool:
+    """Return whether the slowest sensor has no gap, and spans the times of all other channels."""
+    if not all(len(one.times) for one in run):
+        return False
+    times = run[slowest].times
+    is_widest = all(times[0] <= one.times[0] and one.times[-1] <= times[-1] for one in run)
+    return is_widest and not (times[1:] - times[:-1] > longest).any()
 
 
 def _first_move(inputs: list[Series], rest: Array | None) -> float:
@@ -342,7 +353,8 @@ def _near(series: Series, start: float, stop: float) -> tuple[Array, Array]:
     """
     first, last = np.searchsorted(series.times, [start, stop])
     times, values = (one[max(first - 2, 0) : last + 2] for one in series[:2])
-    if not (distinct := np.diff(times, append=np.inf) > 0).all():
+    if not (rises := times[1:] > times[:-1]).all():
+        distinct = np.append(rises, True)
         times, values = times[distinct], values[distinct]
     return np.array(times), np.array(values)
 

@@ -23,7 +23,7 @@ from .series import LONG_GAP, Series
 # lost sample, and no more.
 _SHORT_GAP = 2.5
 _RARE = 0.1  # the share of a channel's samples that counts as rare
-_EXAMINED = 10_000  # samples of each run in which repeated values are counted
+_EXAMINED, _EXAMINED_RUNS = 10_000, 100  # samples of a run, and runs, in which repeats are counted
 _LAGS, _ROWS_PER_COEFFICIENT, _MOST_ROWS = 4, 5, 20_000  # of the ARX fit that judges a pause
 _WORSE = 4.0  # the growth of that fit's mean squared error at which a pause is an outage
 
@@ -46,8 +46,11 @@ def sampling_of(name: str, runs: Sequence[Series]) -> Sampling:
 
 def _joint_sampling(name: str, runs: Sequence[Series]) -> Sampling:
     """Return the sampling that these runs of a channel show together."""
-    steps = np.concatenate([np.diff(one.times) for one in runs])
-    if len(steps) and steps.min() == 0:
+    steps = np.concatenate([one.times[1:] - one.times[:-1] for one in runs])
+    least, most = (steps.min(), steps.max()) if len(steps) else (math.inf, math.inf)
+    if len(steps) >= LONG_GAP and most < (1 + 1e-6) * least:  # as in most logs
+        return Sampling(float(steps.sum() / len(steps)), float(_SHORT_GAP * most), True, False)
+    if least == 0:
         if np.mean(steps == 0) > MOST_IRREGULAR and len(steps) > LONG_GAP:
             raise DataError(
                 f"{name!r} has several samples at most of its times, so they are too coarse to "
@@ -57,8 +60,10 @@ def _joint_sampling(name: str, runs: Sequence[Series]) -> Sampling:
         steps = steps[steps > 0]
     if not len(steps):
         return Sampling(0.0, math.inf, False, True)
-    places = [len(steps) // 2, int((1 - _RARE) * len(steps))]
-    typical, long = np.partition(steps, places)[places]
+    # Two partitions in turn are several times quicker than one at two places.
+    middle, high = len(steps) // 2, int((1 - _RARE) * len(steps))
+    upper = np.partition(steps, middle)[middle:]
+    typical, long = upper[0], np.partition(upper, high - middle)[high - middle]
     longest, near = (
         min(_SHORT_GAP * long, LONG_GAP * typical),
         np.abs(steps - typical) < 0.1 * typical,
@@ -91,7 +96,7 @@ def rarely_repeats(runs: Sequence[Series], inputs: Sequence[Sequence[Series]]) -
     A row in which another of the `inputs` changed is no repeat, since they may be logged together.
     """
     repeats = []
-    for k, one in enumerate(runs):
+    for k, one in list(enumerate(runs))[:: len(runs) // _EXAMINED_RUNS + 1]:
         times = one.times[:_EXAMINED]
         together = [own[k] for own in inputs if np.array_equal(own[k].times[:_EXAMINED], times)]
         same = np.all([np.diff(own.values[:_EXAMINED]) == 0 for own in together], axis=0)

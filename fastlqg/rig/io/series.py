@@ -164,8 +164,9 @@ def _between_restarts(
     fastest clock says what is long. If the clocks then disagree, each one's own steps do.
     """
     pairs = list(zip(timed, labelled, strict=True))
-    if all(rows is None and np.all(np.diff(one.times) >= 0) for one, rows in pairs):
-        return [[slice(None)] * len(timed)]
+    whole: list[Rows] = [slice(None) if rows is None else rows for rows in labelled]
+    if all(_rises(one.times[rows]) for one, rows in zip(timed, whole, strict=True)):
+        return [whole]
     forwards, steps = [], []
     for one, given in pairs:
         rows = np.arange(len(one.times)) if given is None else given
@@ -197,6 +198,12 @@ def _between_restarts(
         "in a run column, or give each a file of its own."
         + " A time of day also seems to restart after a pause of over 12 hours, so add the dates."
         * wraps
+    )
+
+
+def _rises(times: Array) -> bool:
+    return bool(
+        (times[1:] >= times[:-1]).all() and np.isfinite(times[:: len(times) - 1 or 1]).all()
     )
 
 
