@@ -169,8 +169,6 @@ def read_data(arguments: argparse.Namespace) -> tuple[Any, list[Trajectories | S
     if arguments.join and (is_fleet or arguments.similar):
         raise InputError("--join makes one run of all the files, so they cannot be several units.")
     first = _read(files[:1] if is_fleet else files, options)
-    if options.get("decimate") == "auto":  # all units must have the same sample time
-        options["decimate"] = first.decimation
     if getattr(first, "dt_origin", "") == RESAMPLED and first.dt and "dt" not in options:
         options["resample"] = first.dt / first.decimation
     others = [_read([file], options) for file in files[1:] if is_fleet]

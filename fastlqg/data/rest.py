@@ -73,7 +73,7 @@ def with_rest(
     resolution = [_resolution(column) for column in table[:_MOST_ROWS, sensed].T]
     rng = np.random.default_rng(0)
     records = np.split(table, np.cumsum(logs.record_lengths)[:-1])
-    added, first_rows, is_late = np.zeros(len(records), np.int64), [], ~begins
+    added, said, is_late = np.zeros(len(records), np.int64), list[str](), ~begins
     for k in np.flatnonzero(begins):
         u, z = records[k][:, :m], records[k][:, sensed]
         start = int(np.argmax(known := ~np.isnan(z).any(axis=1) & ~np.isnan(u).any(axis=1)))
@@ -94,31 +94,33 @@ def with_rest(
         rows[:, sensed] = np.transpose(
             [
                 _readings(*one, len(rows), rng)
-                for one in zip(levels, coarse, resolution, z[start], strict=True)
+                for one in zip(np.array(levels)[:, 0], coarse, resolution, z[start], strict=True)
             ]
         )
         records[k] = np.vstack([rows, records[k][start:]])
-        first_rows.append([*before, *levels])
+        said = said or [
+            *(f"{name} = {value:.6g}" for name, value in zip(names.u, before, strict=True)),
+            *(
+                f"{name} = {level:.5g} +/- {error:.2g}"
+                for name, (level, error) in zip(sum(names, ())[sensed], levels, strict=True)
+            ),
+        ]
     if added.any():
         logs = logs._replace(record_lengths=logs.record_lengths + added)
         logs = logs.with_table(np.vstack(records))
-    labels = (*names.u, *sum(names, ())[sensed])
-    return Rested(logs, added, _notes(labels, first_rows, added, is_late))
+    return Rested(logs, added, _notes(said, added, is_late))
 
 
-def _notes(
-    labels: tuple[str, ...], first_rows: list[list[float]], added: Indices, is_late: Mask
-) -> list[str]:
-    """Return the notes that say what was added, and where nothing could be."""
+def _notes(values: list[str], added: Indices, is_late: Mask) -> list[str]:
+    """Return notes on what was added, and where nothing could be. `values` are the first run's."""
     notes = []
-    if first_rows:
-        values = [
-            f"{name} = {value:.4g}" for name, value in zip(labels, first_rows[0], strict=True)
-        ]
-        where = "the log" if len(added) == 1 else f"{len(first_rows):,} run(s), the first"
+    if added.any():
+        runs = f"{np.count_nonzero(added):,} run(s), the first"
         notes.append(
-            f"{added.sum():,} made-up rows at rest were put before {where} with {named(values, 8)}"
-            ". They have the log's own noise, and row numbers in a report count them."
+            f"{added.sum():,} made-up rows at rest were put before "
+            f"{'the log' if len(added) == 1 else runs} with {named(values, 8)}. They have the "
+            "log's own noise, and row numbers in a report count them. The standard error of a "
+            "gain leaves out that of these levels."
         )
     elif not is_late.all():
         notes.append("rest was not needed: the log itself begins with enough rows at rest.")
@@ -178,27 +180,31 @@ def _correlation_time(z: Array) -> int:
     return int((np.fft.irfft(power, axis=0)[: len(z)] <= 0).argmax(axis=0).max())
 
 
-def _level(values: Array, step: int, noise: float) -> float:
-    """Return the value at which a measurement rested until row `step`.
+def _level(values: Array, step: int, noise: float) -> tuple[float, float]:
+    """Return the value at which a measurement rested until row `step`, and its standard error.
 
     A constant, followed from `step` on by a cubic, is fitted to ever more rows for as long as the
     constant's confidence intervals intersect. That is the ICI rule for a local polynomial's
-    bandwidth (Goldenshluger and Nemirovski, 1997).
+    bandwidth (Goldenshluger and Nemirovski, 1997). The last two fits that pass are already biased
+    by about their standard error, so the one before them is taken.
     """
     rows = np.flatnonzero(~np.isnan(values))
     still = values[rows[rows <= step]]
     still = still[np.abs(still - np.sort(still)[len(still) // 2]) <= 2 * _FAR * noise]
-    level, margin = float(still.mean()), 2 * _CONFIDENCE * noise / len(still) ** 0.5
-    low, high, later, count = level - margin, level + margin, rows[rows > step], 4
+    fits = [(float(still.mean()), noise / len(still) ** 0.5)]
+    low, high = fits[0][0] + 2 * _CONFIDENCE * fits[0][1] * np.array([-1, 1])
+    later, count = rows[rows > step], 4
     while count <= min(len(later), _MOST_ROWS):
         since = np.append(np.zeros(len(still)), later[:count] - step) / count
         weights = np.linalg.pinv(np.vander(since, 4, increasing=True))[0]
         found = float(weights @ np.append(still, values[later[:count]]))
-        margin = _CONFIDENCE * noise * float(np.linalg.norm(weights))
-        if (low := max(low, found - margin)) > (high := min(high, found + margin)):
+        error = noise * float(np.linalg.norm(weights))
+        low, high = max(low, found - _CONFIDENCE * error), min(high, found + _CONFIDENCE * error)
+        if low > high:
             break
-        level, count = float(np.clip(found, low, high)), int(1.5 * count)
-    return level
+        fits.append((float(np.clip(found, low, high)), error))
+        count = int(1.5 * count)
+    return fits[max(len(fits) - 3, 0)]
 
 
 def _readings(

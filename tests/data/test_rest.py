@@ -1,5 +1,7 @@
 """`rest=` supplies the past of a step test whose log begins at the step."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -46,6 +48,14 @@ def test_the_added_rows_have_the_level_and_the_noise_of_the_log():
     assert np.array_equal(y[added:, 0], log["y"])
     assert y[:added].mean() == pytest.approx(AMBIENT, abs=NOISE)
     assert y[:added].std() == pytest.approx(NOISE, rel=0.2)
+
+
+def test_the_level_is_unbiased_and_its_stated_error_is_fair():
+    notes = (fl.load(step_test(seed=seed), rest=0).notes[0] for seed in range(60))
+    found = [re.search(r"y = (\S+) \+/- ([\d.]+\d)", note).groups() for note in notes]
+    levels, errors = np.array(found, float).T
+    assert abs(levels.mean() - AMBIENT) < 0.4 * NOISE
+    assert levels.std() == pytest.approx(errors.mean(), rel=0.35)
 
 
 def test_a_log_with_enough_rows_at_rest_is_left_alone():
