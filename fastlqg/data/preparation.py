@@ -259,11 +259,10 @@ class RawLogs(NamedTuple):
             )
             lengths = np.add.reduceat(inside, starts, dtype=np.int64)
             lengths, begins = lengths[lengths > 0], (begins & inside[starts])[lengths > 0]
-        marked = sum(np.count_nonzero(np.isnan(one)) for one in columns)
-        marked -= sum(np.count_nonzero(np.isnan(one)) for one in logged)
+        after, before = (sum(int(np.isnan(c).sum()) for c in own) for own in (columns, logged))
         table = np.column_stack(columns)
         table[np.cumsum(lengths) - 1, : logs.channels[0]] = np.nan
-        logs = logs._replace(record_lengths=lengths, blanks=logs.blanks + int(marked))
+        logs = logs._replace(record_lengths=lengths, blanks=logs.blanks + after - before)
         return self._replace(
             logs=logs.with_table(table),
             options=options,
