@@ -128,7 +128,7 @@ class Controller:
             how = "was learned" if self._record.learned else "also holds past inputs"
             raise InputError(f"The state {how}, so x means nothing to it. Give y and u.")
         given = _optional("x", x, self.n), _optional("y", y, self.p), _optional("u", u, self.m)
-        for name, values in zip("xyu", given, strict=True):
+        for name, values in zip("xy", given, strict=False):
             if values is not None and (marks := self._stepper.marks & {*values.tolist()}):
                 raise InputError(
                     f"{name} holds {min(marks):g}, which marks a missing reading. Read it again, "

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.text import labelled, paragraph, printable, table
+from .._support.text import labelled, paragraph, percent, printable, table
 from .._support.types import Array
 from ..fitting.display import delay_text, held_out_table, order_text, pole_text
 from .report import SETTLING_BAND
@@ -41,8 +41,8 @@ def _opening(report: Any) -> list[str]:
         return []
     if report.ok:
         texts = [
-            f"why: The controller stabilises {report.stable_share:.0%} of the plants that fit the "
-            "data, and no check found a fault that does harm.",
+            f"why: The controller stabilises {percent(report.stable_share)} of the plants that "
+            "fit the data, and no check found a fault that does harm.",
             "next: Try it on the plant, gently at first.",
         ]
     elif report.findings:
@@ -68,7 +68,7 @@ def _unit_table(report: Any) -> list[str]:
         ranked[:_LISTED_UNITS] if len(ranked) > _LISTED_UNITS else report.units
     ):
         cost, verdict = f"{ratio:.3g}" if ratio < np.inf else "unstable", "ok" if ok else "NOT OK"
-        rows.append([name, f"{size:,}", cost, f"{share:.0%}", f"{margin:.3g} degrees", verdict])
+        rows.append([name, f"{size:,}", cost, percent(share), f"{margin:.3g} degrees", verdict])
     if len(ranked) > _LISTED_UNITS:
         rows.append([f"and {len(ranked) - _LISTED_UNITS:,} that fare better", *[""] * 5])
     return table(rows) if ranked else []
@@ -130,7 +130,7 @@ def _figures(report: Any) -> list[str]:
         and f"{report.disk_margin:.3g} degrees, at all inputs at once",
         "delay margin": report.delay_margin is not None and _delay_margin(report),
         "cost of margin": report.margin_price and f"{report.margin_price:.3g} times the cost",
-        "stabilises": f"{report.stable_share:.1%} of the plants that fit the data",
+        "stabilises": f"{percent(report.stable_share)} of the plants that fit the data",
         "robust": report.robust_price and _robustness(report),
         "input limits": report.limits and _limits(report),
     }
@@ -177,7 +177,7 @@ def _robustness(report: Any) -> str:
         return "the plain design is as good as any found"
     return (
         f"{report.robust_price:.3f} times the plain design's predicted cost; that one stabilises "
-        f"{report.plain_stable_share:.1%}"
+        f"{percent(report.plain_stable_share)}"
     )
 
 

@@ -191,14 +191,12 @@ class Stepper:
         """
         before, point, tracking, rest = vars(self).copy(), self.point, self.tracking, self.rest
         if applied is not None:
-            given = self._unmarked(applied) - point.u
-            self.input = np.where(np.isnan(given), self.input, given) if self.marks else given
+            self.input = applied - point.u
         if tracking and reference is not None:
             self.reference = reference - point.y[tracking.channels]
         self._read_loads(d)
         if self.is_waiting:
-            self.knows_input |= applied is not None and not np.isnan(given).any()
-            self.is_waiting = False
+            self.knows_input, self.is_waiting = self.knows_input or applied is not None, False
             self._rest_at(np.zeros_like(point.y))
         self._correct(self._unmarked(y) - point.y)
         move = -self.law.K.dot(self.estimate)

@@ -79,8 +79,9 @@ def _gate(problem: DesignProblem, record: Record) -> Gate | None:
     of_y = np.sqrt(record.fitted.innovation_covariance.diagonal())
     of_d = np.full(len(wanted.disturbances), np.inf)
     if (is_watched := bad.has_outliers[len(of_y) :]).any():
-        pooled = problem.fit.view.pooled(2)
-        before, after = (pooled.take(at[wanted.disturbances]) for at in pooled.columns.u)
-        changes = np.linalg.norm(after - before, axis=0) / np.sqrt(pooled.samples)
+        view = problem.fit.view
+        pooled = view.pooled(min(2, view.T))
+        *before, after = (pooled.take(at[wanted.disturbances]) for at in pooled.columns.u)
+        changes = np.linalg.norm(after - sum(before), axis=0) / np.sqrt(pooled.samples)
         of_d[is_watched] = changes[is_watched]
     return Gate(bad.marks, FAR * np.append(of_y, of_d), LONGEST_BURST)

@@ -186,7 +186,7 @@ def drawn_commands(controller, rng):
             controller.reset(state, y=commands[-1][1], u=commands[-1][2], d=(*own, None)[0])
         reference = maybe(0.1, 2 + 3 * rng.normal(size=len(controller.tracked)))
         read = maybe(0.9, spoilt(y, [np.nan, 30.0, -40.0, *marks]))
-        commands.append(("s", read, maybe(0.3, spoilt(u, marks)), reference, *own))
+        commands.append(("s", read, maybe(0.3, u + 0.1), reference, *own))
         u = controller.step(*commands[-1][1:3], reference=reference, d=(*own, None)[0])
         inputs.append(u)
         x = np.clip(plant.A @ x + plant.B @ np.append(u - point.u, d - record.loads.point), -9, 9)

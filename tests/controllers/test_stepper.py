@@ -117,6 +117,12 @@ def test_a_mark_is_skipped_for_however_long_and_in_single_precision():
         controller.reset(y=-999.9, u=[0, 0])
 
 
+def test_a_mark_of_zero_does_not_keep_an_input_from_being_off():
+    data = fl.load(cabinet_log(0), u="heat,cool", y="T", missing=0)
+    controller = holding(fl.design(data, 1, 1, track=True, order=3, report=False))
+    assert_allclose([controller.step(ROOM, [0, 0]) for _ in range(5)], 0, atol=1e-6)
+
+
 def test_a_spike_in_the_first_reading_costs_two_steps():
     y, u = run(cabinet(0.01, u_rest=(0, 0)), 25, read=lambda t, y: y if t else SPIKE)
     assert u[1, 0] == 100 > u[2, 0] and y.max() < 25.5

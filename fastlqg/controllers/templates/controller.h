@@ -153,7 +153,7 @@ static inline void ${name}_reset(${name}_state *state, const ${name}_real *x,
 $reset_constants
 [recorded]    const int has_x = $are_read(x, $n);
 [learned]    const int has_x = 0;
-    const int has_y = $are_read(y, $p), has_u = $are_read(u, $m);
+    const int has_y = $are_read(y, $p), has_u = ${name}_are_finite(u, $m);
     ${name}_real given[$n];
 
     ${name}_init(state);
@@ -213,9 +213,9 @@ $step_constants
 [cold]    int action = $use;
 
     for (int i = 0; u_applied && i < $m; ++i)
-        if ($are_read(u_applied + i, 1)) state->u[i] = u_applied[i] - u0[i];
+        if (${name}_are_finite(u_applied + i, 1)) state->u[i] = u_applied[i] - u0[i];
 [cold]    if (state->is_waiting) {
-[cold]        state->knows_input |= $are_read(u_applied, $m);
+[cold]        state->knows_input |= ${name}_are_finite(u_applied, $m);
 [cold]        ${name}_start(state);
 [cold]    }
     for (int i = 0; i < $size; ++i) previous[i] = state->x[i];
