@@ -115,6 +115,21 @@ def test_inspect_finds_the_actuator_and_offers_rest(tmp_path, capsys, before):
     assert main(["identify", str(path), "--u=P1", "--y=A", "--rest=0"]) == 0
 
 
+def test_inspect_tells_a_constant_actuator_from_a_constant_setting(tmp_path, capsys):
+    rng, log = np.random.default_rng(2), step_test()
+    second = lfilter([0, 0.02], [1, -0.98], log["y"] - AMBIENT) + 0.1 * rng.normal(size=500)
+    command = np.repeat(rng.choice([0.0, 5.0], 50), 10)
+    slow = lfilter([0, 0.003], [1, -0.997], command) + 0.3 * rng.normal(size=500)
+    for header, columns, is_step_test in (
+        ("heater,A,B", (30 + 0.05 * rng.normal(size=500), log["y"], second), True),
+        ("K,P,A", (log["u"], command, slow), False),
+    ):
+        np.savetxt(path := tmp_path / "a.csv", np.transpose(columns), "%.3f", ",", header=header)
+        assert main(["inspect", str(path)]) == 0
+        said = capsys.readouterr().out
+        assert ("--u=heater --y=A,B --rest=0" in said, "--rest" in said) == (is_step_test,) * 2
+
+
 def test_a_filter_and_a_summary_take_rest(tmp_path):
     log = step_test()
     np.savez(tmp_path / "step.npz", **log)

@@ -23,7 +23,7 @@ import numpy as np
 from ..._support.types import Array, Indices
 from ...data.names import fold, without_unit
 from ...errors import FileFormatError, InputError
-from .cells import number_or_blank
+from .cells import number_or_blank, tidy
 from .channels import siblings
 from .variables import LOCAL, ZONED, Contents, Variable, is_unnamed
 
@@ -283,7 +283,7 @@ def rows_of_each_run(variable: Variable) -> dict[str, Indices]:
         if variable.labels is None:
             label = repr(code + variable.origin).removesuffix(".0")
         else:
-            label = variable.label_names[int(code)].casefold() if code >= 0 else "nan"
+            label = tidy(variable.label_names[int(code)]) if code >= 0 else "nan"
             if not math.isnan(number := number_or_blank(label)) and abs(number) < 2**53:
                 label = repr(number).removesuffix(".0")
         found[label + "'" * (label in found) * len(found)] = rows

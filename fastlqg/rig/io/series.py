@@ -83,13 +83,17 @@ def series_of(
     for (variable, values), k in zip(columns, which, strict=True):
         if len(values) < len(timed[k].times):
             values = np.append(values, np.nan)
-        series = [
-            Series(own[k], values[rows[k]], variable.logs_outages)
-            for rows, own in zip(runs, times, strict=True)
-        ]
+        picked, at = [rows[k] for rows in runs], [own[k] for own in times]
+        logs_outages = variable.logs_outages or len(variable.unread) > 0
+        if logs_outages and not variable.logs_outages:
+            # A damaged cell held a sample, so the value before it must not be held on.
+            is_sample = ~np.isnan(values) | np.isin(np.arange(len(values)), variable.unread)
+            at = [own[is_sample[rows]] for own, rows in zip(at, picked, strict=True)]
+            picked = [np.arange(len(values))[rows][is_sample[rows]] for rows in picked]
+        series = [Series(own, values[r], logs_outages) for own, r in zip(at, picked, strict=True)]
         unsure = getattr(timed[k].clock, "unsure", None)
         if unsure is not None and (count := np.count_nonzero(unsure & ~np.isnan(values))):
-            series = [_without(one, unsure[r[k]]) for one, r in zip(series, runs, strict=True)]
+            series = [_without(one, unsure[own]) for one, own in zip(series, picked, strict=True)]
             notes.append(
                 f"{count:,} sample(s) of {variable.name!r} could be from either pass through the "
                 "hour that daylight saving repeats, so its value is unknown there."

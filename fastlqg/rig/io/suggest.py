@@ -48,7 +48,7 @@ from .clocks import (
 from .recording import runs_of
 from .resample import roughly_gridded
 from .series import series_of
-from .step_tests import is_transient, value_before_step
+from .step_tests import is_level, is_transient, jumps, value_before_step
 from .variables import Contents, Variable, is_unnamed
 
 # The most lags in the regression, the fewest rows for each coefficient, and the most rows used.
@@ -176,7 +176,7 @@ def is_aside(name: str, others: list[str]) -> bool:
     Such a channel is no input or output of the plant. `others` are the log's names.
     """
     own = words(name)
-    if own[-1:] == ["f"]:
+    if own[-1:] == ["f"] and len(name) > 1:
         return any(other != name and other.startswith(name[:-1]) for other in others)
     if "control" in own and not any(by_name(other) > 0 for other in others if other != name):
         return False
@@ -552,6 +552,10 @@ def _stepped_at_start(
         [*rows_of_each_run(run).values()] if run and is_split else [slice(None)]
     )
     before = {c.name: value_before_step(c.values, runs) for c in live + constant}
+    # An actuator that is itself measured is constant but for its noise, which drives nothing.
+    for channel in live:
+        if by_name(channel.name) > 0 and is_level(channel.values):
+            before[channel.name] = None if _influence_of(channel, live) > _DETECTABLE else math.nan
     held = [c for c in live + constant if before[c.name] is not None]
     able = [
         c
@@ -573,7 +577,13 @@ def _stepped_at_start(
         if channel.name in responses:  # under feedback the actuator too moves as a response does
             is_driver = by_name(channel.name) > 0 and not is_named
         else:
-            is_driver = by_name(channel.name) > 0 or _drives(channel, moving)
+            is_driver = by_name(channel.name) > 0 or (
+                not by_name(channel.name)
+                and (
+                    (jumps(channel.values) and not is_named)
+                    or _influence_of(channel, moving) > _STRONG
+                )
+            )
         if is_driver and not _is_load(channel.name):
             return {}
     return {c.name: value for c in chosen if responses and (value := before[c.name]) is not None}
@@ -583,11 +593,11 @@ def _is_load(name: str) -> bool:
     return any(map(_LOAD.fullmatch, words(name)))
 
 
-def _drives(channel: Channel, among: list[Channel]) -> bool:
-    """Return whether a channel has an influence on the others, and is not named as an output."""
+def _influence_of(channel: Channel, among: list[Channel]) -> float:
+    """Return the sum of a channel's influences on the others."""
     length, names = min(len(c.values) for c in among), [c.name for c in among]
     seen = influence(np.column_stack([c.values[:length] for c in among]))
-    return not by_name(channel.name) and seen.later[names.index(channel.name)].sum() > _STRONG
+    return float(seen.later[names.index(channel.name)].sum())
 
 
 def _roles_in_step_test(

@@ -210,6 +210,14 @@ def test_the_measurements_tell_an_outage_from_a_pause(hold):
     assert f"{59 + hold} in pauses of 'valve', in which the measurements show" in data.notes[1]
 
 
+def test_an_input_is_not_held_over_a_damaged_cell():
+    log = record([5] * 150)
+    valve = inputs(log).astype({"valve": str})
+    valve.loc[100, "valve"] = "4.2x"
+    u = fl.load([text(valve), text(outputs(log))], join=True, **ROLES)._logs.signals[0]
+    assert np.flatnonzero(np.isnan(u[:-1])).tolist() == [100, 101, 102, 103, 104]
+
+
 def test_inputs_that_are_logged_together_on_change_are_held():
     log = record([6] * 30 + [150]).assign(fan=np.minimum((np.arange(330) + 3) // 6, 30) % 4)
     log.changed |= log.fan.diff() != 0
