@@ -135,17 +135,18 @@ class Stepper:
         self.first_y: Array | None = None
         is_told = x is not None or y is not None
         self.is_waiting = self.starts_cold and not is_told
-        # Each channel of [y; d] has its trust, its readings skipped in a row, the size of its
-        # recent errors and its last reading. After a whole burst, the next reading must pass.
-        of_y = UNREAD if self.is_waiting else TRUSTED, self.burst, 0.0, 0.0
-        self.watches = [of_y] * len(point.y) + [(TRUSTED, self.burst, 0.0, 0.0)] * len(self.loads)
+        # Each channel of [y; d] has its trust, its readings skipped in a row, the error of the last
+        # of those, the size of its recent errors, and its last reading that was used.
+        passing = 2 * self.burst, 0.0, 0.0, 0.0  # nothing is known, so any reading passes
+        self.watches = [(UNREAD if self.is_waiting else TRUSTED, *passing)] * len(point.y)
+        self.watches += [(TRUSTED, *passing)] * len(self.loads)
         self.is_watching = self.is_waiting or self.burst > 0
         if y is not None:
             self._rest_at(first_y := y - point.y)
         elif x is not None:
             self._rest_at(first_y := self.transfer.from_x @ (x - point.x))
         if is_told:
-            self.watches[: len(point.y)] = [(TRUSTED, 0, 0.0, one) for one in first_y.tolist()]
+            self.watches[: len(point.y)] = [(TRUSTED, 0, 0.0, 0.0, at) for at in first_y.tolist()]
         if tracking and is_told and u is not None:
             # The biases keep spare inputs where they are. Without any, they are zero.
             self.reference = first_y[tracking.channels]
@@ -250,27 +251,30 @@ class Stepper:
 
         An outlier is further from its prediction than the channel's least jump, than its recent
         errors make likely, and than the prediction itself has moved, since a model errs by a share
-        of that. If the two readings after a cold start's first are both so far, the first was the
-        outlier. A start after the first step finds the plant in motion, so the next reading passes.
+        of that. After a burst of them, one that is not far beyond the last is a real step, and
+        after two bursts any is.
+
+        If the two readings after a cold start's first are both outliers, the first was. A start
+        after the first step finds the plant in motion, so the next reading counts as a real step.
         """
-        verdicts, watches = [USE] * len(readings), self.watches.copy()
+        verdicts, watches, burst = [USE] * len(readings), self.watches.copy(), self.burst
         for k, (reading, guess) in enumerate(zip(readings, guesses, strict=True)):
             if math.isnan(reading):
                 continue
-            (trust, count, recent, last), size = watches[k], abs(reading - guess)
+            (trust, count, jump, recent, last), size = watches[k], abs(reading - guess)
             if trust == UNREAD:
-                count = self.burst if self.first_y is None else 0
-                verdicts[k], watches[k] = START, (DOUBTED, count, 0.0, reading)
-            elif count >= self.burst or size <= max(
+                count = 2 * burst if self.first_y is None else 0
+                verdicts[k], watches[k] = START, (DOUBTED, count, 0.0, 0.0, reading)
+            elif size <= max(
                 self.least_jumps[k], SURPRISE * recent, abs(guess - last)
-            ):
-                watches[k] = TRUSTED, 0, max(size, FADING * recent), reading
+            ) or count >= (burst if size <= SURPRISE * jump else 2 * burst):
+                watches[k] = TRUSTED, 0, 0.0, max(size, FADING * recent), reading
             elif trust == DOUBTED and count:
-                verdicts[k], watches[k] = RESTART, (TRUSTED, self.burst, 0.0, reading)
+                verdicts[k], watches[k] = RESTART, (TRUSTED, burst, size, 0.0, reading)
             else:
-                verdicts[k], watches[k] = SKIP, (trust, count + 1, recent, last)
+                verdicts[k], watches[k] = SKIP, (trust, count + 1, size, recent, last)
         self.watches = watches
-        self.is_watching = self.burst > 0 or any(watch[0] == UNREAD for watch in watches)
+        self.is_watching = burst > 0 or any(watch[0] == UNREAD for watch in watches)
         return verdicts
 
     def _restart(self, y: Array, d: Array) -> Array:

@@ -144,6 +144,17 @@ def test_a_real_step_gets_through_after_three_readings(size):
     assert gated[0][-1] == pytest.approx(40 - size, abs=0.01)
 
 
+def test_a_spike_after_three_skipped_readings_is_not_taken_for_their_step():
+    spiked, blank = (
+        run(
+            holding(cabinet(gate=True)), 40, read=lambda t, y, z=z: z if t == 303 else y + (t > 299)
+        )
+        for z in (SPIKE, np.nan)
+    )
+    assert_array_equal(spiked[1][:304], blank[1][:304])
+    assert spiked[0][-1] == pytest.approx(39, abs=0.01)
+
+
 def test_the_gate_is_on_only_for_a_log_that_needs_it_unless_it_is_told():
     assert not cabinet()._record.gate and cabinet(0.01)._record.gate
     assert not (without := cabinet(0.01, gate=False))._record.gate

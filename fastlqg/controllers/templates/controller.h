@@ -36,6 +36,7 @@ typedef struct {
 [cold]    int is_waiting; /* for the first step after a cold start */
 [watches]    int trust[$watched]; /* for each of [y; d]: unread, in doubt or trusted */
 [gated]    int skipped[$watched]; /* readings in a row */
+[gated]    ${name}_real jump[$watched]; /* the error of the last of those */
 [gated]    ${name}_real recent[$watched]; /* the size of the errors that passed lately */
 [gated]    ${name}_real last[$watched]; /* the last reading that passed */
 [measures]    ${name}_real d[$d]; /* for the next step */
@@ -91,8 +92,8 @@ static inline void ${name}_init(${name}_state *state)
 [watches]    for (int i = 0; i < $watched; ++i) state->trust[i] = $trusted;
 [cold]    for (int i = 0; i < $p; ++i) state->trust[i] = $unread;
 [gated]    for (int i = 0; i < $watched; ++i) {
-[gated]        state->skipped[i] = $burst; /* so the first reading passes */
-[gated]        state->recent[i] = state->last[i] = 0;
+[gated]        state->skipped[i] = 2 * $burst; /* so the first reading passes */
+[gated]        state->jump[i] = state->recent[i] = state->last[i] = 0;
 [gated]    }
 [measures]    for (int i = 0; i < $d; ++i) state->d[i] = 0;
 [tracks]    for (int i = 0; i < $r; ++i) state->reference[i] = 0;

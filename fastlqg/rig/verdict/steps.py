@@ -239,7 +239,7 @@ def _gate_notes(loop: Loop) -> list[str]:
     problem, decimation = loop.problem, loop.problem.fit.view.decimation
     if not (bad := BadReadings.of(problem)).exist and not problem.specification.gate:
         return []
-    averaged = " Leave bad samples out of each mean that you give it." * (decimation > 1)
+    averaged = " Leave bad samples out of each mean, or give the block's median." * (decimation > 1)
     if (gate := running_record(problem, loop.built).gate) is None:
         return [
             "The fit skipped bad readings, but with gate=False the controller does not. Pass NaN "
