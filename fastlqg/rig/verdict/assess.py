@@ -22,6 +22,7 @@ from ..fit import LogFit
 from ..tuning import BuiltLaw
 from .actuator_checks import erratic_input, nonlinear_input, nonlinear_plant
 from .advice import Adviser, Retry, untried_advice
+from .between_samples import between_samples
 from .dataset import Concern, Dataset
 from .figures import law_figures, law_notes
 from .fit_checks import (
@@ -97,6 +98,7 @@ class Check(NamedTuple):
 
 
 CHECKS = [
+    Check("flaw", "loop", between_samples),
     Check("flaw", "data", changed_plant),
     Check("flaw", "data", nonlinear_plant),
     Check("flaw", "data", erratic_input),
