@@ -85,3 +85,17 @@ def test_a_short_clean_log_is_ok(seed):
 def test_less_decimation_is_advised_before_a_new_recording():
     first, *_ = (one for one in bath(1, 112).findings if one.harmful)
     assert first.flags[0] == "--decimate" and bath(1, int(first.flags[1])).ok
+
+
+@pytest.mark.parametrize("missing", [None, 0.9])
+def test_an_automatic_factor_is_lowered_so_that_few_means_hold_a_bad_reading(missing):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 120), 150)
+    y = signal.lfilter([0, 1 / 300], [1, -299 / 300], u) + 0.01 * rng.normal(size=len(u))
+    y[120::240] = 0.9
+    data = fl.load({"u": u, "y": y}, decimate="auto", missing=missing)
+    gated, told = (
+        fl.design(data, 1, 1, track=True, settle=600, order=1, report=False, gate=gate)
+        for gate in (None, False)
+    )
+    assert gated.decimation in (5, 6) and told.decimation > 10
