@@ -146,18 +146,20 @@ def _not_surely_stable(loop: Loop, judgement: Judgement, is_flawed: bool) -> Con
 
     Nothing does if the log has no flaw and determines the fitted plant well, and if the loop is
     stable on the high-order fit too. Under inputs as slow as a ramp, that fit is itself a guess at
-    the loop's speed, and so is no evidence either.
+    the loop's speed, and so is no evidence either. Nor is it if it predicts worse than the design's
+    own fit.
     """
     shown = share_text(share := judgement.stable_share)
     is_known = not is_flawed and loop.uncertainty.expected_excess <= _UNCERTAIN
-    if is_known and (judgement.holds_on_fit or loop.data.excitation.min() < LOW_EXCITATION):
+    is_refuted = not (judgement.holds_on_fit or _predicts_worse(loop.data.high_order, loop))
+    if is_known and (not is_refuted or loop.data.excitation.min() < LOW_EXCITATION):
         message = (
             "This log cannot confirm the loop. It is stable on the fitted plant, but the log says "
             f"too little at this speed to rule out other plants, of which it stabilises {shown}."
         )
         remedy = "Record more, with an input that steps up and down at random times."
         return Concern("unconfirmed", message, remedy)
-    is_likely = share < 0.5 and not judgement.holds_on_fit
+    is_likely = share < 0.5 and is_refuted
     message = (
         f"The loop {'is likely' if is_likely else 'may be'} unstable: the controller stabilises "
         f"only {shown} of the plants that fit the data, when nothing is assumed of their state or "
