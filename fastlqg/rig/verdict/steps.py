@@ -29,6 +29,7 @@ _FEWEST_STEPS, _MOST_STEPS = 12, 1 << 15
 _AT_REST = SETTLING_BAND / 10  # a trial ends when its last third is within this share of its size
 _LOG_RANGE = 2.0  # standard deviations on each side of the operating point that a log spans
 _SIZES, _SMALLER = 3, 4.0  # how many sizes of large step are tried, and the factor between them
+_PATIENCE = 30  # a large step is followed for at most so many times as long as a small one
 _WORTH_A_NOTE = 0.01  # the overshoot that limits must add, to be told apart from a small step's
 
 
@@ -71,12 +72,15 @@ class StepTrials:
         limits, y0, channel = self.record.limits, self.record.operating_point.y, self.channels[k]
         assert limits is not None
         per_unit, unit = self.set_points[k].y[-1], np.eye(len(self.channels))[k]
-        worst, ends = (0.0, 0.0), self._range(k, spread)
+        worst, ends, u0 = (0.0, 0.0), self._range(k, spread), self.record.operating_point.u
+        if np.any((u0 < limits.u_min) | (u0 > limits.u_max)):  # the start itself cannot be held
+            return worst
+        longest = min(_PATIENCE * len(self.set_points[k].y), _MOST_STEPS)
         for _ in range(_SIZES if ends[1] > ends[0] else 0):
             is_limited = False
             for first, last in (ends, ends[::-1]):
                 start, reference = y0 + first * per_unit, y0[self.channels] + last * unit
-                y, u = self._run(self.record, self.plant, start, reference, 0.0)
+                y, u = self._run(self.record, self.plant, start, reference, 0.0, longest)
                 overshoot = float(np.max((y[:, channel] - reference[k]) / (last - first)))
                 worst = max(worst, (overshoot, abs(last - first)))
                 is_limited |= bool(np.isfinite(limits.u_rate).any() or np.isin(u, limits[:2]).any())
@@ -116,7 +120,13 @@ class StepTrials:
         return [self.load(k) for k in range(len(self.record.names.u))]
 
     def _run(
-        self, record: Record, plant: AffinePlant, start: Array | None, reference: Array, load: Any
+        self,
+        record: Record,
+        plant: AffinePlant,
+        start: Array | None,
+        reference: Array,
+        load: Any,
+        longest: int = _MOST_STEPS,
     ) -> Response:
         """Run the loop until it rests, with the tracked outputs at the reference."""
         d = record.measured.point if record.measured else None
@@ -132,9 +142,9 @@ class StepTrials:
                 is_at_rest = (
                     np.abs(self.scaled(y - end)[2 * count // 3 :]).max(initial=0) <= _AT_REST
                 )
-                if is_at_rest or len(rows) < count or count >= _MOST_STEPS:
+                if is_at_rest or len(rows) < count or count >= longest:
                     return Response(y, np.array([row[1] for row in rows]))
-                count = min(count + count // 4, _MOST_STEPS)
+                count = min(count + count // 4, longest)
 
     def scaled(self, errors: Array) -> Array:
         """Return each measurement's errors over their peak.
