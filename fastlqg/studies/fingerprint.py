@@ -21,12 +21,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.lazy import FUNCTION_MODULES
+from ..controllers.record import Record
+from ..controllers.report import Report
+from ..controllers.stepper import Stepper
 
 _ATOMS = (type(None), type(...), bool, int, float, complex, str, bytes, range)
 _PLAIN = (*_ATOMS, tuple, list, dict, np.ndarray, FunctionType)
 _MOST_KEYS, _DEEPEST_NAME = 100, 2  # of a dict whose entries are named; dots in such a name
 _ANNOTATIONS = ("__annotate__", "__annotate_func__")  # from Python 3.14 on, which never run
 _PUBLIC_MODULES = ("fastlqg", "fastlqg.model", "fastlqg.plants", "fastlqg.stacked")
+_RELEASED_STEPPER = (
+    *("law", "limits", "tracking", "governor", "point", "dtype", "load_point", "estimate", "input"),
+    *("reference", "bias", "steady_bias", "forward", "first_y", "transfer"),
+)
 
 
 @functools.cache
@@ -261,13 +268,16 @@ class Fingerprint:
             yield value.__wrapped__  # and not what a cache or a compiler has stored
         else:
             try:
-                state = value.__reduce_ex__(4)
+                state = self._reduced(value)
             except Exception:  # such as an open file
                 return
             if isinstance(state, str):
                 yield state
             else:
                 yield from (list(part) if isinstance(part, Iterator) else part for part in state)
+
+    def _reduced(self, value: Any) -> Any:
+        return value.__reduce_ex__(4)
 
 
 def _is_generated(member: Any, kind: type) -> bool:
@@ -305,10 +315,29 @@ def _reads(code: CodeType, names: dict[str, Any]) -> Iterator[_Named]:
             yield from _reads(inner, names)
 
 
+def _without(entries: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if key not in keys}
+
+
 class ReleasedFingerprint(Fingerprint):
     """The one digest that checkpoints of version 3 hold, which counted our functions by module."""
 
     _class_name = "__qualname__"
+
+    def _reduced(self, value: Any) -> Any:
+        """Return an object's state. The parts of a controller have only their fields of then."""
+        state = super()._reduced(value)
+        if isinstance(value, Record) and not (value.starts_cold or value.gate):
+            options = value.options and _without(value.options, ("u_rest", "gate"))
+            fields = value._replace(options=options)[: Record._fields.index("starts_cold")]
+            return state[0], (Record, *fields), *state[2:]
+        if isinstance(value, Stepper):
+            kept = {key: state[2][key] for key in _RELEASED_STEPPER if key in state[2]}
+            return *state[:2], kept, *state[3:]
+        if isinstance(value, Report):
+            kept = _without(state[2], ("peak_outputs", "loads", "settling_band"))
+            return *state[:2], kept, *state[3:]
+        return state
 
     def _whole(self, function: Any, name: str) -> bytes:
         self._of(function)
