@@ -141,7 +141,10 @@ def run_upset(upset, rig):
 
 
 def upset_table(found):
-    yield "| Log | Designs | Ok and as good | Not ok, or refused | Ok but worse | Unstable but ok |"
+    yield (
+        "| What the log holds | Designs | Ok, and good | Not ok, or refused | Ok, but not good "
+        "| Ok, but unstable |"
+    )
     yield "|---" * 6 + "|"
     for kind in (*dict.fromkeys(one.upset.kind for one in found), "all"):
         own = [one for one in found if kind in (one.upset.kind, "all")]
