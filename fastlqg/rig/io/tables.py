@@ -470,7 +470,7 @@ def read_workbook(source: Source, hints: Hints) -> Contents:
         if hints.sheet is not None:
             names = [_chosen(source, hints.sheet, names)]
         for name in names:
-            lines = _lines(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
+            lines = _lines(_sheet(book, name).to_python(skip_empty_area=False))
             try:
                 tables[name] = read_lines(f"sheet {name!r} of {source}", lines, hints.decimal, "\t")
             except FileFormatError as error:
@@ -490,6 +490,17 @@ def read_workbook(source: Source, hints: Hints) -> Contents:
     # Column indices count from the table's first column, wherever on the sheet that is.
     contents.variables = list(itertools.dropwhile(lambda v: v.is_padding, contents.variables))
     return contents
+
+
+def _sheet(book: Any, name: str) -> Any:
+    """Return a sheet without its ranges of merged cells, which are not needed.
+
+    Recent releases of python-calamine warn unless they are told so, and old ones take no option.
+    """
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+    except TypeError:
+        return book.get_sheet_by_name(name)
 
 
 def _chosen(source: Source, sheet: str | int, names: list[str]) -> str:
