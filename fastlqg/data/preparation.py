@@ -22,7 +22,7 @@ from ..errors import DataError, InputError
 from .decimation import choose_decimation
 from .logs import Logs, decimated, decimated_targets
 from .names import Names, matching
-from .rest import Rested, with_rest
+from .rest import AddedRows, Rested, with_rest
 from .trajectories import LogWindows
 
 TURNS = (2 * math.pi, 360.0)  # a full turn, in radians and in degrees
@@ -224,7 +224,7 @@ class RawLogs(NamedTuple):
     remake: "Callable[[dict[str, Any]], RawLogs] | None" = None  # from the samples as read
     filled: tuple[tuple[str, float], ...] = ()  # sensors slower than the grid, and their periods
     begins: Mask | None = None  # whether each record begins a run; None if all do
-    added: Indices | None = None  # the rows at rest that `windows` put before each record
+    added: AddedRows | None = None  # the rows at rest that `windows` put before each record
     notes: tuple[str, ...] = ()  # on the options that have been applied
 
     def with_options(self, changes: dict[str, Any]) -> "RawLogs":
@@ -283,7 +283,7 @@ class RawLogs(NamedTuple):
         assert self.places is not None
         lengths = self.logs.record_lengths
         starts = np.cumsum(lengths) - lengths
-        added = 0 * lengths if self.added is None else self.added
+        added = 0 * lengths if self.added is None else self.added.counts
         rows = np.concatenate(
             [
                 start + np.maximum(factor * np.arange(max((length + more) // factor, 1)) - more, 0)
@@ -319,13 +319,17 @@ class RawLogs(NamedTuple):
             data.with_targets = logs._replace(signals=signals), self.names
         return data
 
+    def before_decimation(self, factor: int) -> LogWindows:
+        """Return the windows at the log's own rate, of the very rows that `factor` averages."""
+        return LogWindows(self._aligned(factor).logs, self.T, self.dt, self.names)
+
     def _sensors(self, logs: Logs) -> Logs:
         return logs.without_states() if self.options.get("targets") else logs
 
     def _aligned(self, factor: int) -> Rested:
         """Apply the options `rest` and `shift`, for a decimation by `factor`."""
         given, logs, longest = self.options.get, self.logs, int(self.logs.record_lengths.max())
-        found = Rested(logs, 0 * logs.record_lengths, [])
+        found = Rested(logs, None, [])
         if (rest := given("rest")) is not None:
             targets = bool(given("targets"))
             found = with_rest(logs, self.names, rest, self._begins(), factor, targets)

@@ -32,11 +32,25 @@ _FAR = 4.0  # standard deviations past which an error of that fit is taken for a
 _CONFIDENCE = 1.5  # the half-width of the level's confidence intervals, in standard errors
 
 
+class AddedRows(NamedTuple):
+    """The rows at rest that were put before each record, at the log's own rate."""
+
+    starts: Indices  # where they begin, with the lengthened records end to end
+    counts: Indices
+    gain_errors: Array  # (measurements, m): the steady gains' standard errors due to their levels
+
+    def logged(self, rows: Indices) -> Indices:
+        """Return the numbers that these rows of the lengthened records have in the user's log."""
+        own = np.searchsorted(self.starts, rows, "right") - 1
+        earlier = (np.cumsum(self.counts) - self.counts)[own]
+        return np.asarray(rows - earlier - np.minimum(rows - self.starts[own], self.counts[own]))
+
+
 class Rested(NamedTuple):
     """Logs with rows at rest before their runs."""
 
     logs: Logs
-    added: Indices  # the number of rows that were put before each record
+    added: AddedRows | None  # None if no record got any
     notes: list[str]
 
 
@@ -74,6 +88,7 @@ def with_rest(
     rng = np.random.default_rng(0)
     records = np.split(table, np.cumsum(logs.record_lengths)[:-1])
     added, said, is_late = np.zeros(len(records), np.int64), list[str](), ~begins
+    level_errors = np.zeros((len(records), len(noise)))
     for k in np.flatnonzero(begins):
         u, z = records[k][:, :m], records[k][:, sensed]
         start = int(np.argmax(known := ~np.isnan(z).any(axis=1) & ~np.isnan(u).any(axis=1)))
@@ -90,7 +105,7 @@ def with_rest(
         added[k] = factor * -(-count // factor)
         rows = np.full((added[k] + start, table.shape[1]), np.nan)
         levels = [_level(one, step, std) for one, std in zip(z.T, noise, strict=True)]
-        rows[:, :m] = before
+        rows[:, :m], level_errors[k] = before, np.array(levels)[:, 1]
         rows[:, sensed] = np.transpose(
             [
                 _readings(*one, len(rows), rng)
@@ -105,10 +120,28 @@ def with_rest(
                 for name, (level, error) in zip(sum(names, ())[sensed], levels, strict=True)
             ),
         ]
-    if added.any():
-        logs = logs._replace(record_lengths=logs.record_lengths + added)
-        logs = logs.with_table(np.vstack(records))
-    return Rested(logs, added, _notes(said, added, is_late))
+    notes = _notes(said, added, is_late)
+    if not added.any():
+        return Rested(logs, None, notes)
+    lengths = logs.record_lengths + added
+    logs = logs._replace(record_lengths=lengths).with_table(np.vstack(records))
+    starts = np.cumsum(lengths) - lengths
+    errors = _gain_errors(logs.signals[0], starts, added, level_errors)
+    return Rested(logs, AddedRows(starts, added, errors), notes)
+
+
+def _gain_errors(u: Array, starts: Indices, counts: Indices, level_errors: Array) -> Array:
+    """Return the standard errors of the steady gains that are due to the estimated levels.
+
+    All the rows that are added to a run share the error of its level, so a fit takes that error
+    for signal. It moves the gains as it would move a regression of the measurements on the inputs
+    u. After one step, that is the error divided by the step's size.
+    """
+    centred = np.nan_to_num(u - np.nanmean(u, axis=0))
+    sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+    centred /= sizes
+    leverage = np.linalg.lstsq(centred.T @ centred, centred[starts].T * counts)[0].T / sizes
+    return np.asarray(np.sqrt(level_errors.T**2 @ leverage**2))
 
 
 def _notes(values: list[str], added: Indices, is_late: Mask) -> list[str]:
@@ -119,8 +152,7 @@ def _notes(values: list[str], added: Indices, is_late: Mask) -> list[str]:
         notes.append(
             f"{added.sum():,} made-up rows at rest were put before "
             f"{'the log' if len(added) == 1 else runs} with {named(values, 8)}. They have the "
-            "log's own noise, and row numbers in a report count them. The standard error of a "
-            "gain leaves out that of these levels."
+            "log's own noise."
         )
     elif not is_late.all():
         notes.append("rest was not needed: the log itself begins with enough rows at rest.")

@@ -26,6 +26,7 @@ from ..data.logs import Logs
 from ..data.moments import Moments, merge
 from ..data.names import Columns, Names
 from ..data.reader import Placed, Reader, Stretch, records_like
+from ..data.rest import AddedRows
 from ..data.summary import Pool, Pooled, Summary, pool_summary, without_outputs
 from ..data.trajectories import LogWindows, Trajectories
 from ..errors import DataError
@@ -70,6 +71,7 @@ class DataView(ABC):
     dt_origin = ""
     run_sources: tuple[str, ...] = ()
     filled: tuple[tuple[str, float], ...] = ()  # sensors slower than the grid, with their periods
+    added: AddedRows | None = None  # the rows at rest that were put before a step test
 
     def __init__(
         self,
@@ -137,6 +139,7 @@ class DataView(ABC):
     def _of_edited(self, data: Trajectories | Summary) -> "DataView":
         edited, labels = SourceView(data, self.simulated), sum(data.names, ())
         edited.filled = tuple(one for one in self.filled if one[0] in labels)
+        edited.added = self.added
         return edited
 
     def runs_text(self, runs: Sequence[int]) -> str:
@@ -202,6 +205,7 @@ class SourceView(DataView):
         self.notes, self.dt_origin = getattr(data, "notes", ()), getattr(data, "dt_origin", "")
         self.run_sources = getattr(data, "run_sources", ())
         self.filled = getattr(getattr(data, "raw", None), "filled", ())
+        self.added = getattr(getattr(data, "raw", None), "added", None)
 
     def count(self, steps: int) -> int:
         source = self._source

@@ -502,6 +502,8 @@ def identify(
             stderr = standard_error(
                 estimate.steady.nearby(PRINTED_PAIRS, 0).with_outputs(sensed).steady_gain()
             )
+        if view.added:
+            stderr = np.hypot(stderr, view.added.gain_errors[sensed])
         found = Identification(
             fit=fit,
             transitions=fit.view.transitions,

@@ -146,7 +146,7 @@ def without_outliers(view: DataView, structure: Structure) -> Cleaned:
     raw = getattr(view.samples and view.samples.reader.data, "raw", None)
     if view.decimation == 1 or raw is None or raw.options.get("targets"):
         return _without_outliers(view, structure)
-    fine = _without_outliers(SourceView(raw.with_options({"decimate": 1}).windows()), structure)
+    fine = _without_outliers(SourceView(raw.before_decimation(view.decimation)), structure)
     if fine.is_outlier is None or fine.values is None:
         return _without_outliers(view, structure)
     logs = fine.view.samples and fine.view.samples.logs()

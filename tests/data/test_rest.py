@@ -42,7 +42,7 @@ def test_the_added_rows_have_the_level_and_the_noise_of_the_log():
     log = step_test()
     data = fl.Trajectories.from_logs([(log["u"], None, log["y"])], rest=0)
     u, _, y = data._logs.signals
-    added = data.raw.added[0]
+    added = data.raw.added.counts[0]
     assert added > 100
     assert not u[:added].any()
     assert np.array_equal(y[added:, 0], log["y"])
@@ -58,6 +58,30 @@ def test_the_level_is_unbiased_and_its_stated_error_is_fair():
     assert levels.std() == pytest.approx(errors.mean(), rel=0.35)
 
 
+def test_the_gains_standard_error_includes_that_of_the_level():
+    plants = [fl.identify(fl.load(step_test(seed=seed), rest=0)) for seed in range(16)]
+    scores = [((one.steady_gain - GAIN) / one.steady_gain_stderr).item() for one in plants]
+    assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.6
+
+
+def test_a_level_moves_the_gain_by_its_error_over_the_step():
+    def errors(*logs):
+        data = fl.load(stacked(*logs), rest=0)
+        level = float(re.search(r"\+/- ([\d.]+\d)", data.notes[-1])[1])
+        return data.raw.added.gain_errors.item() / level
+
+    assert errors(step_test()) == pytest.approx(1 / 30, rel=0.05)
+    assert errors(*[step_test()] * 4) == pytest.approx(1 / 60, rel=0.05)
+
+
+@pytest.mark.parametrize("decimate", [1, 4])
+def test_a_report_numbers_the_rows_as_they_were_logged(decimate):
+    log = stacked(step_test(), step_test(size=10, seed=1))
+    log["y"][[200, 830]] += 9
+    c = fl.design(fl.load(log, rest=0, decimate=decimate), "auto", "auto")
+    assert "rows 200, 830." in str(c.report)
+
+
 def test_a_log_with_enough_rows_at_rest_is_left_alone():
     data = fl.load(step_test(before=400), rest=0)
     assert data.record_lengths.tolist() == [900]
@@ -69,14 +93,14 @@ def test_each_run_gets_its_past_but_a_gap_does_not(options):
     log = stacked(step_test(), step_test(size=10, seed=1))
     log = {key: np.delete(values, np.s_[300:340]) for key, values in log.items()}
     data = fl.load(log, rest=0, **options)
-    assert (data.raw.added > 0).tolist() == [True, False, True]
+    assert (data.raw.added.counts > 0).tolist() == [True, False, True]
     assert gain(data) == pytest.approx(GAIN, rel=0.01)
 
 
 @pytest.mark.parametrize("options", [{}, {"resample": 0.5}])
 def test_rest_does_not_move_the_span_nor_precede_one(options):
     whole = fl.load(step_test(), rest=0, **options)
-    added = whole.raw.added[0]
+    added = whole.raw.added.counts[0]
     assert whole.raw.span_of(added + 20, added + 120, 1) == (10, 60)
     for late in (
         fl.load(step_test(), rest=0, span=(10, 60), **options),
@@ -85,7 +109,7 @@ def test_rest_does_not_move_the_span_nor_precede_one(options):
         assert late.record_lengths.tolist() == [101]
         assert "rest was not applied" in " ".join(late.notes)
     early = fl.load(step_test(), rest=0, span=(None, 60), **options)
-    assert early.record_lengths[0] - early.raw.added[0] == 121 < early.record_lengths[0]
+    assert early.record_lengths[0] - early.raw.added.counts[0] == 121 < early.record_lengths[0]
 
 
 def test_rest_is_an_option_that_advice_can_try():
@@ -136,6 +160,6 @@ def test_a_filter_and_a_summary_take_rest(tmp_path):
     assert fl.summarize(tmp_path / "step.npz", rest=0).N == fl.load(log, rest=0).N > 500
     log["lab"] = np.where(np.arange(500) % 5, np.nan, log["y"])
     data = fl.load(log, "u", SparseTargets("lab"), "y", rest=0)
-    targets, added = data.with_targets[0].signals[1][:, 0], data.raw.added[0]
+    targets, added = data.with_targets[0].signals[1][:, 0], data.raw.added.counts[0]
     assert np.array_equal(targets, np.r_[np.full(added, np.nan), log["lab"]], equal_nan=True)
     assert added > 100

@@ -75,7 +75,8 @@ def rows_text(data: Dataset, rows: Indices, stride: int | None = None) -> str:
 
     Each stands for `stride` rows at that rate, or by default for a block of the decimation.
     """
-    return f"row{'s' * (len(rows) > 1)} {listing(rows * (stride or data.view.decimation))}"
+    rows, added = rows * (stride or data.view.decimation), data.view.added
+    return f"row{'s' * (len(rows) > 1)} {listing(added.logged(rows) if added else rows)}"
 
 
 def outliers(data: Dataset, cleaned: Cleaned) -> list[Concern]:

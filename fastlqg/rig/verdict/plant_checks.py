@@ -298,6 +298,8 @@ def _in_words(data: Dataset, rows: Mask, runs: Indices, is_whole: bool) -> str:
 
     def place(row: int) -> str:
         within = (row - np.searchsorted(runs, runs[row])) * view.decimation
+        if view.added:
+            within = max(within - view.added.counts[runs[row]], 0)
         return f"row {within}" + (f" of {view.runs_text([runs[row]])}" if runs[-1] else "")
 
     if len(starts := np.flatnonzero(np.diff(rows.astype(int), prepend=0) > 0)) > 1:
