@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _TOLERATED_ERROR = 0.01  # the input's relative error that is accepted, about an actuator's own
 _TOLERATED_SHARE = 0.1  # of a filter's own error, to which rounding then adds half a percent
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
-_CODES = ("UNREAD", "DOUBTED", "TRUSTED", "USE", "SKIP", "START", "RESTART")  # of the gate
+_CODES = ("USE", "SKIP", "START")  # of the gate
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 _STEPS = 300  # the length of the simulation in which round-off builds up
@@ -138,6 +138,8 @@ def c_header(
             "marks": len(marks),
             "are_read": f"{name}_are_{'readings' if len(marks) else 'finite'}",
             "burst": record.gate and record.gate.burst,
+            "early": stepper.EARLY_STEPS,
+            "sure": 1 + (record.gate.burst if record.gate else 0),
             "surprise": _literal(stepper.SURPRISE, precision),
             "fading": _literal(stepper.FADING, precision),
             **{code.lower(): getattr(stepper, code) for code in _CODES},
@@ -257,12 +259,19 @@ def _constants(record: Record, precision: str) -> dict[str, dict[str, Array]]:
     reset = {"from_x": maps.pop("from_x"), "u0": u0, "x0": x0, "y0": y0}
     found = {"step": step, "reset": reset, "at_rest": maps, "reference": {"y0": y0}}
     found["start"] = {"K": law.K}
+    found["replay"] = {key: step[key] for key in ("state_prediction", "output_prediction")}
+    found["replay"] |= found["start"] if record.governor else {}
     if rest := record.rest:
         found["init"] = {key: one for key, one in rest._asdict().items() if key != "kept"}
         step |= {key: one for key, one in rest._asdict().items() if key != "rest_input"}
+    if record.starts_cold:
+        step["from_reference"] = stepper.outputs_at_set_points(record)
+        step["suspects"] = np.zeros(len(y0))
     if gate := record.gate:
         # A mark that is too large for a float is read as infinity, which is passed over anyway.
-        fits = np.abs(gate.marks) <= (_LARGEST_FLOAT if precision == "float" else np.inf)
+        largest = _LARGEST_FLOAT if precision == "float" else np.inf
+        step["suspects"] = gate.suspects * (np.abs(gate.suspects) <= largest)
+        fits = np.abs(gate.marks) <= largest
         found["marks"] = {"marks": gate.marks[fits]} if fits.any() else {}
         found["screen"] = _bounds(least_jump=gate.least_jump)
     if record.measured:

@@ -91,6 +91,7 @@ class Gate(NamedTuple):
     # For each of [y; d]: how far from its prediction a reading must be to count as an outlier.
     least_jump: Array
     burst: int  # the most outliers in a row; the next such reading is taken for a real step
+    suspects: Array  # for each of y: the value that it gives when it fails, or 0 if none is known
 
 
 class Rest(NamedTuple):
@@ -178,7 +179,7 @@ def write_record(record: Record, path: FilePath) -> None:
         arrays |= part._asdict() if part else {}
     if record.gate:
         header |= {"marks": record.gate.marks.tolist(), "burst": record.gate.burst}
-        arrays["least_jump"] = record.gate.least_jump
+        arrays |= {"least_jump": record.gate.least_jump, "suspects": record.gate.suspects}
     if record.measured and record.fitted:
         header |= {"disturbances": record.measured.names, "fitted_inputs": record.fitted.inputs}
         arrays["d0"] = record.measured.point
@@ -283,7 +284,7 @@ def _from_fields(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Record
         _governor(arrays, size + 2 * m) if "governor" in parts else None,
         MeasuredLoads(loads, checks.vector("d0", arrays["d0"], len(loads))) if loads else None,
         "starts_cold" in parts,
-        _gate(header, arrays, p + len(loads)) if "gate" in parts else None,
+        _gate(header, arrays, p, len(loads)) if "gate" in parts else None,
         Rest(*(checks.vector(k, arrays[k], m) for k in Rest._fields)) if "rest" in parts else None,
     )
 
@@ -306,11 +307,12 @@ def _parts(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> set[str]:
     return {*KINDS[header["kind"]], *header["parts"]}
 
 
-def _gate(header: Mapping[str, Any], arrays: Mapping[str, Any], channels: int) -> Gate:
+def _gate(header: Mapping[str, Any], arrays: Mapping[str, Any], p: int, loads: int) -> Gate:
     return Gate(
         checks.finite_array("marks", header["marks"]).ravel(),
-        _bounds(arrays, channels, least_jump=1)[0],
+        _bounds(arrays, p + loads, least_jump=1)[0],
         checks.whole_number("burst", header["burst"], 1, 1000),
+        checks.vector("suspects", arrays.get("suspects", np.zeros(p)), p),
     )
 
 

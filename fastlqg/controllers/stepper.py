@@ -10,7 +10,8 @@ where v is the set points' part of the input, and then applies the rate and ampl
 
 A validation gate treats a reading as missing if its innovation e is far too large, but only for a
 few samples in a row. After a cold start, a channel's first reading is no innovation: it moves the
-estimate to a plant at rest there, by the maps for bumpless transfer of `transfer_maps`.
+estimate to a plant at rest there, by the maps for bumpless transfer of `transfer_maps`. Until then
+the plant is taken to be at its set points, so that a blind controller gives their steady input.
 """
 
 import functools
@@ -39,13 +40,11 @@ SURPRISE, FADING = 3.0, 0.8
 So it stays open while the filter catches up with a real step, and closes as the errors die down.
 """
 
-UNREAD, DOUBTED, TRUSTED = range(3)
-"""How far a channel is trusted after a cold start: before its first reading, after it, and once a
-later reading has agreed with it."""
+EARLY_STEPS = 8  # after a cold start; their inputs are kept, so that it can be made anew
 
-USE, SKIP, START, RESTART = range(4)
-"""What is done with a reading: it corrects the estimate, counts as missing, gives its own channel's
-level at a cold start, or begins the cold start anew."""
+USE, SKIP, START = range(3)
+"""What is done with a reading: it corrects the estimate, counts as missing, or gives its channel's
+level at a cold start."""
 
 
 class BumplessTransfer(NamedTuple):
@@ -85,6 +84,18 @@ def transfer_maps(whole: ControlLaw, n: int, measured: int) -> BumplessTransfer:
     return BumplessTransfer(from_y, settled if size > n else loaded, from_x / rows)
 
 
+def outputs_at_set_points(record: Record) -> Array:
+    """Return the map from the set points to every measurement, once the model's loop is at rest."""
+    assert record.tracking is not None
+    law, n, gain = record.law, len(record.operating_point.x), record.tracking.reference_gain
+    (A, B), (C, D) = (
+        (rows[:, :n], rows[:, -len(gain) :])
+        for rows in (law.state_prediction[:n], law.output_prediction)
+    )
+    x = np.linalg.lstsq(np.eye(n) - A + B @ law.K[:, :n], B @ gain)[0]
+    return C @ x + D @ (gain - law.K[:, :n] @ x)
+
+
 class Stepper:
     """The state and the arithmetic of a running controller, on values that are already checked.
 
@@ -108,6 +119,12 @@ class Stepper:
         self.marks = frozenset(gate.marks.tolist() if gate else ())
         self.least_jumps = gate.least_jump.tolist() if gate else [math.inf] * watched
         self.burst = gate.burst if gate else 0
+        self.suspects = [math.nan] * watched
+        if gate:
+            failed = np.where(gate.suspects, gate.suspects, np.nan).astype(dtype) - self.point.y
+            self.suspects[: len(failed)] = failed.tolist()
+        if self.starts_cold:
+            self.from_reference = outputs_at_set_points(record).astype(dtype)
         self.reset()
 
     @functools.cached_property
@@ -135,18 +152,20 @@ class Stepper:
         self.first_y: Array | None = None
         is_told = x is not None or y is not None
         self.is_waiting = self.starts_cold and not is_told
-        # Each channel of [y; d] has its trust, its readings skipped in a row, the error of the last
-        # of those, the size of its recent errors, and its last reading that was used.
-        passing = 2 * self.burst, 0.0, 0.0, 0.0  # nothing is known, so any reading passes
-        self.watches = [(UNREAD if self.is_waiting else TRUSTED, *passing)] * len(point.y)
-        self.watches += [(TRUSTED, *passing)] * len(self.loads)
+        # The input before each step of a cold start so far, or None once its early steps are over.
+        self.early: tuple[Array, ...] | None = () if self.is_waiting else None
+        # Each channel of [y; d] has the votes for its start, its readings skipped in a row, the
+        # error of the last of those, the size of its recent errors, and its last reading in use.
+        sure, passing = self.burst + 1, (2 * self.burst, 0.0, 0.0, 0.0)  # any first reading passes
+        self.watches = [(0 if self.is_waiting else sure, *passing)] * len(point.y)
+        self.watches += [(sure, *passing)] * len(self.loads)
         self.is_watching = self.is_waiting or self.burst > 0
         if y is not None:
             self._rest_at(first_y := y - point.y)
         elif x is not None:
             self._rest_at(first_y := self.transfer.from_x @ (x - point.x))
         if is_told:
-            self.watches[: len(point.y)] = [(TRUSTED, 0, 0.0, 0.0, at) for at in first_y.tolist()]
+            self.watches[: len(point.y)] = [(sure, 0, 0.0, 0.0, at) for at in first_y.tolist()]
         if tracking and is_told and u is not None:
             # The biases keep spare inputs where they are. Without any, they are zero.
             self.reference = first_y[tracking.channels]
@@ -196,9 +215,11 @@ class Stepper:
         if tracking and reference is not None:
             self.reference = reference - point.y[tracking.channels]
         self._read_loads(d)
+        if self.early is not None:
+            self.early = (*self.early, self.input) if len(self.early) < EARLY_STEPS else None
         if self.is_waiting:
             self.knows_input, self.is_waiting = self.knows_input or applied is not None, False
-            self._rest_at(np.zeros_like(point.y))
+            self._rest_at(self.from_reference @ self.reference)
         self._correct(self._unmarked(y) - point.y)
         move = -self.law.K.dot(self.estimate)
         if tracking:
@@ -235,12 +256,13 @@ class Stepper:
             if any(verdicts := self._screen(read, guessed)):
                 of_y, of_d = np.split(np.array(verdicts), [len(y)])
                 y, loads = np.where(of_y == SKIP, np.nan, y), np.where(of_d == SKIP, held, loads)
-                if RESTART in verdicts:
-                    predicted = self._restart(np.where(np.isnan(y), expected, y), loads)
-                    innovation[:] = 0.0
-                elif START in verdicts:
-                    predicted = predicted + self._shift(np.where(of_y == START, innovation, 0.0))
-                    innovation[of_y == START] = 0.0
+                if (starts := of_y == START).any():
+                    if self.early and self.first_y is None:
+                        levels = np.where(np.isnan(y), expected, y)
+                        predicted, expected = self._replayed(levels, self.early, loads)
+                        innovation, starts = levels - expected, np.ones_like(starts)
+                    predicted = predicted + self._shift(np.where(starts, innovation, 0.0))
+                    innovation[starts] = 0.0
         innovation = filled_innovation(law.innovation_covariance, innovation, y)
         self.estimate = predicted + law.filter_gain.dot(innovation)
         if len(loads):
@@ -254,35 +276,55 @@ class Stepper:
         of that. After a burst of them, one that is not far beyond the last is a real step, and
         after two bursts any is.
 
-        If the two readings after a cold start's first are both outliers, the first was. A start
-        after the first step finds the plant in motion, so the next reading counts as a real step.
+        The value that a failed sensor gave in the log is skipped for three bursts. It needs no
+        prediction, so it is also skipped as a first reading.
+
+        A cold start may itself rest on outliers. So each reading that agrees with it is a vote for
+        it, until there are more than a burst of them. Before that, it is made anew from outliers in
+        a row that outnumber its votes. If they lie further than it from the operating point, they
+        are the less likely, and must outnumber a burst. Each new start has more votes than the
+        last, so they come to an end.
         """
         verdicts, watches, burst = [USE] * len(readings), self.watches.copy(), self.burst
         for k, (reading, guess) in enumerate(zip(readings, guesses, strict=True)):
             if math.isnan(reading):
                 continue
-            (trust, count, jump, recent, last), size = watches[k], abs(reading - guess)
-            if trust == UNREAD:
-                count = 2 * burst if self.first_y is None else 0
-                verdicts[k], watches[k] = START, (DOUBTED, count, 0.0, 0.0, reading)
-            elif size <= max(
-                self.least_jumps[k], SURPRISE * recent, abs(guess - last)
-            ) or count >= (burst if size <= SURPRISE * jump else 2 * burst):
-                watches[k] = TRUSTED, 0, 0.0, max(size, FADING * recent), reading
-            elif trust == DOUBTED and count:
-                verdicts[k], watches[k] = RESTART, (TRUSTED, burst, size, 0.0, reading)
+            (votes, count, jump, recent, last), size = watches[k], abs(reading - guess)
+            if votes and size <= max(self.least_jumps[k], SURPRISE * recent, abs(guess - last)):
+                verdict = USE
+            elif reading == self.suspects[k] and count < 3 * burst:
+                verdict = SKIP
+            elif not votes:
+                verdict = START
+            elif votes <= burst:
+                is_outvoted = count >= (votes if abs(reading) < abs(last) else burst)
+                verdict = START if is_outvoted else SKIP
             else:
-                verdicts[k], watches[k] = SKIP, (trust, count + 1, size, recent, last)
+                verdict = USE if count >= (1 if size <= SURPRISE * jump else 2) * burst else SKIP
+            if verdict == USE:
+                watches[k] = votes + (votes <= burst), 0, 0.0, max(size, FADING * recent), reading
+                continue
+            verdicts[k] = verdict
+            if verdict == SKIP:
+                watches[k] = votes, count + 1, size, recent, last
+            else:
+                watches[k] = 1 + (min(count, burst) if votes else 0), 0, 0.0, 0.0, reading
         self.watches = watches
-        self.is_watching = burst > 0 or any(watch[0] == UNREAD for watch in watches)
+        self.is_watching = burst > 0 or not all(watch[0] for watch in watches)
         return verdicts
 
-    def _restart(self, y: Array, d: Array) -> Array:
-        """Return the estimate of a plant at rest at y, and begin the set points' ramp there."""
-        self.knows_input = False  # the inputs so far answered an outlier, and did not hold it
-        estimate, holding = self._at_rest(y, np.zeros_like(self.input), d)
-        self.forward = holding + self.law.K @ estimate
-        return estimate
+    def _replayed(self, y: Array, inputs: tuple[Array, ...], d: Array) -> tuple[Array, Array]:
+        """Return the state and output of a plant that rested at y, and then got the inputs so far.
+
+        Those inputs answered a wrong start, but the plant got them, and some may still be on their
+        way through a dead time. The set points' ramp begins again from that rest.
+        """
+        law, (estimate, holding) = self.law, self._at_rest(y, inputs[0], d)
+        self.forward = holding + law.K @ estimate
+        for u in inputs[1:]:
+            known = np.concatenate([estimate, u])
+            estimate, y = law.state_prediction @ known, law.output_prediction @ known
+        return estimate, y
 
     def _shift(self, levels: Array) -> Array:
         """Return the change of the estimate if the plant's first rest was this much further on.

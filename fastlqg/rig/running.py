@@ -2,7 +2,7 @@
 
 The gate skips on the rig what the fit skipped in the log: the marks that `missing` named, and
 readings that lie as far from their prediction, and are as brief, as the outliers that a fit leaves
-out.
+out. If most of a sensor's outliers had one value, the gate is the warier of that value.
 """
 
 from typing import NamedTuple
@@ -37,6 +37,7 @@ class BadReadings(NamedTuple):
 
     marks: Array
     has_outliers: Mask  # for each of [y; d]
+    suspects: Array  # for each of y: the value that its outliers repeat, or 0
 
     @classmethod
     def of(cls, problem: DesignProblem) -> "BadReadings":
@@ -44,18 +45,34 @@ class BadReadings(NamedTuple):
         sensed = view.m + view.n + view.p - p + np.arange(p)
         columns = np.append(sensed, problem.specification.disturbances)
         fits = problem.units if isinstance(problem, FleetProblem) else [problem.fit]
-        has_outliers = np.zeros(len(columns), bool)
-        for fit in fits:
-            if fit.cleaned.is_outlier is not None:
-                has_outliers |= fit.cleaned.is_outlier[:, columns].any(axis=0)
+        outliers = [np.concatenate([_outliers(fit, k) for fit in fits]) for k in columns]
+        has_outliers = np.array([len(values) > 0 for values in outliers])
+        suspects = np.array([_repeated(values) for values in outliers[:p]])
         marks = np.concatenate([_marks(fit) for fit in fits])
         with np.errstate(over="ignore"):  # a logger in single precision rounds a mark like -999.9
             marks = np.unique(np.append(marks, marks.astype(np.float32)))
-        return cls(marks[np.isfinite(marks)], has_outliers)
+        return cls(marks[np.isfinite(marks)], has_outliers, suspects)
 
     @property
     def exist(self) -> bool:
         return bool(len(self.marks) or self.has_outliers.any())
+
+
+def _outliers(fit: LogFit, column: int) -> Array:
+    """Return the values that the fit left out of one column of [u, x, y]."""
+    is_outlier, values = fit.cleaned.is_outlier, fit.cleaned.values
+    if is_outlier is None or values is None:
+        return np.zeros(0)
+    return np.asarray(values[np.nonzero(is_outlier)[1] == column])
+
+
+def _repeated(outliers: Array) -> float:
+    """Return the value that several outliers have, and that most do; or else 0.
+
+    So a sensor that fails to 0 has none. That is as well, since a cold plant often reads 0 too.
+    """
+    values, counts = np.unique(outliers, return_counts=True)
+    return float(values[counts > max(len(outliers) / 2, 1)].sum())
 
 
 def _marks(fit: LogFit) -> Array:
@@ -84,4 +101,4 @@ def _gate(problem: DesignProblem, record: Record) -> Gate | None:
         *before, after = (pooled.take(at[wanted.disturbances]) for at in pooled.columns.u)
         changes = np.linalg.norm(after - sum(before), axis=0) / np.sqrt(pooled.samples)
         of_d[is_watched] = changes[is_watched]
-    return Gate(bad.marks, FAR * np.append(of_y, of_d), LONGEST_BURST)
+    return Gate(bad.marks, FAR * np.append(of_y, of_d), LONGEST_BURST, bad.suspects)

@@ -146,6 +146,8 @@ def drawn_controller(rng):
     run = fl.rollout(plant, fl.model.design(plant, 1, 1), 1, 600, Sigma_u=1, seed=1)
     log = {"u": np.vstack([run.u[0], run.u[0, -1:]]) + 5, "x": run.x[0] - 3, "y": run.y[0] + 2}
     log["u"][[100, 300], -1] += 300 * measured * rng.integers(2)  # outliers of the disturbance
+    for signal in "xy" * rng.integers(2):
+        log[signal][[150, 250, 450], 0] = -40.0  # a sensor that fails to one value
     log.pop(rng.choice(["x", "y", "neither"]), None)
     tracked = list(range(rng.integers(min(m, p) + 1)))
     options = {"u_min": 3, "u_max": 6, "u_rate": 0.3, "delay": 1, "gate": True}
@@ -154,7 +156,11 @@ def drawn_controller(rng):
     options |= {"disturbances": [m]} if measured else {}
     options |= {"order": 3} if "x" not in log else {}
     data = fl.load(log, missing=rng.choice([None, MARK]))
-    return fl.design(data, 1, 1, track=tracked or None, robust=False, report=False, **options)
+    try:
+        return fl.design(data, 1, 1, track=tracked or None, robust=False, report=False, **options)
+    except fl.DataError as error:
+        assert "Cannot track" in str(error)  # a random plant's steady gain may be nearly singular
+        return drawn_controller(rng)
 
 
 def drawn_commands(controller, rng):

@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import fastlqg as fl
 from benchmarks import cold_starts
@@ -123,9 +124,50 @@ def test_a_mark_of_zero_does_not_keep_an_input_from_being_off():
     assert_allclose([controller.step(ROOM, [0, 0]) for _ in range(5)], 0, atol=1e-6)
 
 
-def test_a_spike_in_the_first_reading_costs_two_steps():
-    y, u = run(cabinet(0.01, u_rest=(0, 0)), 25, read=lambda t, y: y if t else SPIKE)
-    assert u[1, 0] == 100 > u[2, 0] and y.max() < 25.5
+@pytest.mark.parametrize("rows", [(0,), (0, 1, 2), (1, 2), range(200, 209)])
+def test_the_value_of_the_logs_spikes_is_missing_even_at_first_and_for_three_bursts(rows):
+    spiked, blank = (
+        run(cabinet(0.01, u_rest=(0, 0)), 25, read=lambda t, y, z=z: z if t in rows else y)
+        for z in (SPIKE, np.nan)
+    )
+    assert_array_equal(spiked[1], blank[1])
+    assert spiked[0].max() < 25.3
+    assert "If they read -127" in " ".join(cabinet(0.01, u_rest=(0, 0)).report.notes)
+
+
+def test_a_sensor_that_stays_at_the_value_of_the_logs_spikes_is_believed_in_the_end():
+    u = run(holding(cabinet(0.01)), 25, read=lambda t, y: y if t < 300 else SPIKE)[1]
+    assert u[308, 0] < 50 and u[309, 0] == 100
+
+
+@pytest.mark.parametrize("spike", [-300, 999])
+@pytest.mark.parametrize("rows", [(0,), (0, 1), (0, 1, 2), (1, 2), (1, 2, 3), (0, 3), (2, 3, 4)])
+def test_unknown_spikes_among_the_first_readings_are_outvoted(rows, spike):
+    """Such spikes must never be taken for the plant, and the true readings then for a huge load."""
+    controller = cabinet(gate=True, u_rest=(0, 0))
+    y = run(controller, 30, read=lambda t, y: spike if t in rows else y)[0]
+    assert y.max() < 30.5 and y.min() > ROOM - 2
+    assert y[-1] == pytest.approx(30, abs=0.01)
+
+
+def test_a_new_start_allows_for_the_inputs_that_answered_the_wrong_one():
+    """The plant is a lag behind a dead time, so those inputs show only after the new start."""
+    u = np.repeat(np.random.default_rng(0).uniform(40, 80, 150), 12)
+    y = 20 + lfilter([0, 0, 0, 0, 0.05], [1, -0.95], u)
+    log = {"u": u, "y": y + 0.01 * np.random.default_rng(1).normal(size=len(u))}
+    c = fl.design(fl.load(log), 1, 1, track=True, settle=25, gate=True, report=False, **LIMITS)
+    inputs, y = [0.0] * 3, [20.0]
+    for t in range(150):
+        inputs.append(c.step(y[-1] if t else -200, reference=40)[0])
+        y.append(20 + 0.95 * (y[-1] - 20) + 0.05 * inputs[t])
+    assert inputs[3:5] == [100, 100]
+    assert max(y) < 40.3
+
+
+def test_a_controller_that_has_read_nothing_gives_the_steady_input_of_its_set_point():
+    y, u = run(cabinet(u_rest=(0, 0)), 30, read=lambda t, y: None)
+    assert_allclose(u[-1], [25, 0], atol=0.3)
+    assert y.min() == ROOM and y.max() < 30.2
 
 
 @pytest.mark.parametrize("size", [0.5, 8])

@@ -34,7 +34,9 @@ typedef struct {
     ${name}_real first_y[$p]; /* what the first step expects after a reset, if is_first */
     int is_first, knows_input;
 [cold]    int is_waiting; /* for the first step after a cold start */
-[watches]    int trust[$watched]; /* for each of [y; d]: unread, in doubt or trusted */
+[watches]    int votes[$watched]; /* for each of [y; d]: readings that bear out its start, up to $sure */
+[cold]    int age; /* steps since a cold start, counted to just past the $early early ones */
+[cold]    ${name}_real early[$early][$m]; /* the input before each of those */
 [gated]    int skipped[$watched]; /* readings in a row */
 [gated]    ${name}_real jump[$watched]; /* the error of the last of those */
 [gated]    ${name}_real recent[$watched]; /* the size of the errors that passed lately */
@@ -89,8 +91,11 @@ static inline void ${name}_init(${name}_state *state)
     for (int i = 0; i < $p; ++i) state->first_y[i] = 0;
     state->is_first = state->knows_input = 0;
 [cold]    state->is_waiting = 1;
-[watches]    for (int i = 0; i < $watched; ++i) state->trust[i] = $trusted;
-[cold]    for (int i = 0; i < $p; ++i) state->trust[i] = $unread;
+[watches]    for (int i = 0; i < $watched; ++i) state->votes[i] = $sure;
+[cold]    for (int i = 0; i < $p; ++i) state->votes[i] = 0;
+[cold]    state->age = 0;
+[cold]    for (int t = 0; t < $early; ++t)
+[cold]        for (int i = 0; i < $m; ++i) state->early[t][i] = 0;
 [gated]    for (int i = 0; i < $watched; ++i) {
 [gated]        state->skipped[i] = 2 * $burst; /* so the first reading passes */
 [gated]        state->jump[i] = state->recent[i] = state->last[i] = 0;
@@ -164,10 +169,11 @@ $reset_constants
 [measures]    for (int i = 0; i < $d; ++i) state->x[$first_d + i] = state->d[i];
     if (!has_x && !has_y) return;
 
+[cold]    state->age = $early + 1;
     for (int i = 0; i < $n; ++i) given[i] = has_x ? x[i] - x0[i] : 0;
     for (int i = 0; i < $p; ++i) {
         state->first_y[i] = has_y ? y[i] - y0[i] : ${name}_dot(from_x[i], given, $n);
-[watches]        state->trust[i] = $trusted;
+[watches]        state->votes[i] = $sure;
 [gated]        state->skipped[i] = 0;
 [gated]        state->last[i] = state->first_y[i];
     }
@@ -195,6 +201,7 @@ $reset_constants
 [retargets][retarget]
 [governs][govern]
 [watches][screen]
+[cold][replay]
 
 /* Writes the input for the measurement y to u.
  * y: a null pointer, or NaN or infinity in some channels, is a missing measurement.
@@ -211,12 +218,16 @@ $step_constants
 [cold]    ${name}_real levels[$known], shift[$size], push[$m];
     int present[$p], count = 0;
 [watches]    int verdicts[$p];
-[cold]    int action = $use;
+[cold]    int starts = 0;
 
     for (int i = 0; u_applied && i < $m; ++i)
         if (${name}_are_finite(u_applied + i, 1)) state->u[i] = u_applied[i] - u0[i];
+[cold]    for (int i = 0; state->age < $early && i < $m; ++i) state->early[state->age][i] = state->u[i];
+[cold]    if (state->age <= $early) ++state->age;
 [cold]    if (state->is_waiting) {
 [cold]        state->knows_input |= ${name}_are_finite(u_applied, $m);
+[cold]        for (int i = 0; i < $p; ++i) /* until a sensor is read, it is where the set points put it */
+[cold]            state->first_y[i] = ${name}_dot(from_reference[i], state->reference, $r);
 [cold]        ${name}_start(state);
 [cold]    }
     for (int i = 0; i < $size; ++i) previous[i] = state->x[i];
@@ -228,31 +239,30 @@ $step_constants
         const ${name}_real expected = state->is_first
             ? state->first_y[i] : ${name}_dot(output_prediction[i], previous, $size + $m);
         present[i] = y && $are_read(y + i, 1);
-[watches]        verdicts[i] = present[i] ? ${name}_screen(state, i, y[i] - y0[i], expected) : $skip;
+[watches]        verdicts[i] = !present[i] ? $skip
+[watches]            : ${name}_screen(state, i, y[i] - y0[i], expected, y[i] == suspects[i] && y[i] != 0);
 [watches]        present[i] = verdicts[i] != $skip;
         innovation[i] = present[i] ? y[i] - y0[i] - expected : 0;
         count += present[i];
 [cold]        levels[i] = present[i] ? y[i] - y0[i] : expected;
-[cold]        if (verdicts[i] > action) action = verdicts[i];
+[cold]        starts |= verdicts[i] == $start;
     }
 [measures]    for (int i = 0; i < $d; ++i) loads[i] = state->d[i];
 [measures][gated]    for (int i = 0; i < $d; ++i)
-[measures][gated]        if (${name}_screen(state, $p + i, loads[i], previous[$first_d + i]) == $skip)
+[measures][gated]        if (${name}_screen(state, $p + i, loads[i], previous[$first_d + i], 0) == $skip)
 [measures][gated]            loads[i] = previous[$first_d + i];
-[cold]    if (action >= $start) {
-[cold]        /* A start moves the plant's first rest by the new channels' innovations. A restart puts it
-[cold]         * at the present readings. The ramp of the set points moves along. */
-[cold]        for (int i = $p; i < $known; ++i) levels[i] = 0;
-[cold]        for (int i = 0; i < $p; ++i) {
-[cold]            if (action == $start) levels[i] = verdicts[i] == $start ? innovation[i] : 0;
-[cold]            if (action == $restart || verdicts[i] == $start) innovation[i] = 0;
-[cold]        }
-[cold][gated]        if (action == $restart) {
-[cold][gated]            state->knows_input = 0;
-[cold][gated]            for (int i = 0; i < $size; ++i) predicted[i] = 0;
-[cold][gated][governs]            for (int i = 0; i < $m; ++i) state->forward[i] = 0;
-[cold][gated][measures]            for (int i = 0; i < $d; ++i) levels[$p + $m + i] = loads[i];
-[cold][gated]        }
+[cold]    if (starts) {
+[cold]        const int replays = !state->is_first && state->age <= $early;
+[cold]
+[cold][measures]        for (int i = 0; i < $d; ++i) levels[$p + $m + i] = loads[i];
+[cold]        if (replays) ${name}_replay(state, levels, predicted, innovation);
+[cold]        /* The innovations move the plant's first rest, and the ramp of the set points with it. */
+[cold]        for (int i = 0; i < $known; ++i) levels[i] = 0;
+[cold]        for (int i = 0; i < $p; ++i)
+[cold]            if (replays || verdicts[i] == $start) {
+[cold]                levels[i] = innovation[i];
+[cold]                innovation[i] = 0;
+[cold]            }
 [cold]        ${name}_at_rest(state->knows_input, levels, shift, push);
 [cold]        for (int i = 0; i < $size; ++i) predicted[i] += shift[i];
 [cold]        for (int i = 0; state->is_first && i < $m; ++i)

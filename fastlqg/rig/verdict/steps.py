@@ -263,9 +263,13 @@ def _gate_notes(loop: Loop) -> list[str]:
     ]
     marks = dict.fromkeys(f"{mark:g}" for mark in bad.marks)
     listed = ", ".join(jumps[:4]) + " and so on" * (len(jumps) > 4)
+    suspects = dict.fromkeys(f"{value:g}" for value in gate.suspects if value)
+    failed = f" If they read {' or '.join(suspects)}, it skips up to {3 * gate.burst}."
     return [
         "The controller skips "
         + f"every reading of {' or '.join(marks)}, and " * bool(marks)
         + f"up to {gate.burst} readings in a row that are further from their prediction than "
-        f"{listed}. A real jump of that size is seen {gate.burst} samples late.{averaged}"
+        f"{listed}. A real jump of that size is seen {gate.burst} samples late."
+        + failed * bool(suspects)
+        + averaged
     ]
