@@ -16,7 +16,7 @@ import numpy as np
 from ..._support.types import Array, Indices, Mask
 from ...data.logs import stretches
 from ...errors import DataError
-from .clocks import calendar_of, median
+from .clocks import calendars_of, median
 from .variables import LOCAL, OF_DAY, ZONED, Contents, Variable
 
 _HOUR = 3600.0
@@ -121,7 +121,9 @@ def check_calendars(clocks: dict[Variable, str]) -> list[str]:
 
     Each clock maps to the name of a channel that it times.
     """
-    kinds = {calendar_of(clock): name for clock, name in clocks.items()} if len(clocks) > 1 else {}
+    if len(clocks) < 2:
+        return []
+    kinds = dict(zip(calendars_of(list(clocks)), clocks.values(), strict=True))
     if len(kinds) < 2:
         return []
     said = ", but ".join(f"{name!r} has {kind or 'plain numbers'}" for kind, name in kinds.items())

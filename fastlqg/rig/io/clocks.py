@@ -197,10 +197,7 @@ def seconds_of(clocks: Sequence[Variable]) -> tuple[list[Array], list[str]]:
     """
     stamps = [stamps_of(clock) for clock in clocks]
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = [np.abs(np.diff(own[:_STAMPS_FOR_UNIT])) for own in stamps]
-        typical = (median(own[(own > 0) & (own < np.inf)]) for own in steps)
-        step = min(filter(None, typical), default=0.0)  # one step, so one guess for all clocks
-        units = [_unit(clock, step, own) for clock, own in zip(clocks, stamps, strict=True)]
+        units = _units(clocks, stamps)
         origins = [one.origin + (unit.origin or 0) for one, unit in zip(clocks, units, strict=True)]
         seconds = [
             own * unit.seconds + (origin - min(origins))
@@ -212,19 +209,38 @@ def seconds_of(clocks: Sequence[Variable]) -> tuple[list[Array], list[str]]:
     return seconds, list(dict.fromkeys(doubt for unit in units for doubt in unit.doubt))
 
 
-def calendar_of(clock: Variable) -> str:
-    """Return a clock's kind. Numbers since 1970 are in UTC, and a spreadsheet's days are local."""
+def calendars_of(clocks: Sequence[Variable]) -> list[str]:
+    """Return each clock's kind. Numbers since 1970 are in UTC, and a spreadsheet's days local."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        units = _units(clocks, [stamps_of(clock) for clock in clocks])
+    return [_calendar(clock, unit) for clock, unit in zip(clocks, units, strict=True)]
+
+
+def _calendar(clock: Variable, unit: _TimeUnit) -> str:
     if clock.calendar or clock.is_timestamp or clock.is_counter:
         return clock.calendar
-    stamps = stamps_of(clock)[:_STAMPS_FOR_UNIT]
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.abs(np.diff(stamps))
-        origin = _unit(clock, median(steps[steps > 0]), stamps).origin
-    return "" if origin is None else LOCAL if origin else ZONED
+    return "" if unit.origin is None else LOCAL if unit.origin else ZONED
 
 
-def _unit(clock: Variable, step: float, stamps: Array) -> _TimeUnit:
-    """Return a clock's stated unit, or else guess it from the first stamp and the typical step."""
+def _units(clocks: Sequence[Variable], stamps: list[Array]) -> list[_TimeUnit]:
+    """Return the units of clocks that time one log.
+
+    The steps of a channel that is logged on change say nothing of its clock's unit. So the least
+    typical step serves for all the clocks, and if one has dates the others are likely to.
+    """
+    steps = [np.abs(np.diff(own[:_STAMPS_FOR_UNIT])) for own in stamps]
+    typical = (median(own[(own > 0) & (own < np.inf)]) for own in steps)
+    step = min(filter(None, typical), default=0.0)
+    pairs = list(zip(clocks, stamps, strict=True))
+    is_dated = any(_calendar(one, _unit(one, step, own)) in (ZONED, LOCAL) for one, own in pairs)
+    return [_unit(one, step, own, is_dated) for one, own in pairs]
+
+
+def _unit(clock: Variable, step: float, stamps: Array, is_dated: bool = False) -> _TimeUnit:
+    """Return a clock's stated unit, or else guess it from the first stamp and the typical step.
+
+    `is_dated` says that another clock of the log has dates.
+    """
     if clock.is_timestamp or clock.is_counter:
         return _TimeUnit(1.0, origin=0.0)
     first = next(filter(math.isfinite, stamps.flat), 0.0)
@@ -233,7 +249,8 @@ def _unit(clock: Variable, step: float, stamps: Array) -> _TimeUnit:
     if _is_spreadsheet_day(first, step):
         return _TimeUnit(86400.0, ", taken as a spreadsheet's days", origin=_SPREADSHEET_ORIGIN)
     since_1970 = [unit for unit in (1.0, *_GUESSES) if _EPOCH[0] < first * unit < _EPOCH[1]]
-    if since_1970 and since_1970[0] * step < 1000:
+    # Such numbers may also be a finer count since power-up, whose steps would then be large.
+    if since_1970 and (is_dated or since_1970[0] * step < 1000):
         how = f", taken as {_GUESSES.get(since_1970[0], 'seconds')} since 1970"
         return _TimeUnit(since_1970[0], how, origin=0.0)
     # A step of hours would be whole quarter hours. Any other large step is in a finer unit.

@@ -67,6 +67,32 @@ def assert_holds(data, runs):
         assert_allclose(table[:, 1], run.level, atol=1e-8)
 
 
+UNNAMED = {
+    "s": lambda at: STAMPS["since 1970"](at),
+    "ms": lambda at: 1000 * STAMPS["since 1970"](at),
+    "days": lambda at: STAMPS["since 1970"](at) / 86400 + 25569,
+    "utc": STAMPS["utc"],
+}
+
+
+@pytest.mark.parametrize(
+    ("of_input", "of_output", "step"),
+    [
+        *((one, one, 60) for one in ("s", "ms", "days")),
+        *(("s", "ms", 60), ("ms", "s", 60), ("s", "utc", 60), ("utc", "s", 3600)),
+    ],
+)
+def test_a_clock_without_a_unit_is_read_alike_however_seldom_it_stamps(of_input, of_output, step):
+    log = record([19, 23, 31, 47] * 5, step=step)
+    files = [
+        io.StringIO(one.assign(time=UNNAMED[form](one["at"])).iloc[:, [3, 1]].to_csv(index=False))
+        for one, form in ((inputs(log), of_input), (outputs(log), of_output))
+    ]
+    data = fl.load(files, join=True, T=1, **ROLES)
+    assert data.dt == pytest.approx(step)
+    assert_holds(data, [log])
+
+
 HOLDS = st.one_of(
     st.lists(st.integers(1, 30), min_size=12, max_size=25),
     st.builds(lambda hold, rest: [hold] * 30 + [rest], st.integers(1, 6), st.integers(1, 150)),
