@@ -56,7 +56,8 @@ def plant_row(plant, seeds, peers):
 
 
 def plants(arguments, peers):
-    _print_head("Plant", "n, m, p", "fastlqg", *peers)
+    ours = f"Excess cost: fastlqg (ok reports, of {arguments.seeds})"
+    _print_head("Plant", "States, inputs, outputs", ours, *peers)
     unstable = misjudged = 0
     for name, plant, _, _ in map(plant_of, arguments.plants):
         medians, ok, *counts = plant_row(plant, arguments.seeds, peers)
@@ -90,7 +91,8 @@ def log_row(u, y, peers):
 
 
 def logs(arguments, peers):
-    _print_head("Log", "Order", "fastlqg", *peers, "Over the best peer")
+    last = "fastlqg's error / the least of the others"
+    _print_head("Log", "Order that fastlqg chose", "Relative error: fastlqg", *peers, last)
     for file, inputs, outputs in arguments.log:
         windows = fl.load(file, u=inputs, x=False, y=outputs, T=1, time=False)
         u, y = (signal[:LOG_ROWS, 0] for signal in (windows.u, windows.y))
