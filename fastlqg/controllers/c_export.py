@@ -138,6 +138,7 @@ def c_header(
             "marks": len(marks),
             "are_read": f"{name}_are_{'readings' if len(marks) else 'finite'}",
             "burst": record.gate and record.gate.burst,
+            "suspect_bursts": stepper.SUSPECT_BURSTS,
             "early": stepper.EARLY_STEPS,
             "sure": 1 + (record.gate.burst if record.gate else 0),
             "surprise": _literal(stepper.SURPRISE, precision),

@@ -40,6 +40,7 @@ SURPRISE, FADING = 3.0, 0.8
 So it stays open while the filter catches up with a real step, and closes as the errors die down.
 """
 
+SUSPECT_BURSTS = 3  # the bursts for which the value of a failed sensor is skipped
 EARLY_STEPS = 8  # after a cold start; their inputs are kept, so that it can be made anew
 
 USE, SKIP, START = range(3)
@@ -276,7 +277,7 @@ class Stepper:
         of that. After a burst of them, one that is not far beyond the last is a real step, and
         after two bursts any is.
 
-        The value that a failed sensor gave in the log is skipped for three bursts. It needs no
+        The value that a failed sensor gave in the log is skipped for longer. It needs no
         prediction, so it is also skipped as a first reading.
 
         A cold start may itself rest on outliers. So each reading that agrees with it is a vote for
@@ -292,7 +293,7 @@ class Stepper:
             (votes, count, jump, recent, last), size = watches[k], abs(reading - guess)
             if votes and size <= max(self.least_jumps[k], SURPRISE * recent, abs(guess - last)):
                 verdict = USE
-            elif reading == self.suspects[k] and count < 3 * burst:
+            elif reading == self.suspects[k] and count < SUSPECT_BURSTS * burst:
                 verdict = SKIP
             elif not votes:
                 verdict = START
@@ -301,11 +302,10 @@ class Stepper:
                 verdict = START if is_outvoted else SKIP
             else:
                 verdict = USE if count >= (1 if size <= SURPRISE * jump else 2) * burst else SKIP
+            verdicts[k] = verdict
             if verdict == USE:
                 watches[k] = votes + (votes <= burst), 0, 0.0, max(size, FADING * recent), reading
-                continue
-            verdicts[k] = verdict
-            if verdict == SKIP:
+            elif verdict == SKIP:
                 watches[k] = votes, count + 1, size, recent, last
             else:
                 watches[k] = 1 + (min(count, burst) if votes else 0), 0, 0.0, 0.0, reading

@@ -21,6 +21,7 @@ from .._support import checks
 from .._support.text import named
 from .._support.types import Array, Indices, Mask
 from ..errors import InputError
+from ..lti.linalg import column_norms, nonzero
 from .logs import Logs, decimated
 from .names import Names
 
@@ -138,7 +139,7 @@ def _gain_errors(u: Array, starts: Indices, counts: Indices, level_errors: Array
     u. After one step, that is the error divided by the step's size.
     """
     centred = np.nan_to_num(u - np.nanmean(u, axis=0))
-    sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+    sizes = nonzero(column_norms(centred))
     centred /= sizes
     leverage = np.linalg.lstsq(centred.T @ centred, centred[starts].T * counts)[0].T / sizes
     return np.asarray(np.sqrt(level_errors.T**2 @ leverage**2))

@@ -20,7 +20,7 @@ static inline int ${name}_screen(${name}_state *state, int k, ${name}_real readi
 [ungated]    (void)is_suspect;
 [gated]    if (!votes || (has_jump[k] && size > least_jump[k] && size > $surprise * state->recent[k]
 [gated]        && size > moved)) {
-[gated]        if (is_suspect && count < 3 * $burst) verdict = $skip;
+[gated]        if (is_suspect && count < $suspect_bursts * $burst) verdict = $skip;
 [gated]        else if (votes == $sure)
 [gated]            verdict = count >= (size <= $surprise * state->jump[k] ? 1 : 2) * $burst ? $use : $skip;
 [gated]        /* A cold start that outliers in a row outvote was itself made on outliers. */

@@ -18,7 +18,7 @@ from ..._support.types import Array
 from ...controllers.record import Record
 from ...controllers.report import SETTLING_BAND, LoadStep, SetPointStep
 from ...controllers.simulation import AffinePlant, closed_loop
-from ...controllers.stepper import multipliers
+from ...controllers.stepper import SUSPECT_BURSTS, multipliers
 from ...lti.linalg import nonzero
 from ...lti.lqg import OperatingPoint
 from ..running import BadReadings, running_record
@@ -264,7 +264,7 @@ def _gate_notes(loop: Loop) -> list[str]:
     marks = dict.fromkeys(f"{mark:g}" for mark in bad.marks)
     listed = ", ".join(jumps[:4]) + " and so on" * (len(jumps) > 4)
     suspects = dict.fromkeys(f"{value:g}" for value in gate.suspects if value)
-    failed = f" If they read {' or '.join(suspects)}, it skips up to {3 * gate.burst}."
+    failed = f" If they read {' or '.join(suspects)}, it skips up to {SUSPECT_BURSTS * gate.burst}."
     return [
         "The controller skips "
         + f"every reading of {' or '.join(marks)}, and " * bool(marks)
