@@ -47,7 +47,8 @@ from ..lti.riccati import NO_REGULATOR, Weights, riccati
 from ..lti.system import StateSpace
 from ..model.summaries import Sampler
 from .answers import FILTER_MEASURE, Controllers, Model
-from .batch import Batch, Footprint
+from .batch import Batch
+from .batch_data import Footprint
 
 DESIGNS: dict[str, tuple[FitOptions, dict[str, Any]]] = {
     **{name: (FitOptions(method=name), {}) for name in RECORDED_METHODS},

@@ -16,7 +16,8 @@ from ..lti.linalg import column_norms, is_finite, matmul, principal_columns, sol
 from ..lti.riccati import Weights
 from ..model.summaries import Sampler
 from .answers import Realisation
-from .batch import Batch, Footprint
+from .batch import Batch
+from .batch_data import Footprint
 
 _LAGS, _LAGS_PER_STATE = 50, 4  # L is the larger of the two, if the runs are that long
 _NEGLIGIBLE = 1e-13  # of the largest singular value, under which a state is round-off

@@ -45,10 +45,12 @@ from ..model.experiment import Feedback
 from ..model.repeats import normals, repeat_seeds
 from ..model.summaries import Sampler
 from .answers import AnswerReader, Controllers, is_listed
-from .batch import BATCH_DOUBLES, Batch, BatchData, Reasons, UsageError, without_round_off
+from .batch import Batch, UsageError
+from .batch_data import BATCH_DOUBLES, BatchData, Reasons, without_round_off
 from .estimators import Designed, fitted_map
 from .measures import GAVE_NAN, Outcome, guarded, in_halves
-from .problem import Truth, UserFunction
+from .problem import UserFunction
+from .truth import Truth
 
 ONLINE_MEASURES = ("regret", "paired_regret", "excess_cost", "A_error", "B_error", "failures")
 """What is recorded of each method, at each of the chosen steps."""

@@ -21,20 +21,13 @@ from .._support.types import Array, FilePath, Indices, Mask
 from ..errors import InputError
 from ..model.plant import PlantStack
 from ..model.truth import FEEDBACKS
-from .batch import BatchData
+from .batch_data import BatchData
 from .estimators import Designed
 from .fingerprint import Fingerprint, ReleasedFingerprint
 from .measures import Outcome, measure
-from .problem import (
-    THE_DATA,
-    NotTheSameError,
-    Point,
-    StudyDefinition,
-    Truth,
-    UserFunction,
-    measures_state,
-)
+from .problem import THE_DATA, NotTheSameError, Point, StudyDefinition, UserFunction, measures_state
 from .result import StudyResult, library_versions
+from .truth import Truth
 
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-11  # tolerances for the round-off of another machine
 _LEAST_DIFFERENCE = 1e-9  # an excess cost under which a difference of costs has few digits left

@@ -23,9 +23,11 @@ from ..lti.linalg import chosen, is_finite
 from ..model.truth import FEEDBACKS
 from . import answers
 from .answers import FILTER_MEASURE, MODEL_MEASURES, AnswerReader, Reading
-from .batch import FAILURES, Batch, BatchData, Reasons, UsageError, shape_text
-from .problem import Truth, UserFunction
+from .batch import Batch, UsageError, shape_text
+from .batch_data import FAILURES, BatchData, Reasons
+from .problem import UserFunction
 from .theorems import paper_errors
+from .truth import Truth
 
 GAVE_NAN = "The method gave NaN."
 _NOT_FINITE = "The method gave NaN or inf; every value must be finite."

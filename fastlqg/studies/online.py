@@ -24,7 +24,7 @@ from ..lti.riccati import checked_weights, definite_weights
 from ..model.experiment import Setup, check_has_input
 from ..model.plant import Plant, plant_fields
 from ..model.truth import regulator
-from .batch import BATCH_DOUBLES
+from .batch_data import BATCH_DOUBLES
 from .estimators import BASELINES, Baseline, search_footprint
 from .learning import (
     IN_LOOP,
@@ -37,9 +37,10 @@ from .learning import (
 )
 from .measures import Outcome
 from .online_result import OnlineResult, result_of
-from .problem import Measure, Point, StudyDefinition, Truth, UserFunction, chosen_methods
+from .problem import Measure, Point, StudyDefinition, UserFunction, chosen_methods
 from .study import Grid, checked_changes, listed_values
 from .sweep import Sweep
+from .truth import Truth
 
 EPOCHS = ("doubling", "determinant")
 ONLINE_METHODS = (*BASELINES, *IN_LOOP)

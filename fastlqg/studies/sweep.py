@@ -27,17 +27,12 @@ from ..data.summary import Summary
 from ..lti.riccati import compile_stacks
 from ..model.plant import PlantStack
 from ..model.repeats import lanes_for
-from .batch import BATCH_DOUBLES, Footprint
+from .batch_data import BATCH_DOUBLES, Footprint
 from .estimators import search_footprint
 from .ledger import Ledger, ReplayCheck, as_in_caller, keeping_generators
 from .measures import Outcome, measure
-from .problem import (
-    NotTheSameError,
-    Point,
-    StudyDefinition,
-    Truth,
-    UserFunction,
-)
+from .problem import NotTheSameError, Point, StudyDefinition, UserFunction
+from .truth import Truth
 
 _OVERHEAD = 1000  # the errors of one repeat cost about as much as this many rollouts
 _NARROW = 512  # steps, past which a run's work grows only linearly

@@ -34,8 +34,9 @@ from ..errors import DataError
 from ..lti.linalg import spectral_norm, triangular
 from ..model.plant import overflow_error
 from ..model.repeats import history_trials
-from .batch import FAILURES, BatchData, Reasons
-from .problem import CLOSED_LOOP_ERRORS, Truth
+from .batch_data import FAILURES, BatchData, Reasons
+from .problem import CLOSED_LOOP_ERRORS
+from .truth import Truth
 
 Measured = tuple[Array, Reasons]
 """A value for each repeat, and the reasons of those that failed."""

@@ -12,8 +12,7 @@ from scipy import linalg, stats
 from systems import changed, gram, random_plant
 
 import fastlqg as fl
-from fastlqg.studies import batch as batch_data
-from fastlqg.studies import estimators, sweep
+from fastlqg.studies import batch_data, estimators, sweep
 
 STATES, LAPLACIAN, MIMO = (
     fl.Experiment(record="states"),

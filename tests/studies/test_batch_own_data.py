@@ -11,7 +11,7 @@ from systems import random_plant
 
 import fastlqg as fl
 from fastlqg._support import tasks
-from fastlqg.studies import batch, sweep
+from fastlqg.studies import batch_data, sweep
 
 MIMO = random_plant(3, 2, 2)
 THEOREMS = ["lqr_gain", "kalman_gain", "state_estimate", "lqg_input", "lqg_gain"]
@@ -235,7 +235,7 @@ def test_a_batch_of_runs_keeps_to_its_memory(monkeypatch):
     sizes = []
     monkeypatch.setattr(sweep, "BATCH_DOUBLES", 100_000)
     study(runs, [fl.vectorized(lambda one, Q, R: sizes.append(one.repeats))], repeats=30)
-    assert max(sizes) == 100_000 // (batch._COPIES["trajectories"] * 60 * 61)
+    assert max(sizes) == 100_000 // (batch_data._COPIES["trajectories"] * 60 * 61)
 
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")

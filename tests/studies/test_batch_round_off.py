@@ -9,7 +9,7 @@ from systems import as_version_3, changed, random_plant
 
 import fastlqg as fl
 from fastlqg.lti.linalg import square_root
-from fastlqg.studies import batch
+from fastlqg.studies import batch_data
 
 STATES, LAPLACIAN = fl.Experiment(record="states"), fl.plants.laplacian()
 UNSTABLE = random_plant(3, 1, 1, radius=1.5, seed=3)
@@ -102,7 +102,7 @@ def test_what_passes_is_right_and_what_is_right_to_five_digits_passes(
     plant, N, horizons, monkeypatch
 ):
     result = study(plant, N, horizons)
-    monkeypatch.setattr(batch.RoundOff, "is_harmless", lambda *_: True)
+    monkeypatch.setattr(batch_data.RoundOff, "is_harmless", lambda *_: True)
     unchecked = study(plant, N, horizons)
     exact = np.array([exact_errors(plant, N, T) for T in horizons])
     scale = exact.mean(axis=1, keepdims=True)
